@@ -1,0 +1,1 @@
+"""Solvers that need no training: the references against which networks are scored."""

@@ -1,0 +1,95 @@
+"""The global closed-form approximation (GCA) of a single free boundary, and two ways to value it.
+
+    z(tau) = z0 - (z0 - z_inf) sqrt(1 - exp(-b tau)),   b = 4 A^2 / (z0 - z_inf)^2
+
+This is a reconstruction from the short-time law and the perpetual boundary; see docs/method.md.
+"""
+
+import numba
+import numpy as np
+
+from fbr_core.arrays import Array, chunks
+from fbr_core.dual import TIME_NODES, DualValue
+from fbr_core.errors import InputError
+from fbr_core.problem import Problem
+from fbr_core.solution import Solution
+
+MONTE_CARLO_STEPS = 100
+MONTE_CARLO_BUMP = 0.02
+
+
+class Gca(Solution):
+    """Valued by the early-exercise integral. Raises `InputError` unless the market has exactly one boundary."""
+
+    def __init__(self, problem: Problem, a: float = 0.4517233) -> None:
+        super().__init__(problem)
+        dual = self.dual
+        if len(dual.roots) != 1:
+            found = "two free boundaries" if len(dual.roots) else "no free boundary"
+            raise InputError(f"GCA needs exactly one free boundary, and this market has {found}; use fd or btm")
+        decay = (dual.kappa - np.sqrt(dual.kappa**2 + 4 * dual.rho)) / 2
+        perpetual = dual.positive_roots(dual.c * (dual.q - decay))
+        if dual.lam[0] <= 0 or not (perpetual < dual.roots[0]).any():
+            raise InputError(
+                "GCA needs a perpetual boundary, and this market has none: with no horizon, waiting would be worth "
+                "an unbounded amount; use fd or btm"
+            )
+        self.start, self.limit = float(dual.roots[0]), float(perpetual[0])
+        self._speed = 4 * a**2 / (self.start - self.limit) ** 2
+
+    def boundary(self, tau: Array) -> Array:
+        """One stops at or below this z."""
+        return self.start - (self.start - self.limit) * np.sqrt(-np.expm1(-self._speed * tau))
+
+    def _dual_value(self, tau: Array, z: Array) -> DualValue:
+        result = self.dual.payoff(z)
+        waiting = z > self.boundary(tau)
+        result.put(waiting, self._waiting_value(tau[waiting], z[waiting]))
+        return result
+
+    def _waiting_value(self, tau: Array, z: Array) -> DualValue:
+        result = self.dual.never_stop(tau, z)
+        for part in chunks(len(z), 256):
+            premium = self.dual.exercise_integral(tau[part], z[part], self.boundary(tau[part, None] * TIME_NODES[::-1]))
+            for total, extra in zip(result[:3], premium, strict=True):
+                total[part] += extra
+        return result
+
+
+@numba.njit(cache=True)
+def _first_passage(walks: Array, barrier: Array) -> Array:
+    """For each walk, the first step at or below the barrier, or the last step."""
+    steps = np.full(len(walks), len(barrier) - 1)
+    for path in range(len(walks)):
+        for n in range(len(barrier)):
+            if walks[path, n] <= barrier[n]:
+                steps[path] = n
+                break
+    return steps
+
+
+class MonteCarloGca(Gca):
+    """Valued as in the paper: simulation, central differences and bisection. All points share their paths."""
+
+    root_tolerance = 1e-4
+    smooth = False
+
+    def __init__(self, problem: Problem, a: float = 0.4517233, paths: int = 10_000) -> None:
+        super().__init__(problem, a)
+        shocks = np.random.default_rng(0).standard_normal((paths, MONTE_CARLO_STEPS))
+        self._walks = np.pad(shocks.cumsum(axis=1), ((0, 0), (1, 0))) / np.sqrt(MONTE_CARLO_STEPS)
+
+    def _simulate(self, tau: float, z: float) -> float:
+        elapsed, spread = np.linspace(0, tau, MONTE_CARLO_STEPS + 1), np.sqrt(2 * tau)
+        centre = z - self.dual.kappa * elapsed
+        step = _first_passage(self._walks, (self.boundary(tau - elapsed) - centre) / spread)
+        end = centre[step] + spread * self._walks[np.arange(len(step)), step]
+        return float(np.mean(np.exp(-self.dual.rho * elapsed[step]) * self.dual.terms(end).sum(axis=0)))
+
+    def _waiting_value(self, tau: Array, z: Array) -> DualValue:
+        bump = MONTE_CARLO_BUMP
+        down, here, up = (
+            np.array([self._simulate(*point) for point in zip(tau, z + shift, strict=True)])
+            for shift in (-bump, 0, bump)
+        )
+        return DualValue(here, (up - down) / (2 * bump), (up - 2 * here + down) / bump**2, np.zeros(len(z), dtype=bool))

@@ -1,0 +1,156 @@
+"""Every choice, as one frozen tree with dotted keys. docs/settings.md explains each key.
+
+The defaults are the `quick` recipe.
+"""
+
+from collections.abc import Mapping
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from fbr_core.arrays import Array
+from fbr_core.problem import Problem
+from fbr_core.schema import Schema, unknown_name
+
+MAX_GAUSS_NEWTON_PARAMETERS = 20_000
+MAX_JACOBIAN_ENTRIES = 10**9
+MAX_SIMULATION_STEPS = 100_000
+
+
+class DomainSettings(Schema):
+    rule: Literal["fixed", "cover", "auto"] = "cover"
+    c_z: float = Field(default=1.5, gt=0, le=50)
+    deviations: float = Field(default=5.0, ge=1, le=10)
+    lateral: Literal["payoff", "far_field"] = "far_field"
+
+
+class NetworkSettings(Schema):
+    form: Literal["plain", "premium", "contact"] = "plain"
+    inputs: Literal["raw", "scaled", "similarity"] = "scaled"
+    width: int = Field(default=16, ge=1, le=2048)
+    depth: int = Field(default=3, ge=1, le=32)
+    activation: Literal["mish", "tanh"] = "mish"
+    precision: Literal["float32", "float64"] = "float64"
+    kernels: Literal["compiled", "torch"] = "compiled"
+    stop_rule: Literal["active_branch", "below_payoff"] = "active_branch"
+
+    def layer_sizes(self) -> list[int]:
+        return [4 if self.inputs == "similarity" else 2, *[self.width] * self.depth, 1]
+
+    def parameter_count(self) -> int:
+        sizes = self.layer_sizes()
+        return sum((sizes[i] + 1) * sizes[i + 1] for i in range(len(sizes) - 1))
+
+
+class LossSettings(Schema):
+    interior: float = Field(default=1.0, gt=0, le=1e12)
+    initial: float = Field(default=1.0, ge=0, le=1e12)
+    lateral: float = Field(default=1.0, ge=0, le=1e12)
+    fbr_initial: float = Field(default=0.0, ge=0, le=1e12)
+    fbr_lateral: float = Field(default=0.0, ge=0, le=1e12)
+    fbr_slope: float = Field(default=0.0, ge=0, le=1e12)
+    norms: Literal["mean", "integral"] = "mean"
+    fractional_nodes: int = Field(default=16, ge=2, le=128)
+    balance: bool = True
+    complementarity: Literal["min", "fischer_burmeister"] = "min"
+    scale: Literal["payoff", "value"] = "payoff"
+
+
+class SamplingSettings(Schema):
+    interior: int = Field(default=1500, ge=8, le=10**6)
+    initial: int = Field(default=128, ge=2, le=10**6)
+    lateral: int = Field(default=32, ge=2, le=10**6)
+    distribution: Literal["paper", "layer"] = "paper"
+    sobol: bool = True
+    resample_every: int = Field(default=50, ge=1, le=10**7)
+    refine: float = Field(default=0.0, ge=0, le=0.9)
+
+
+class OptimiserSettings(Schema):
+    method: Literal["adam", "gauss_newton"] = "gauss_newton"
+    steps: int = Field(default=200, ge=1, le=10**7)
+    rate: float = Field(default=2e-3, gt=0)
+    halve_every: int = Field(default=4000, ge=1)
+    damping: float = Field(default=1e-2, gt=0, le=1e6)
+    acceleration: bool = True
+    tolerance: float = Field(default=0.0, ge=0)
+
+
+class ReferenceSettings(Schema):
+    btm_steps: int = Field(default=2000, ge=2, le=100_000)
+    fd_nodes: int = Field(default=3000, ge=50, le=20_000)
+    fd_steps: int = Field(default=800, ge=5, le=5000)
+    gca_valuation: Literal["integral", "monte_carlo"] = "integral"
+    gca_a: float = Field(default=0.4517233, gt=0)
+    gca_paths: int = Field(default=10_000, ge=2, le=10**6)
+
+
+class ScoringSettings(Schema):
+    reference: Literal["btm", "fd"] = "btm"
+    transform: Literal["root", "grid"] = "root"
+
+
+class CheckSettings(Schema):
+    paths: int = Field(default=250, ge=2, le=10**7)
+    steps: int = Field(default=100, ge=1, le=MAX_SIMULATION_STEPS)
+    seeds: tuple[int, ...] = Field(default=(60, 61), max_length=1000)
+    protocol: Literal["corrected", "paper", "both"] = "corrected"
+    control_variate: bool = True
+
+    @model_validator(mode="after")
+    def _distinct_seeds(self) -> Self:
+        if len(set(self.seeds)) < len(self.seeds) or min(self.seeds, default=0) < 0:
+            raise ValueError(f"seeds must be distinct and not negative, got {list(self.seeds)}")
+        return self
+
+
+class Settings(Schema):
+    """The problem, the wealth points of interest, and how to train, score and check."""
+
+    problem: Problem = Problem()
+    wealth: tuple[float, ...] = Field(default=(), max_length=10_000)
+    domain: DomainSettings = DomainSettings()
+    network: NetworkSettings = NetworkSettings()
+    loss: LossSettings = LossSettings()
+    sampling: SamplingSettings = SamplingSettings()
+    optimiser: OptimiserSettings = OptimiserSettings()
+    reference: ReferenceSettings = ReferenceSettings()
+    scoring: ScoringSettings = ScoringSettings()
+    checks: CheckSettings = CheckSettings()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        wealth = self.wealth_points()
+        self.problem.require_feasible(np.zeros_like(wealth), wealth)
+        count = self.network.parameter_count()
+        rows = self.sampling.interior + 3 * self.sampling.initial + 2 * self.sampling.lateral
+        if self.optimiser.method == "gauss_newton" and (
+            count > MAX_GAUSS_NEWTON_PARAMETERS or count * rows > MAX_JACOBIAN_ENTRIES
+        ):
+            raise ValueError(
+                f"Gauss-Newton is limited to {MAX_GAUSS_NEWTON_PARAMETERS} parameters and {MAX_JACOBIAN_ENTRIES:.0e} "
+                f"Jacobian entries, and this has {count} and {count * rows:.1e}; use a smaller network, fewer points, "
+                "or optimiser.method=adam"
+            )
+        return self
+
+    def wealth_points(self) -> Array:
+        return np.array(self.wealth) if self.wealth else self.problem.default_wealth()
+
+    def flat(self) -> dict[str, Any]:
+        """Every setting under its dotted key."""
+        flat: dict[str, Any] = {}
+        for name, group in self.model_dump(mode="json").items():
+            flat |= {f"{name}.{k}": v for k, v in group.items()} if isinstance(group, dict) else {name: group}
+        return flat
+
+    def replace(self, changes: Mapping[str, Any]) -> "Settings":
+        """A copy with the given dotted keys changed. Raises `InputError` on an unknown key or a bad value."""
+        tree, valid = self.model_dump(), self.flat()
+        for key, value in changes.items():
+            if key not in valid:
+                raise unknown_name("setting", key, valid)
+            group, _, name = key.rpartition(".")
+            (tree[group] if group else tree)[name] = value
+        return Settings(**tree)

@@ -31,6 +31,8 @@ def _read_number(value: Any) -> Any:
         raise ValueError(f"{value!r} has a comma; write a decimal point and no thousands separator, as in 0.05")
     if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)\s*%", text):
         return float(f"{text[:-1].strip()}e-2")
+    if re.fullmatch(r"[-+]?0\d+", text):
+        raise ValueError(f"{value!r} has a leading zero; if it follows a decimal comma, write a point, as in 0.05")
     try:
         return int(text) if re.fullmatch(r"[-+]?\d+", text) else float(text)
     except ValueError:

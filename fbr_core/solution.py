@@ -123,9 +123,8 @@ class Solution(ABC):
         """The wealth levels, in increasing order, at which the stop call changes. There may be none."""
         self.problem.require_feasible(np.array([time], dtype=float), np.array([2 * self.problem.K]))
         tau = float(self.dual.tau(time))
-        z = self._switches(tau) if tau > 0 else self.dual.roots
-        # By smooth fit, wealth on a boundary is the payoff's.
-        return np.sort(-self.dual.payoff(z).slope * np.exp(-z))
+        wealth = self.wealth_at(tau, self._switches(tau) if tau > 0 else self.dual.roots)
+        return np.sort(wealth[wealth > self.problem.K])
 
     def _scan_interval(self) -> tuple[float, float]:
         if np.isfinite(self.bounds).all() or not len(self.dual.roots):
@@ -137,7 +136,7 @@ class Solution(ABC):
         return self.dual_value(np.full_like(z, tau), z).stop
 
     def _switches(self, tau: float) -> Array:
-        """The z at which the stop call changes: a scan, then bisection."""
+        """The z at which the stop call changes: a scan, then bisection, ending on the side that stops."""
         interval = self._scan_interval()
         if not np.isfinite(interval).all():
             return np.empty(0)
@@ -149,7 +148,7 @@ class Solution(ABC):
             middle = (low + high) / 2
             same = self._stops(tau, middle) == stop[changes]
             low, high = np.where(same, middle, low), np.where(same, high, middle)
-        return (low + high) / 2
+        return np.where(stop[changes], low, high)
 
 
 def paper_interval(problem: Problem, half_width: float) -> tuple[float, float]:

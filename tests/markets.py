@@ -23,3 +23,19 @@ def _reference_cases():
 
 
 CASES = _reference_cases()
+
+
+def random_market(seed):
+    """Either sign of the excess return and of the rate, both utilities, and horizons from months to a decade."""
+    random = np.random.default_rng([2505, seed])
+    r, sigma = random.uniform(-0.02, 0.08), random.uniform(0.12, 0.5)
+    return Problem(
+        utility=random.choice(["power", "non_hara"]).item(),
+        mu=r + sigma * random.uniform(0.05, 0.55) * random.choice([1, 1, 1, -1]),
+        r=r,
+        sigma=sigma,
+        beta=random.uniform(0.02, 0.35),
+        K=random.choice([1.0, 1.0, 0.1, 100.0, 500_000.0]),
+        T=np.exp(random.uniform(np.log(0.25), np.log(10))),
+        gamma=random.uniform(0.1, 0.8),
+    )

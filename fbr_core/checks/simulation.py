@@ -1,0 +1,87 @@
+"""The self-consistency checks: does following a solution earn the value that it claims?"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fbr_core.arrays import Array, chunks
+from fbr_core.checks.paths import Paths
+from fbr_core.errors import InputError, SolverError
+from fbr_core.problem import Problem
+from fbr_core.settings import CheckSettings
+from fbr_core.solution import Solution
+
+CHECKS = ("wealth", "control")
+# Random numbers belong to (seed, block), so no result depends on how seeds or wealth points are shared out.
+BLOCK_PATHS = 1024
+BLOCK_WEALTHS = 10
+STANDARD_ERRORS = 4.0
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Relative differences (earned - claimed) / claimed. Lists hold a row for each check and a column for each wealth.
+
+    `mean` and `deviation` use the control variate if it is on; the `plain_` ones never do. `left_domain` counts paths
+    that met the far field, and `below_floor` those that the paper's protocol stopped under K, at zero utility.
+    """
+
+    paths: int
+    mean: list[list[float]]
+    deviation: list[list[float]]
+    plain_mean: list[list[float]]
+    plain_deviation: list[list[float]]
+    left_domain: int
+    below_floor: int
+
+    @property
+    def standard_error(self) -> Array:
+        return np.array(self.deviation) / np.sqrt(self.paths)
+
+
+def pooled(parts: Sequence[Simulation]) -> Simulation:
+    """The statistics of all the parts' paths together."""
+    counts = np.array([part.paths for part in parts])[:, None, None]
+    total, moments = int(counts.sum()), []
+    for prefix in ("", "plain_"):
+        means = np.array([getattr(part, f"{prefix}mean") for part in parts])
+        deviations = np.array([getattr(part, f"{prefix}deviation") for part in parts])
+        mean = (counts * means).sum(axis=0) / total
+        squares = ((counts - 1) * deviations**2 + counts * (means - mean) ** 2).sum(axis=0)
+        moments += [mean.tolist(), np.sqrt(squares / (total - 1)).tolist()]
+    left, below = sum(part.left_domain for part in parts), sum(part.below_floor for part in parts)
+    return Simulation(total, *moments, left, below)  # type: ignore[call-arg]
+
+
+def simulate(solution: Solution, wealth: Array, options: CheckSettings, seed: int, as_printed: bool = False) -> Simulation:
+    """Both checks from t = 0, for one seed. Memory does not grow with the number of paths."""
+    if as_printed and wealth.min() <= solution.problem.K:
+        raise InputError("the paper's protocol steps log(X - K), so it needs wealth above K")
+    start = solution.evaluate(0.0, wealth)
+    total: list[Simulation] = []
+    for index, block in enumerate(chunks(options.paths, BLOCK_PATHS)):
+        count, left, below = block.stop - block.start, 0, 0
+        moments = np.empty((4, len(CHECKS), len(wealth)))
+        for part in chunks(len(wealth), BLOCK_WEALTHS):
+            paths = Paths(solution, np.log(start.dual[part]), wealth[part], count, options.steps)
+            outcome = (paths.as_printed if as_printed else paths.corrected)(np.random.default_rng([seed, index]))
+            for row, hedge in ((0, options.control_variate * outcome.hedge), (2, 0.0)):
+                earned = (outcome.utility - hedge).reshape(len(CHECKS), -1, count) / start.value[part, None] - 1
+                moments[row : row + 2, :, part] = earned.mean(axis=2), earned.std(axis=2, ddof=min(1, count - 1))
+            left, below = left + int(outcome.left_domain.sum()), below + int(outcome.below_floor.sum())
+        if not np.isfinite(moments).all():
+            raise SolverError("the simulation met values that are not finite")
+        total = [pooled([*total, Simulation(count, *moments.tolist(), left, below)])]  # type: ignore[call-arg]
+    return total[0]
+
+
+def step_bias(problem: Problem, steps: int) -> float:
+    """An allowance for stopping and trading only at the steps: one step's worth of the problem's rates."""
+    power = max(1.0, *(-q for _, q in problem.preferences.dual_terms))
+    return 0.25 * (problem.beta + abs(problem.r) + power * problem.theta**2) * problem.T / steps
+
+
+def consistent(simulation: Simulation, problem: Problem, steps: int) -> Array:
+    """For each check and wealth: is the difference within four standard errors and the step bias?"""
+    return np.abs(simulation.mean) <= STANDARD_ERRORS * simulation.standard_error + step_bias(problem, steps)

@@ -1,0 +1,118 @@
+"""A block of the loss: residuals at some points, whose squares are summed, with their derivatives."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from fbr_core.arrays import chunks
+from fbr_core.neural.forms import Frame, gap
+from fbr_core.neural.jets import Jet
+from fbr_core.neural.network import Layers, Network, Tape
+
+
+class Local(NamedTuple):
+    """What a pointwise residual may read: the gap, the form's level, and rows of data about the points."""
+
+    gap: Jet
+    level: Tensor
+    data: Tensor
+
+
+@dataclass(frozen=True)
+class Block:
+    """The residuals are `mixing @ pointwise(...)`, or the pointwise values over sqrt(points) without `mixing`.
+
+    `inputs` is [streams, points, features]; `frame` is [base, gate and any envelope, three parts, points].
+    """
+
+    name: str
+    weight: float
+    inputs: Tensor
+    frame: Tensor
+    data: Tensor
+    pointwise: Callable[[Local], Tensor]
+    mixing: Tensor | None = None
+
+    def __len__(self) -> int:
+        return self.inputs.shape[1]
+
+    def local(self, output: Tensor) -> Local:
+        base, gate, *envelope = (Jet(*jet) for jet in self.frame)
+        w, level = gap(Frame(self.inputs, base, gate, envelope[0] if envelope else None), Jet(*output))  # type: ignore[arg-type]
+        return Local(w, level.value, self.data)
+
+    def part(self, points: slice | Tensor) -> "Block":
+        inputs = self.inputs[:, points].contiguous()
+        return replace(self, inputs=inputs, frame=self.frame[..., points], data=self.data[:, points])
+
+    def outputs(self, network: Network, layers: Layers) -> Tensor:
+        parts = chunks(len(self), network.chunk_size(self.inputs.device))
+        return torch.cat([network.forward(layers, self.inputs[:, part].contiguous())[0] for part in parts], dim=1)
+
+    def mix(self, values: Tensor) -> Tensor:
+        return values / len(self) ** 0.5 if self.mixing is None else self.mixing @ values
+
+    def residuals(self, network: Network, layers: Layers) -> Tensor:
+        return self.mix(self.pointwise(self.local(self.outputs(network, layers))))
+
+    def linearised(self, output: Tensor) -> tuple[Tensor, Tensor]:
+        """The pointwise values, and the derivative of each with respect to the network's output jets there."""
+        output = output.detach().requires_grad_()
+        with torch.enable_grad():
+            values = self.pointwise(self.local(output))
+            (derivative,) = torch.autograd.grad(values.sum(), output)
+        return values.detach(), derivative
+
+    def passes(self, network: Network, layers: Layers) -> Iterator[tuple[slice, Tensor, Tensor, Tape]]:
+        """For each chunk of points: its slice, `linearised` and the tape. A block that mixes points is one chunk."""
+        size = network.chunk_size(self.inputs.device) if self.mixing is None else len(self)
+        for points in chunks(len(self), size):
+            part = self.part(points)
+            output, tape = network.forward(layers, part.inputs)
+            yield points, *part.linearised(output), tape
+
+
+def loss_terms(blocks: list[Block], network: Network, parameters: Tensor) -> dict[str, float]:
+    """Each named term, before its weight."""
+    terms, layers = dict.fromkeys((block.name for block in blocks), 0.0), network.layers(parameters)
+    for block in blocks:
+        terms[block.name] += float(block.residuals(network, layers).square().sum())
+    return terms
+
+
+def residual_vector(blocks: list[Block], network: Network, parameters: Tensor) -> Tensor:
+    """r, where the loss is |r|^2."""
+    layers = network.layers(parameters)
+    return torch.cat([block.weight**0.5 * block.residuals(network, layers) for block in blocks])
+
+
+def gradient(blocks: list[Block], network: Network, parameters: Tensor) -> Tensor:
+    """The gradient of the loss."""
+    total = torch.zeros_like(parameters)
+    layers, total_layers = network.layers(parameters), network.layers(total)
+    for block in blocks:
+        for _, values, derivative, tape in block.passes(network, layers):
+            pull = values / len(block) if block.mixing is None else block.mixing.T @ (block.mixing @ values)
+            network.add_gradient(layers, tape, 2 * block.weight * pull * derivative, total_layers)
+    return total
+
+
+def jacobian(blocks: list[Block], network: Network, parameters: Tensor, out: Tensor) -> Tensor:
+    """r, with its Jacobian written into `out`, which has a row for each residual."""
+    layers, residuals = network.layers(parameters), []
+    for block, rows in zip(blocks, out.split([row_count(block) for block in blocks]), strict=True):
+        scale = (block.weight / len(block) if block.mixing is None else block.weight) ** 0.5
+        by_point = rows if block.mixing is None else rows.new_empty(len(block), len(parameters))
+        for points, values, derivative, tape in block.passes(network, layers):
+            network.jacobian(layers, tape, scale * derivative, by_point[points])
+            residuals.append(scale * (values if block.mixing is None else block.mixing @ values))
+        if block.mixing is not None:
+            torch.mm(block.mixing, by_point, out=rows)
+    return torch.cat(residuals)
+
+
+def row_count(block: Block) -> int:
+    return len(block) if block.mixing is None else len(block.mixing)

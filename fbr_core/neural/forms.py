@@ -1,0 +1,95 @@
+"""How the network's output N becomes the gap w = f - g, and what the network is shown.
+
+    plain     w = N - g                              the paper
+    premium   w = s S N                              exact at tau = 0
+    contact   w = delta max(b + a N, 0)^2            exact at tau = 0 and wherever one stops
+
+Here s = tau / L. In the contact form the square root of the gap is smooth across a free boundary, and squaring it
+gives smooth fit and the jump in f_zz, which no smooth network can draw.
+
+With h = e - g and H the sum of the sizes of its terms, delta = H omega is the size of the gap in the layer around
+a boundary, and omega(tau) is that layer's width. eta = h / delta is then the similarity variable, whatever the number
+of boundaries. b = eta (1 + eta^2)^(-1/4) makes N = 0 the far field, and a = (1 + eta^2)^(-3/4) fades N out as fast as
+the correction that b needs.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fbr_core.arrays import Array
+from fbr_core.dual import Dual
+from fbr_core.neural.jets import Jet
+from fbr_core.settings import Settings
+
+# The similarity variable is singular at tau = 0; at this s the gap is below rounding.
+SMALLEST_TIME = 1e-16
+
+
+class Frame(NamedTuple):
+    """All that a form needs at some points and that does not depend on the parameters."""
+
+    inputs: Array
+    base: Jet
+    gate: Jet
+    envelope: Jet | None
+
+
+def gap(frame: Frame, output: Jet) -> tuple[Jet, Jet]:
+    """The gap w, and the level b + a N. In the contact form one stops where the level is not positive."""
+    level = frame.base + frame.gate * output
+    if frame.envelope is None:
+        return level, level
+    return (frame.envelope * level * level).scaled(level.value > 0), level
+
+
+class Form:
+    def __init__(self, settings: Settings, interval: tuple[float, float]) -> None:
+        problem = settings.problem
+        self.dual = dual = Dual(problem)
+        self._options, self._interval = settings.network, interval
+        # The size of one unit of utility and of z; 1 when K = 1, as in the paper.
+        self.unit = float(np.divide(*problem.preferences.value(np.array([problem.K, 1.0]))))
+        terms = dual.lam[:, None] * dual.terms(dual.roots)
+        self._steepness = float(np.max(np.abs(dual.q @ terms) / np.abs(terms).sum(axis=0), initial=0.25))
+
+    def layer_width(self, tau: Array) -> Array:
+        """How far in z a boundary's influence has spread, by diffusion and by drift."""
+        return np.sqrt(2 * tau + (self.dual.kappa * tau / 2) ** 2)
+
+    def frame(self, tau: Array, z: Array, time_derivative: bool = True) -> Frame:
+        dual, options, zero = self.dual, self._options, np.zeros_like(z)
+        s = Jet(np.maximum(tau / dual.L, SMALLEST_TIME), zero, zero + time_derivative / dual.L)
+        centre, half_width = np.mean(self._interval), np.ptp(self._interval) / 2
+        place = Jet(z - centre, zero + 1, zero)
+        terms = [Jet(term, q * term, -q * q * term) for term, q in zip(dual.terms(z), dual.q, strict=True)]
+        if options.form == "contact" or options.inputs == "similarity":
+            eta, envelope, omega = self._similarity(s, terms)
+            square = (eta * eta).scaled(1.0, 1.0)
+        if options.inputs == "raw":
+            inputs = [s.scaled(dual.L), place]
+        else:
+            inputs = [(s if options.form == "plain" else s.power(0.5)).scaled(2.0, -1.0), place.scaled(1 / half_width)]
+        if options.inputs == "similarity":
+            inputs += [omega.scaled(2.0, -1.0), (eta * square.scaled(1.0, 3.0).power(-0.5)).scaled(2.0)]
+        stacked = np.array([jet.parts() for jet in inputs]).transpose(1, 2, 0)
+        if options.form == "plain":
+            return Frame(stacked, sum(terms[1:], terms[0]).scaled(-1.0), Jet(zero + self.unit, zero, zero), None)
+        if options.form == "premium":
+            sizes = [t.scaled(abs(lam) * dual.L * np.sign(c)) for t, c, lam in zip(terms, dual.c, dual.lam, strict=True)]
+            return Frame(stacked, Jet(zero, zero, zero), s * sum(sizes[1:], sizes[0]), None)
+        return Frame(stacked, eta * square.power(-0.25), square.power(-0.75), envelope)
+
+    def _similarity(self, s: Jet, terms: list[Jet]) -> tuple[Jet, Jet, Jet]:
+        """eta, delta, and omega as a share of its last value."""
+        dual = self.dual
+        difference = size = Jet(0.0)
+        for term, c, rate in zip(terms, dual.c, dual.lam * dual.L, strict=True):
+            change = np.expm1(-rate * s.value)
+            part = term * s.through(change, -rate * (change + 1), 0.0)
+            difference, size = difference + part, size + part.scaled(-np.sign(c * rate))
+        diffusion, drift = self._steepness**2 * 2 * dual.L, (self._steepness * dual.kappa * dual.L / 2) ** 2
+        spread = s * s.scaled(drift, diffusion)
+        omega = (spread * spread.scaled(1.0, 1.0).power(-1.0)).power(0.5)
+        envelope = size * omega
+        return difference * envelope.power(-1.0), envelope, omega.scaled((1 + 1 / (diffusion + drift)) ** 0.5)

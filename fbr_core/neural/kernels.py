@@ -1,0 +1,143 @@
+"""The hot loops: activations applied to jets, their adjoints, and the Gram matrix.
+
+Each formula is written once, in plain arithmetic. Torch runs it on any device. On the CPU, Numba fuses the same
+function into one pass over memory; it brings its own compiler.
+
+An array of jets has the shape [streams, points, width]. The streams are the first one, two or three of u, u_z and
+u_tau - u_zz.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from numba.extending import register_jitable
+from torch import Tensor
+
+# Above this, Mish is the identity to double precision, and exp() squared would overflow single precision.
+MISH_CAP = 20.0
+
+_inline = register_jitable(fastmath={"contract"}, error_model="numpy", inline="always")
+_compile = numba.njit(cache=True, fastmath={"contract"}, error_model="numpy")
+
+
+@_inline
+def _derivatives(mish: bool, x: Any, core: Any, one: Any) -> tuple[Any, Any, Any, Any]:
+    """phi(x) and three derivatives. `core` is exp(x) for Mish and tanh(x) for tanh; `one` fixes the precision."""
+    two = one + one
+    if not mish:
+        first = one - core * core
+        return core, first, -two * core * first, two * first * (two * core * core - first)
+    n = core * (core + two)
+    inverse = one / ((n + two) * (core + one))
+    t, s = n * (core + one) * inverse, core * (n + two) * inverse  # tanh(softplus(x)) and sigmoid(x)
+    u, m = (one - t * t) * s, one - s - two * t * s  # t' and u' / u
+    dm = -s * ((one - s) * (one + two * t) + two * u)
+    return x * t, t + x * u, u * (two + x * m), u * ((one + two) * m + x * (m * m + dm))
+
+
+@_inline
+def _push(d: Any, x1: Any, x2: Any) -> tuple[Any, Any, Any]:
+    return d[0], d[1] * x1, d[1] * x2 - d[2] * x1 * x1
+
+
+@_inline
+def _pull(d: Any, x1: Any, x2: Any, b0: Any, b1: Any, b2: Any) -> tuple[Any, Any, Any]:
+    bend = d[2] * x1
+    return b0 * d[1] + b1 * bend + b2 * (d[2] * x2 - d[3] * x1 * x1), b1 * d[1] - (b2 + b2) * bend, b2 * d[1]
+
+
+@_compile
+def _fused_push(mish: bool, x: Any, core: Any, out: Any, one: Any) -> None:
+    if len(x) == 3:
+        for i in range(len(core)):
+            out[0, i], out[1, i], out[2, i] = _push(_derivatives(mish, x[0, i], core[i], one), x[1, i], x[2, i])
+    elif len(x) == 2:
+        for i in range(len(core)):
+            out[0, i], out[1, i], _ = _push(_derivatives(mish, x[0, i], core[i], one), x[1, i], one)
+    else:
+        for i in range(len(core)):
+            out[0, i] = _derivatives(mish, x[0, i], core[i], one)[0]
+
+
+@_compile
+def _fused_pull(mish: bool, x: Any, core: Any, b: Any, out: Any, one: Any) -> None:
+    if len(x) == 3:
+        for i in range(len(core)):
+            d = _derivatives(mish, x[0, i], core[i], one)
+            out[0, i], out[1, i], out[2, i] = _pull(d, x[1, i], x[2, i], b[0, i], b[1, i], b[2, i])
+    elif len(x) == 2:
+        for i in range(len(core)):
+            d = _derivatives(mish, x[0, i], core[i], one)
+            out[0, i], out[1, i], _ = _pull(d, x[1, i], one, b[0, i], b[1, i], one - one)
+    else:
+        for i in range(len(core)):
+            out[0, i] = b[0, i] * _derivatives(mish, x[0, i], core[i], one)[1]
+
+
+@_compile
+def _fused_outer_sums(left: Any, right: Any, out: Any) -> None:
+    row = np.empty(right.shape[2], right.dtype)
+    for point in range(left.shape[1]):
+        for i in range(left.shape[2]):
+            row[:] = 0
+            for stream in range(len(left)):
+                factor = left[stream, point, i]
+                for j in range(len(row)):
+                    row[j] += factor * right[stream, point, j]
+            for j in range(len(row)):
+                out[point, i, j] = row[j]
+
+
+def _rows(jets: Tensor) -> Any:
+    return jets.numpy().reshape(len(jets), -1)
+
+
+def _padded(jets: Tensor) -> list[Any]:
+    return [*jets, 0.0, 0.0][:3]
+
+
+class Kernels:
+    """The operations for one activation. `compiled` has no effect on tensors that are not on the CPU."""
+
+    def __init__(self, activation: str, compiled: bool) -> None:
+        self._mish, self._compiled = activation == "mish", compiled
+
+    def _fused(self, tensor: Tensor) -> bool:
+        return self._compiled and tensor.is_cpu
+
+    def activate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The jets of phi(x), and the transcendental part that `pull_back` reuses."""
+        if not self._fused(x):
+            core = x[0].clamp(max=MISH_CAP).exp() if self._mish else x[0].tanh()
+            pushed = _push(_derivatives(self._mish, x[0], core, 1.0), *_padded(x)[1:])
+            return torch.stack(pushed[: len(x)]), core
+        rows, out = _rows(x), torch.empty_like(x)
+        flat = np.exp(np.minimum(rows[0], MISH_CAP)) if self._mish else np.tanh(rows[0])
+        _fused_push(self._mish, rows, flat, _rows(out), rows.dtype.type(1))
+        return out, torch.from_numpy(flat)
+
+    def pull_back(self, x: Tensor, core: Tensor, adjoint: Tensor) -> Tensor:
+        """Derivatives with respect to the jets x, from those with respect to the jets of phi(x)."""
+        if not self._fused(x):
+            pulled = _pull(_derivatives(self._mish, x[0], core, 1.0), *_padded(x)[1:], *_padded(adjoint))
+            return torch.stack(pulled[: len(x)])
+        rows, out = _rows(x), torch.empty_like(x)
+        _fused_pull(self._mish, rows, core.numpy(), _rows(adjoint), _rows(out), rows.dtype.type(1))
+        return out
+
+    def outer_sums(self, left: Tensor, right: Tensor, out: Tensor) -> None:
+        """out[point, i, j] = sum over the streams of left[stream, point, i] right[stream, point, j]."""
+        if self._fused(out):
+            _fused_outer_sums(left.contiguous().numpy(), right.contiguous().numpy(), out.numpy())
+        else:
+            out.copy_(torch.einsum("spi,spj->pij", left, right))
+
+    def gram(self, matrix: Tensor) -> Tensor:
+        """matrix^T matrix. NumPy sees the symmetry and does half the work."""
+        if not self._fused(matrix):
+            return matrix.T @ matrix
+        array = matrix.numpy()
+        with np.errstate(all="ignore"):
+            return torch.from_numpy(array.T @ array)

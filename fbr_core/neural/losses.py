@@ -1,0 +1,141 @@
+"""The losses J1 and J2 as named blocks. DGM is FBR-DGM with the three `fbr_` weights at zero.
+
+    interior      min(G[f], f - g) in L2 of the domain
+    initial       f - g in L2 at tau = 0            } each half of the parabolic boundary's
+    lateral       f - data in L2 on the two sides   } measure, as in the paper's batches
+    fbr_initial   f - g in H^1 at tau = 0
+    fbr_lateral   f - data in H^(3/4, 3/2) on the sides
+    fbr_slope     f_z - data_z in H^(1/4, 1/2) on the sides
+
+Every difference is divided by a scale first: 1 + |g|, or 1 + |g_z| for slopes.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fbr_core.arrays import Array
+from fbr_core.neural.blocks import Block, Local
+from fbr_core.neural.forms import Form
+from fbr_core.neural.fractional import gauss_nodes, seminorm_factor
+from fbr_core.neural.sampling import Sampler
+from fbr_core.settings import Settings
+
+
+def _value_misfit(at: Local) -> Tensor:
+    target, scale = at.data
+    return (at.gap.value - target) / scale
+
+
+def _slope_misfit(at: Local) -> Tensor:
+    target, scale = at.data
+    return (at.gap.slope - target) / scale
+
+
+def _slope_of_value_misfit(at: Local) -> Tensor:
+    scale, scale_slope = at.data
+    return (at.gap.slope - at.gap.value * scale_slope / scale) / scale
+
+
+class Loss:
+    """Builds the blocks for one problem, on one device."""
+
+    def __init__(self, settings: Settings, interval: tuple[float, float], device: torch.device) -> None:
+        self._settings, self._options, self._interval, self._device = settings, settings.loss, interval, device
+        self._form = Form(settings, interval)
+        self._dual = self._form.dual
+        self.sampler = Sampler(settings.sampling, self._form, interval)
+
+    def _tensor(self, array: object) -> Tensor:
+        return torch.from_numpy(np.ascontiguousarray(array, dtype=self._settings.network.precision)).to(self._device)
+
+    def _block(
+        self,
+        name: str,
+        points: tuple[Array, Array],
+        streams: int,
+        pointwise: Callable[[Local], Tensor],
+        data: list[Array],
+        mixing: Array | None = None,
+    ) -> Block:
+        inputs, *jets = self._form.frame(*points)
+        frame = [jet.parts() for jet in jets if jet is not None]  # type: ignore[attr-defined]
+        tensors = (self._tensor(array) for array in (inputs[:streams], frame, data))
+        weight = getattr(self._options, name)
+        return Block(name, weight, *tensors, pointwise, None if mixing is None else self._tensor(mixing))  # type: ignore[call-arg,arg-type]
+
+    def _scales(self, tau: Array, z: Array) -> tuple[Array, Array]:
+        """The scales of values and of slopes. `value` makes the residual a relative error of the primal value."""
+        if self._options.scale == "payoff":
+            payoff = self._dual.payoff(z)
+            return self._form.unit + np.abs(payoff.value), self._form.unit + np.abs(payoff.slope)
+        floor_gain = np.abs(self._dual.terms(z)[-1] * np.expm1(-self._dual.lam[-1] * self._dual.L))
+        size = self._dual.primal_size(tau, z) + floor_gain
+        return size, size
+
+    def _inequality(self, at: Local) -> Tensor:
+        """The residual of min(G[f], f - g) = 0. Times L, the operator has the size of the gap; the root is the same."""
+        source, scale = at.data
+        w, dual, balance = at.gap, self._dual, self._dual.L if self._options.balance else 1.0
+        operator = balance * (w.heat + dual.kappa * w.slope + dual.rho * w.value + source) / scale
+        if self._settings.network.form == "contact":
+            # Where the form stops, the gap is 0 and only G[g] < 0 is a fault. The level says how to mend it.
+            return torch.where(at.level > 0, operator, operator.clamp(max=0) * (1 - at.level))
+        excess = w.value / scale
+        if self._options.complementarity == "min":
+            return torch.minimum(operator, excess)
+        return operator + excess - (operator**2 + excess**2 + 1e-30).sqrt()
+
+    def interior(self, tau: Array, z: Array) -> Block:
+        return self._block("interior", (tau, z), 3, self._inequality, [self._dual.source(z), self._scales(tau, z)[0]])
+
+    def _sides(self, times: Array) -> tuple[tuple[Array, Array], list[Array], list[Array]]:
+        """Points on both sides from two rows of s, and there the target and scale of the gap and of its slope."""
+        tau, z = self._dual.L * times.ravel(), np.repeat(self._interval, times.shape[1])
+        payoff = self._dual.payoff(z)
+        data = payoff if self._settings.domain.lateral == "payoff" else self._dual.far_field(tau, z)
+        scale, slope_scale = self._scales(tau, z)
+        return (tau, z), [data.value - payoff.value, scale], [data.slope - payoff.slope, slope_scale]
+
+    def _lateral_norm(self, exponent: float, across: bool) -> Array:
+        """The matrix whose product with the values on both sides' nodes has the norm as its length."""
+        count, horizon = self._options.fractional_nodes, self._dual.L
+        side, time = (0.5, 1.0) if self._options.norms == "mean" else (1.0, horizon)
+        l2 = np.diag(np.sqrt(time * gauss_nodes(count)[1]))
+        double = time * horizon ** (-exponent / 2) * seminorm_factor(count, exponent)
+        rows = [np.kron(np.eye(2), side**0.5 * l2), np.kron(np.eye(2), double)]
+        if across:
+            rows.append(np.hstack([-l2, l2]) / np.ptp(self._interval))
+        return np.vstack(rows)
+
+    @cached_property
+    def _fractional_blocks(self) -> list[Block]:
+        points, values, slopes = self._sides(np.tile(gauss_nodes(self._options.fractional_nodes)[0], (2, 1)))
+        return [
+            self._block("fbr_lateral", points, 1, _value_misfit, values, self._lateral_norm(2.5, across=False)),
+            self._block("fbr_slope", points, 2, _slope_misfit, slopes, self._lateral_norm(1.5, across=True)),
+        ]
+
+    def _initial_blocks(self, random: np.random.Generator) -> list[Block]:
+        normal, uniform = self.sampler.unit(random, self._settings.sampling.initial, 2)
+        z, tau = self.sampler.normal_z(normal), np.zeros_like(normal)
+        blocks = [self._block("initial", (tau, z), 1, _value_misfit, [tau, 2**0.5 * self._scales(tau, z)[0]])]
+        z, step = self.sampler.uniform_z(uniform), 1e-6
+        measure = 1.0 if self._options.norms == "mean" else np.ptp(self._interval) ** -0.5
+        below, scale, above = (measure * self._scales(tau, z + shift)[0] for shift in (-step, 0, step))
+        data = [scale, (above - below) / (2 * step)]
+        return [
+            *blocks,
+            self._block("fbr_initial", (tau, z), 1, _value_misfit, [tau, scale]),
+            self._block("fbr_initial", (tau, z), 2, _slope_of_value_misfit, data),
+        ]
+
+    def boundary(self, random: np.random.Generator) -> list[Block]:
+        """Every boundary block, those of zero weight too. Only the plain form can miss the initial condition."""
+        points, (target, scale), _ = self._sides(1 - self.sampler.unit(random, self._settings.sampling.lateral, 2))
+        lateral = self._block("lateral", points, 1, _value_misfit, [target, 2**0.5 * scale])
+        initial = self._initial_blocks(random) if self._settings.network.form == "plain" else []
+        return [*initial, lateral, *self._fractional_blocks]

@@ -1,0 +1,90 @@
+"""A trained network as a solution."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fbr_core.arrays import Array, chunks
+from fbr_core.dual import DualValue
+from fbr_core.errors import InputError
+from fbr_core.neural.forms import Form, gap
+from fbr_core.neural.jets import Jet
+from fbr_core.neural.network import Network
+from fbr_core.schema import Schema
+from fbr_core.settings import Settings
+from fbr_core.solution import Solution
+
+
+class TrainingRecord(Schema):
+    """`stopped_by` is `tolerance`, `budget`, or `closed_form` where the wealth range needs no network."""
+
+    seed: int
+    steps: int
+    stopped_by: str
+
+
+class Model(Solution):
+    """Answers for the wealth range of its settings, at all times. `settings`, `training` and `save` are public."""
+
+    root_tolerance = 1e-7
+
+    def __init__(
+        self, settings: Settings, interval: tuple[float, float], parameters: Tensor, training: TrainingRecord
+    ) -> None:
+        super().__init__(settings.problem)
+        self.settings, self.interval, self.parameters, self.training = settings, interval, parameters, training
+        # A derived domain ends where the far field becomes exact, so answers need not stop at its edges.
+        if settings.domain.rule != "auto":
+            self.bounds = interval
+        self._form, self._network = Form(settings, interval), Network(settings.network)
+        self._layers = self._network.layers(parameters.double())
+
+    def save(self, path: str | Path) -> None:
+        """Write a safetensors file that carries the problem and the settings. An old file is replaced whole or not at all."""
+        from fbr_core.neural.model_file import save_model
+
+        save_model(self, Path(path))
+
+    def _require_covered(self, time: Array, wealth: Array) -> None:
+        points = self.settings.wealth_points()
+        low, high = points.min(), points.max()
+        bad = (wealth < low * (1 - 1e-12)) | (wealth > high * (1 + 1e-12))
+        if bad.any():
+            raise InputError(
+                f"wealth {wealth[bad][0]:g} is outside this model's range, {low:g} to {high:g}; "
+                "train one for a wider range with --wealth"
+            )
+
+    def outside(self, z: Array) -> np.ndarray:
+        return (z < self.interval[0]) | (z > self.interval[1]) | (self.interval[0] == self.interval[1])
+
+    def _gap(self, tau: Array, z: Array, time_derivative: bool) -> tuple[Jet, Jet]:
+        frame = self._form.frame(tau, z, time_derivative)
+        output = np.empty((3, len(z)))
+        for part in chunks(len(z), self._network.chunk_size(self.parameters.device)):
+            inputs = torch.from_numpy(np.ascontiguousarray(frame.inputs[:, part]))
+            output[:, part] = self._network.forward(self._layers, inputs)[0].numpy()
+        return gap(frame, Jet(*output))
+
+    def inequality(self, tau: Array, z: Array) -> tuple[Array, Array]:
+        """G[f] and f - g inside the domain."""
+        w = self._gap(tau, z, time_derivative=True)[0]
+        return w.heat + self.dual.kappa * w.slope + self.dual.rho * w.value + self.dual.source(z), w.value
+
+    def _network_value(self, tau: Array, z: Array) -> DualValue:
+        (w, level), payoff, options = self._gap(tau, z, time_derivative=False), self.dual.payoff(z), self.settings.network
+        stop = level.value <= 0
+        if options.form != "contact" and options.stop_rule == "active_branch":
+            stop = (w.value <= self.dual.L * self.inequality(tau, z)[0]) & (self.dual.source(z) >= 0)
+        return DualValue(payoff.value + w.value, payoff.slope + w.slope, payoff.curvature - w.heat, stop)
+
+    def _dual_value(self, tau: Array, z: Array) -> DualValue:
+        inside = ~self.outside(z)
+        if inside.all():
+            return self._network_value(tau, z)
+        result = self.dual.far_field(tau, z)
+        if inside.any():
+            result.put(inside, self._network_value(tau[inside], z[inside]))
+        return result

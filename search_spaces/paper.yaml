@@ -1,0 +1,22 @@
+description: Examples 1 to 3 of the paper, with its recipe. Meant for GPUs.
+recipe: paper
+seeds: 5
+
+set:
+  checks.paths: 100
+  checks.steps: 100
+  checks.seeds: [60, 61, 62, 63, 64]
+  checks.protocol: both  # as printed, to compare with Tables 2 and 3, and corrected
+
+# Power utility comes first, so --trials 2 runs that half alone.
+fixed:
+  dgm_power:
+    set: &dgm {problem.utility: power, loss.fbr_initial: 0, loss.fbr_lateral: 0, loss.fbr_slope: 0}
+  fbr_power:
+    set: &fbr {problem.utility: power, loss.fbr_initial: 1, loss.fbr_lateral: 1, loss.fbr_slope: 1}
+    against: dgm_power
+  dgm_non_hara:
+    set: {<<: *dgm, problem.utility: non_hara}
+  fbr_non_hara:
+    set: {<<: *fbr, problem.utility: non_hara}
+    against: dgm_non_hara

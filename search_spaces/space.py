@@ -1,0 +1,98 @@
+"""The format of a search space; docs/search-spaces.md describes it."""
+
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from fbr_core.schema import Schema, unknown_name
+
+MAX_TRIALS = 100_000
+MAX_SEEDS = 1000
+WINNER = "winner"
+
+
+class Parameter(Schema):
+    """The range of one setting. `points` is how many values a grid takes from a numeric range."""
+
+    type: Literal["float", "log", "integer", "choice"]
+    low: float | None = None
+    high: float | None = None
+    points: int | None = Field(default=None, ge=2, le=1000)
+    values: list[Any] = Field(default=[], max_length=1000)
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.type == "choice":
+            if not self.values or (self.low, self.high, self.points) != (None, None, None):
+                raise ValueError("a choice needs a list of `values` that is not empty, and no low, high or points")
+            return self
+        if self.low is None or self.high is None or self.values:
+            raise ValueError(f"a {self.type} range needs `low` and `high`, and no values")
+        if self.low >= self.high:
+            raise ValueError(f"the range is empty: low = {self.low:g} is not below high = {self.high:g}")
+        if self.type == "log" and self.low <= 0:
+            raise ValueError(f"a log range needs low > 0, got {self.low:g}")
+        if self.type == "integer" and (self.low % 1 or self.high % 1):
+            raise ValueError("an integer range needs whole numbers for low and high")
+        return self
+
+    def extremes(self) -> list[Any]:
+        return self.values or [self.low, self.high]
+
+    def grid(self) -> list[Any]:
+        if self.low is None or self.high is None:
+            return self.values
+        if self.type == "integer":
+            count = self.points or int(self.high - self.low) + 1
+            return sorted({round(value) for value in np.linspace(self.low, self.high, min(count, MAX_TRIALS + 1))})
+        spaced = np.geomspace if self.type == "log" else np.linspace
+        return [float(f"{value:.12g}") for value in spaced(self.low, self.high, self.points or 2)]
+
+
+class Fixed(Schema):
+    """A configuration that always runs. `against` names the one with which it is compared."""
+
+    set: dict[str, Any] = {}
+    recipe: str | None = None
+    against: str | None = None
+
+
+class RecipeVariant(Schema):
+    """What replaces the space's `set` or `parameters` under one recipe."""
+
+    set: dict[str, Any] | None = None
+    parameters: dict[str, Parameter] | None = None
+
+
+class Space(Schema):
+    description: str = ""
+    recipe: str = "quick"
+    trials: int | None = Field(default=None, ge=1, le=MAX_TRIALS)
+    seeds: int = Field(default=3, ge=1, le=MAX_SEEDS)
+    sampler: Literal["tpe", "random", "grid"] = "tpe"
+    prune: float | None = Field(default=None, gt=1)
+    confirm: bool = True
+    set: dict[str, Any] = {}
+    fixed: dict[str, Fixed] = {}
+    parameters: dict[str, Parameter] = {}
+    by_recipe: dict[str, RecipeVariant] = {}
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if not self.fixed and not self.parameters:
+            raise ValueError("a search space needs `parameters`, `fixed` configurations, or both")
+        for name, fixed in self.fixed.items():
+            if name == WINNER or not 0 < len(name) <= 100 or not name.isprintable():
+                raise ValueError(f"fixed: a name needs 1 to 100 printable characters and cannot be {WINNER!r}")
+            if fixed.against is not None and (fixed.against not in self.fixed or fixed.against == name):
+                raise unknown_name(f"fixed.{name}.against", fixed.against, self.fixed.keys() - {name})
+        for key, parameter in self.parameters.items():
+            if self.sampler == "grid" and parameter.type in ("float", "log") and parameter.points is None:
+                raise ValueError(f"parameters.{key}: a grid needs `points` for a {parameter.type} range")
+        return self
+
+    def under(self, recipe: str) -> "Space":
+        """This space as it runs with `recipe`."""
+        variant = self.by_recipe.get(recipe, RecipeVariant()).model_dump(exclude_none=True)
+        return Space(**{**self.model_dump(), **variant, "recipe": recipe, "by_recipe": {}})

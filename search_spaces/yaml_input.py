@@ -1,0 +1,111 @@
+"""Reading YAML as people save it.
+
+Every scalar stays text until a schema types it, so YAML 1.1 cannot misread `1e-3`, `010`, `1:30` or `no`.
+"""
+
+import codecs
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from fbr_core.errors import InputError
+
+MAX_BYTES = 256 * 1024
+MAX_DEPTH = 16
+MAX_ALIASES = 200
+MAX_VALUES = 50_000
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def _decode(content: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    if encoding is None and b"\0" in content:
+        encoding = "utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise InputError("it is not text, or it is cut short") from None
+        # Keys and numbers are ASCII in every legacy code page, so a wrong guess can only change names and comments.
+        text = content.decode("cp1252", errors="replace")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\xa0", " ")
+
+
+def _require_shallow(text: str) -> None:
+    depth = aliases = 0
+    for event in yaml.parse(text, yaml.BaseLoader):
+        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+        aliases += isinstance(event, yaml.AliasEvent)
+        if depth > MAX_DEPTH or aliases > MAX_ALIASES:
+            raise InputError(f"it passes the limit of {MAX_DEPTH} levels of nesting or {MAX_ALIASES} aliases")
+
+
+def _require_plain_commas(items: list[yaml.Node], line: int) -> None:
+    """Refuse [1,5, 2,5], where some commas are decimal marks."""
+    numbers = [pair for pair in pairwise(items) if all(str(node.value).lstrip("-").isdigit() for node in pair)]
+    if len({after.start_mark.index - before.end_mark.index == 1 for before, after in numbers}) > 1:
+        raise InputError(f"line {line}: this list seems to use decimal commas; write points, as in [1.5, 2.5]")
+
+
+class _Builder:
+    def __init__(self) -> None:
+        self._values = 0
+
+    def build(self, node: yaml.Node, depth: int = 0) -> Any:
+        self._values += 1
+        if depth > MAX_DEPTH or self._values > MAX_VALUES:
+            raise InputError(f"with its aliases, it passes the limit of {MAX_DEPTH} levels or {MAX_VALUES} values")
+        if isinstance(node, yaml.ScalarNode):
+            return node.value
+        if isinstance(node, yaml.SequenceNode):
+            if node.flow_style:
+                _require_plain_commas(node.value, node.start_mark.line + 1)
+            return [self.build(item, depth + 1) for item in node.value]
+        own: dict[str, Any] = {}
+        for key, value in node.value:
+            if not isinstance(key, yaml.ScalarNode):
+                raise InputError(f"line {key.start_mark.line + 1}: a key must be a plain name")
+            if key.value in own:
+                raise InputError(f"line {key.start_mark.line + 1}: duplicate key {key.value!r}; keep one")
+            if node.flow_style and key.value[:1].isdigit() and value.value == "":
+                raise InputError(f"line {key.start_mark.line + 1}: a number has a decimal comma; write a point")
+            own[key.value] = self.build(value, depth + 1)
+        return {**own.pop("<<"), **own} if isinstance(own.get("<<"), dict) else own
+
+
+def parse(text: str) -> Any:
+    """Nested dicts, lists and strings. Raises `InputError` with the line and the cause."""
+    try:
+        _require_shallow(text)
+        root = yaml.compose(text, yaml.BaseLoader)
+    except yaml.MarkedYAMLError as error:
+        line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
+        raise InputError(f"{line}not valid YAML: {error.problem}") from None
+    except yaml.YAMLError:
+        raise InputError("it is not text: it holds control characters") from None
+    return None if root is None else _Builder().build(root)
+
+
+def read_mapping(path: Path) -> dict[str, Any]:
+    """The file's top-level mapping. Raises `InputError` with the file's name and the cause."""
+    try:
+        with open(path, "rb") as file:
+            content = file.read(MAX_BYTES + 1)
+        if len(content) > MAX_BYTES:
+            raise InputError(f"it is larger than the limit of {MAX_BYTES // 1024} KiB")
+        values = parse(_decode(content))
+        if not isinstance(values, dict):
+            raise InputError("it is empty" if values is None else "expected lines of the form `key: value`")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return values

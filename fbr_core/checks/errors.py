@@ -74,13 +74,18 @@ def _miscalled(mine: Profile, reference: Profile, row: int) -> float:
     return float(lengths[int(mine.stops_first[row] == reference.stops_first[row]) :: 2].sum())
 
 
+def score_values(values: list[float], reference: Profile) -> dict[str, Any]:
+    """The mean of the absolute relative errors, and the deviation of the signed ones over the wealth points."""
+    errors = relative_errors(values, reference)
+    spread = float(errors.std(ddof=1)) if len(errors) > 1 else None
+    return {"value_error": float(np.abs(errors).mean()), "value_spread": spread}
+
+
 def score(mine: Profile, reference: Profile) -> dict[str, Any]:
-    """Mean absolute relative errors. The holding's is None if the reference stops at every point."""
-    errors, waiting = relative_errors(mine.value, reference), ~np.array(reference.stop)
+    """Every measure. The holding's error is None if the reference stops at every point."""
+    waiting = ~np.array(reference.stop)
     holding = np.array(mine.holding)[waiting] / np.array(reference.holding)[waiting] - 1
-    return {
-        "value_error": float(np.abs(errors).mean()),
-        "value_spread": float(errors.std(ddof=1)) if len(errors) > 1 else None,
+    return score_values(mine.value, reference) | {
         "holding_error": float(np.abs(holding).mean()) if waiting.any() else None,
         "boundary_error": float(np.mean([_miscalled(mine, reference, row) for row in range(MAP_TIMES)])),
         "wrong_stops": int((np.array(mine.stop) != reference.stop).sum()),

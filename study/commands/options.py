@@ -1,0 +1,36 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from fbr_core.errors import InputError
+from fbr_core.recipes import resolve
+from fbr_core.settings import Settings
+from search_spaces.loader import load_problem
+from search_spaces.yaml_input import parse
+
+SetOption = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a setting, as in problem.beta=0.08.")
+]
+ProblemOption = Annotated[Path | None, typer.Option(metavar="FILE", help="A YAML file of problem keys.")]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON only.")]
+
+
+def read_assignments(assignments: list[str] | None) -> dict[str, Any]:
+    changes: dict[str, Any] = {}
+    for assignment in assignments or []:
+        key, equals, value = (part.strip() for part in assignment.partition("="))
+        if not equals:
+            raise InputError(f"--set needs KEY=VALUE, got {assignment!r}")
+        if key in changes:
+            raise InputError(f"--set gives {key} twice; keep one")
+        changes[key] = parse(value) if value.startswith("[") else value
+    return changes
+
+
+def read_settings(recipe: str, problem: Path | None, changes: dict[str, Any], wealth: list[float] | None) -> Settings:
+    if wealth and "wealth" in changes:
+        raise InputError("give the wealth points by --wealth or by --set wealth, not both")
+    return resolve(recipe, changes | ({"wealth": wealth} if wealth else {}), load_problem(problem) if problem else None)

@@ -1,0 +1,63 @@
+"""What a study remembers about a configuration and about each seed of it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from fbr_core.settings import Settings
+
+# What a seed that gave no usable model counts as, in every error measure: 100 %.
+PENALTY = 1.0
+MEASURES = ("value_error", "holding_error", "boundary_error")
+
+
+@dataclass(frozen=True)
+class Configuration:
+    """`parameters` holds what was searched, and is empty for a fixed configuration, which has a `name`."""
+
+    trial: int
+    name: str | None
+    recipe: str
+    parameters: dict[str, Any]
+    settings: Settings
+    pruned: bool = False
+
+    @property
+    def label(self) -> str:
+        return self.name or f"trial {self.trial}"
+
+    def describe_parameters(self) -> str:
+        return " ".join(
+            f"{key.rpartition('.')[2]}={f'{value:.2g}' if isinstance(value, float) else value}"
+            for key, value in self.parameters.items()
+        )
+
+
+@dataclass(frozen=True)
+class SeedResult:
+    """One row of results.csv. `status` is `ok`, `diverged` (no usable model) or `failed` (a crash, tried again later)."""
+
+    trial: int
+    seed: int
+    status: str
+    value_error: float | None = None
+    value_spread: float | None = None
+    holding_error: float | None = None
+    boundary_error: float | None = None
+    wrong_stops: int | None = None
+    steps: int = 0
+    stopped_by: str = ""
+    train_seconds: float = 0.0
+    query_seconds: float | None = None
+    attempts: int = 1
+    resumed_from_step: int = 0
+    device: str = ""
+    gpus: str = ""
+    node: str = ""
+    message: str = ""
+    code_version: str = ""
+    finished_at: float = 0.0
+    model_sha256: str = ""
+
+    def counted(self, measure: str) -> float | None:
+        """The error as statistics see it. None where the measure does not apply."""
+        return getattr(self, measure) if self.status == "ok" else PENALTY

@@ -1,0 +1,1 @@
+"""The report: verdict, tables and figures, rebuilt from stored results."""

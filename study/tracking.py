@@ -1,0 +1,67 @@
+"""Sending results to MLflow from a thread of the driver, so that a slow or dead server never holds up training."""
+
+import logging
+import threading
+import time
+from collections import deque
+
+from study.environment import QUIET_MLFLOW, set_defaults
+from study.store import Store
+from study.terminal import say
+from study.tracking_uri import without_password
+
+RETRY_SECONDS = 2.0
+# At the end, a server that keeps failing gets this long to come back.
+PATIENCE_SECONDS = 15.0
+
+
+class Tracker:
+    """Starts by sending whatever the store holds and MLflow lacks."""
+
+    def __init__(self, store: Store, uri: str) -> None:
+        set_defaults(QUIET_MLFLOW | {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0", "MLFLOW_HTTP_REQUEST_TIMEOUT": "20"})
+        self._store, self._uri = store, uri
+        self._queue: deque[tuple[int, int] | None] = deque(store.results)
+        self._wake = threading.Event()
+        self._failing = False
+        self._last_success = time.monotonic()
+        threading.Thread(target=self._work, name="mlflow", daemon=True).start()
+
+    def send(self, trial: int, seed: int) -> None:
+        self._queue.append((trial, seed))
+        self._wake.set()
+
+    def finish(self) -> bool:
+        """Send the report and wait for the queue. False if the server stayed away."""
+        self._queue.append(None)
+        self._wake.set()
+        self._last_success = time.monotonic()
+        while self._queue:
+            if self._failing and time.monotonic() - self._last_success > PATIENCE_SECONDS:
+                return False
+            time.sleep(0.05)
+        return True
+
+    def _work(self) -> None:
+        runs = None
+        while True:
+            try:
+                if runs is None:
+                    from study.mlflow_runs import MlflowRuns
+
+                    for name in ("mlflow", "alembic", "urllib3"):
+                        logging.getLogger(name).setLevel(logging.CRITICAL)
+                    runs = MlflowRuns(self._store, self._uri)
+                self._wake.clear()
+                while self._queue:
+                    key = self._queue[0]
+                    runs.send_report() if key is None else runs.send_seed(*key)
+                    self._queue.popleft()
+                    self._failing, self._last_success = False, time.monotonic()
+                self._wake.wait()
+            except Exception as error:
+                if not self._failing:
+                    cause = str(error).replace(self._uri, "it").partition("\n")[0][:160]
+                    say(f"warning: MLflow at {without_password(self._uri)} fails ({cause}); its records will follow")
+                runs, self._failing = None, True
+                time.sleep(RETRY_SECONDS)

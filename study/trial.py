@@ -1,0 +1,122 @@
+"""One seed of one configuration, as a worker runs it. Everything travels in messages: no file system is shared."""
+
+import socket
+import time
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from fbr_core.checks.errors import Profile, profile, score, score_values
+from fbr_core.errors import InputError, SolverError
+from fbr_core.settings import Settings
+from study.environment import code_version
+from study.records import SeedResult
+
+CHECKPOINT_FORMAT = 1
+CURVE_POINTS = 20
+
+
+@dataclass(frozen=True)
+class Job:
+    trial: int
+    seed: int
+    settings: Settings
+    reference: Profile
+    checkpoint: bytes | None = None
+
+
+@dataclass(frozen=True)
+class Update:
+    """A checkpoint while the run goes on; at its end, a result."""
+
+    share_done: float
+    checkpoint: bytes | None = None
+    result: SeedResult | None = None
+    detail: dict[str, Any] | None = None
+    model: bytes | None = None
+
+
+class SeedRun:
+    """The trainer gets the settings and the seed. The reference stays here, and only scores what it produces."""
+
+    def __init__(self, job: Job, device: str, gpus: str = "") -> None:
+        self._job, self._device, self._gpus = job, device, gpus
+        self._trainer: Any = None
+        self._curves: list[dict[str, float]] = []
+        self._seconds, self._resumed_from = 0.0, 0
+
+    def _start(self) -> None:
+        from fbr_core.neural.model_file import unpack
+        from fbr_core.neural.training import Trainer
+
+        self._trainer = Trainer(self._job.settings, self._job.seed, self._device)
+        if self._job.checkpoint:
+            try:
+                header, state = unpack("checkpoint", CHECKPOINT_FORMAT, self._job.checkpoint, "the checkpoint")
+            except InputError:
+                return  # Training from the start gives the same weights.
+            self._trainer.restore(state)
+            self._curves, self._seconds, self._resumed_from = header["curves"], header["seconds"], self._trainer.steps
+
+    def advance(self, seconds: float) -> Update:
+        """Train for about this long, and for one step at least."""
+        from fbr_core.neural.model_file import pack
+
+        try:
+            if self._trainer is None:
+                self._start()
+            trainer, budget, deadline = self._trainer, self._job.settings.optimiser.steps, time.monotonic() + seconds
+            while not trainer.finished:
+                start = time.monotonic()
+                trainer.step()
+                self._seconds += time.monotonic() - start
+                if trainer.steps % max(1, budget // CURVE_POINTS) == 0 and not trainer.finished:
+                    self._record_curves()
+                if time.monotonic() > deadline and not trainer.finished:
+                    header = {"curves": self._curves, "seconds": self._seconds}
+                    return Update(trainer.steps / budget, pack("checkpoint", CHECKPOINT_FORMAT, header, trainer.state()))
+            self._record_curves()
+            return self._scored()
+        except (SolverError, InputError) as error:
+            return Update(1.0, result=self._result("diverged", message=str(error)), detail={"curves": self._curves})
+
+    def _values(self) -> list[float]:
+        settings = self._job.settings
+        return self._trainer.model().evaluate(0.0, settings.wealth_points(), settings.scoring.transform).value.tolist()
+
+    def _record_curves(self) -> None:
+        point = {"step": self._trainer.steps} | {f"loss/{name}": term for name, term in self._trainer.losses().items()}
+        try:
+            point["value_error"] = score_values(self._values(), self._job.reference)["value_error"]
+        except (SolverError, InputError):
+            pass  # Early in training there may be no dual point for some wealth, and so no error to plot.
+        self._curves.append(point)
+
+    def _scored(self) -> Update:
+        from fbr_core.neural.model_file import model_to_bytes
+
+        model, start = self._trainer.model(), time.perf_counter()
+        count = len(self._values())
+        query_seconds = (time.perf_counter() - start) / count
+        answers = profile(model, self._job.settings)
+        if not np.isfinite([answers.value, answers.holding]).all():
+            raise SolverError("the trained model gives values that are not finite")
+        measures = score(answers, self._job.reference)
+        result = self._result("ok", stopped_by=self._trainer.stopped_by, query_seconds=query_seconds, **measures)
+        return Update(1.0, None, result, {"curves": self._curves, "profile": asdict(answers)}, model_to_bytes(model))
+
+    def _result(self, status: str, **values: Any) -> SeedResult:
+        return SeedResult(
+            self._job.trial,
+            self._job.seed,
+            status,
+            steps=self._trainer.steps if self._trainer else 0,
+            train_seconds=self._seconds,
+            resumed_from_step=self._resumed_from,
+            device=self._device,
+            gpus=self._gpus,
+            node=socket.gethostname(),
+            code_version=code_version(),
+            **values,
+        )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from fbr_core.arrays import Array, Mask
+from fbr_core.arrays import Array, Indices, Mask
 from fbr_core.problem import Problem
 
 
@@ -20,7 +20,7 @@ class DualValue(NamedTuple):
     curvature: Array
     stop: Mask
 
-    def put(self, where: Mask | slice, other: "DualValue") -> None:
+    def put(self, where: Mask | Indices, other: "DualValue") -> None:
         for mine, theirs in zip(self, other, strict=True):
             mine[where] = theirs
 

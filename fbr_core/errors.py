@@ -1,4 +1,4 @@
-"""The two ways in which the product fails on purpose."""
+"""The ways in which the product fails, or warns, on purpose."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class SolverError(RuntimeError):
     """A valid request failed numerically, for example because training diverged."""
+
+
+class AccuracyWarning(RuntimeWarning):
+    """An answer is given, but part of it is less accurate than documented."""

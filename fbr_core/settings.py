@@ -15,7 +15,6 @@ from fbr_core.schema import Schema, unknown_name
 
 MAX_GAUSS_NEWTON_PARAMETERS = 20_000
 MAX_JACOBIAN_ENTRIES = 10**9
-MAX_SIMULATION_STEPS = 100_000
 
 
 class DomainSettings(Schema):
@@ -93,7 +92,7 @@ class ScoringSettings(Schema):
 
 class CheckSettings(Schema):
     paths: int = Field(default=250, ge=2, le=10**7)
-    steps: int = Field(default=100, ge=1, le=MAX_SIMULATION_STEPS)
+    steps: int = Field(default=0, ge=0, le=100_000)
     seeds: tuple[int, ...] = Field(default=(60, 61), max_length=1000)
     protocol: Literal["corrected", "paper", "both"] = "corrected"
     control_variate: bool = True

@@ -77,8 +77,9 @@ class Solution(ABC):
         times, wealths = time.flatten(), wealth.flatten()
         self.problem.require_feasible(times, wealths)
         self._require_covered(times, wealths)
-        columns = self._answer(times, wealths, transform)
-        return Points(*(column.reshape(time.shape) for column in (times, wealths, *columns)))
+        *numbers, stop = self._answer(times, wealths, transform)
+        times, wealths, value, y, holding = np.reshape([times, wealths, *numbers], (5, *time.shape))
+        return Points(times, wealths, value, y, holding, stop.reshape(time.shape))
 
     def _require_covered(self, time: Array, wealth: Array) -> None:  # noqa: B027
         """Raise `InputError` for points that the method was not built for."""

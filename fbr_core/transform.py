@@ -52,13 +52,13 @@ def bracketed_root(
         z, last_step = (z + step)[keep], np.abs(step[keep])
         here = dual(tau, z)
         root[open_points] = z
-        found.put(open_points, here)  # type: ignore[arg-type]
+        found.put(open_points, here)
     raise SolverError(f"no dual point matches wealth {wealth[0]:g}")
 
 
 def grid_minimum(dual: DualFunction, tau: Array, wealth: Array, bounds: tuple[float, float]) -> tuple[Array, DualValue]:
     """The paper's transform: the best of 200 evenly spaced values of y."""
-    y = np.linspace(*np.exp(bounds), GRID_POINTS)
+    y = np.linspace(np.exp(bounds[0]), np.exp(bounds[1]), GRID_POINTS)
     z = np.empty_like(tau)
     for level in np.unique(tau):
         at = tau == level

@@ -53,15 +53,15 @@ class Parameter(Schema):
 class Fixed(Schema):
     """A configuration that always runs. `against` names the one with which it is compared."""
 
-    set: dict[str, Any] = {}
+    set: dict[str, Any] = Field(default={})
     recipe: str | None = None
     against: str | None = None
 
 
 class RecipeVariant(Schema):
-    """What replaces the space's `set` or `parameters` under one recipe."""
+    """Under one recipe, `set` adds to the space's, and `parameters` replaces the space's."""
 
-    set: dict[str, Any] | None = None
+    set: dict[str, Any] = Field(default={})
     parameters: dict[str, Parameter] | None = None
 
 
@@ -73,10 +73,10 @@ class Space(Schema):
     sampler: Literal["tpe", "random", "grid"] = "tpe"
     prune: float | None = Field(default=None, gt=1)
     confirm: bool = True
-    set: dict[str, Any] = {}
-    fixed: dict[str, Fixed] = {}
-    parameters: dict[str, Parameter] = {}
-    by_recipe: dict[str, RecipeVariant] = {}
+    set: dict[str, Any] = Field(default={})
+    fixed: dict[str, Fixed] = Field(default={})
+    parameters: dict[str, Parameter] = Field(default={})
+    by_recipe: dict[str, RecipeVariant] = Field(default={})
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -94,5 +94,9 @@ class Space(Schema):
 
     def under(self, recipe: str) -> "Space":
         """This space as it runs with `recipe`."""
-        variant = self.by_recipe.get(recipe, RecipeVariant()).model_dump(exclude_none=True)
-        return Space(**{**self.model_dump(), **variant, "recipe": recipe, "by_recipe": {}})
+        parameters = self.by_recipe.get(recipe, RecipeVariant()).parameters or self.parameters
+        return Space(**{**dict(self), "recipe": recipe, "parameters": parameters})
+
+    def changes(self, recipe: str) -> dict[str, Any]:
+        """The settings that every configuration of this recipe shares."""
+        return self.set | self.by_recipe.get(recipe, RecipeVariant()).set

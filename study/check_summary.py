@@ -11,7 +11,7 @@ from fbr_core.checks.simulation import CHECKS, Simulation, pooled
 
 @dataclass(frozen=True)
 class CheckSummary:
-    """`mean` and `error` are by wealth, over all paths. `path_deviation` is the paper's Std, with no control variate."""
+    """`mean` and `error` are by wealth, over all paths. `path_deviation` is the paper's Std: no control variate."""
 
     mean: Array
     error: Array
@@ -36,7 +36,10 @@ def summarise_checks(stored: dict[str, list[dict[str, Any]]]) -> dict[str, dict[
             left = whole.left_domain / (whole.paths * len(whole.mean[0]))
             summaries[protocol] = {
                 name: CheckSummary(
-                    np.array(whole.mean[row]), whole.standard_error[row], float(np.mean(whole.plain_deviation[row])), left
+                    np.array(whole.mean[row]),
+                    whole.standard_error[row],
+                    float(np.mean(whole.plain_deviation[row])),
+                    left,
                 )
                 for row, name in enumerate(CHECKS)
             }

@@ -1,6 +1,7 @@
 """The `fbr` command. Exit codes: 0 done, 1 the work failed, 2 bad input, 130 interrupted."""
 
 import sys
+import warnings
 
 import typer
 
@@ -20,11 +21,14 @@ for command in (studies.search, models.solve, models.train, models.check, studie
 
 
 def main(arguments: list[str] | None = None) -> None:
+    warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
     try:
         app(arguments, prog_name="fbr")
     except (InputError, SolverError) as error:
         say(f"error: {error}")
         sys.exit(2 if isinstance(error, InputError) else 1)
     except OSError as error:
-        say(f"error: {error.strerror or error}{f': {error.filename}' if error.filename else ''}. Finished work is kept.")
+        say(
+            f"error: {error.strerror or error}{f': {error.filename}' if error.filename else ''}. Finished work is kept."
+        )
         sys.exit(1)

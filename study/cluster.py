@@ -1,9 +1,12 @@
-"""Starting or joining Ray, and deciding what a trial gets. Ray reads its environment on import, so it is imported late."""
+"""Starting or joining Ray, and what a trial gets. Ray reads its environment on import, so it is imported late."""
 
+import itertools
 import logging
 import os
+import secrets
 import shutil
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,10 +16,11 @@ import yaml
 
 from fbr_core.errors import InputError
 from study.environment import PACKAGES, ROOT, set_defaults, usable_cores
-from study.terminal import say
+from study.terminal import duration, say
 
 # `ray up` leaves the cluster's resolved file here on the head.
 BOOTSTRAP_FILE = Path("~/ray_bootstrap_config.yaml")
+JOIN_SECONDS = 300
 OBJECT_STORE_BYTES = 256 * 2**20
 
 _QUIET_RAY = {
@@ -43,6 +47,8 @@ def _start_local(scratch: Path) -> None:
     # Without this, Ray finds the node's address through a public DNS server, and listens on every interface.
     os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    # A token of its own keeps other users of this machine out, and leaves no file behind.
+    set_defaults({"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)})
     import ray
     from ray._private.node import Node
 
@@ -77,7 +83,24 @@ def possible_nodes(config: dict) -> list[dict[str, float]]:
     head, nodes = config.get("head_node_type"), []
     for name, kind in config.get("available_node_types", {}).items():
         nodes += [kind.get("resources", {})] * (kind.get("max_workers", config.get("max_workers", 0)) + (name == head))
-    return nodes[: config.get("max_workers", len(nodes)) + 1]
+    return nodes
+
+
+def _live_nodes(config: dict) -> list[dict[str, float]]:
+    """A cluster of one's own machines does not declare their resources, so they are given time to join."""
+    import ray
+
+    expected, deadline = 1 + len(config.get("provider", {}).get("worker_ips", [])), time.monotonic() + JOIN_SECONDS
+    for attempt in itertools.count():
+        live = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        if len(live) >= expected or time.monotonic() > deadline:
+            break
+        if not attempt:
+            say(
+                f"Waiting up to {duration(JOIN_SECONDS)} for the autoscaler: {len(live)} of {expected} machines are up."
+            )
+        time.sleep(1)
+    return live
 
 
 def _slots(nodes: list[dict[str, float]], gpus: float) -> int:
@@ -118,9 +141,8 @@ def connect(address: str | None, gpus_per_trial: float | None) -> Iterator[Resou
         for name in ("ray", "ray.tune", "ray.train"):
             logging.getLogger(name).setLevel(logging.CRITICAL)
         bootstrap = BOOTSTRAP_FILE.expanduser()
-        possible = possible_nodes(yaml.safe_load(bootstrap.read_text())) if not local and bootstrap.exists() else []
-        live = [node["Resources"] for node in ray.nodes() if node["Alive"]]
-        yield Resources(*allocate(live, possible, gpus_per_trial), scratch / "tune")
+        config = yaml.safe_load(bootstrap.read_text()) if not local and bootstrap.exists() else {}
+        yield Resources(*allocate(_live_nodes(config), possible_nodes(config), gpus_per_trial), scratch / "tune")
     finally:
         import ray
 

@@ -49,16 +49,18 @@ def run_study(plan: Plan, folder: Path, address: str | None, tracking_uri: str, 
     warnings.simplefilter("ignore")  # Ray, Optuna and MLflow warn of their own future.
     with hold(folder):
         store = Store.for_plan(folder, plan, without_password(tracking_uri))
-        say(f"Study {plan.name}: {store.plan.trials} configurations x {store.plan.seeds} seeds, recipe {plan.space.recipe}.")
+        say(
+            f"Study {plan.name}: {store.plan.trials} configurations x {store.plan.seeds} seeds, recipe {plan.space.recipe}."
+        )
         tracker = Tracker(store, tracking_uri)
         schedule = Schedule(store, tracker.send)
         if not schedule.finished or _unchecked(store):
             _work(store, schedule, tracker, address, gpus)
         from study.report.build import print_summary, write_report
 
-        write_report(store)
+        findings = write_report(store)
         delivered = tracker.finish()
-        print_summary(store)
+        print_summary(findings)
     print(f"\nReport: {folder / 'report.html'}\nMLflow: fbr ui {shlex.quote(str(folder))}")
     if not delivered:
         say("warning: MLflow still fails. Every result is in the folder; the same command sends what is missing.")

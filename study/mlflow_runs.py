@@ -74,9 +74,8 @@ class MlflowRuns:
     def _run(self, key: str, trial: int, name: str, tags: dict[str, str], started: float) -> str:
         if key not in self._runs:
             one = self._store.configurations[trial]
-            weights = (one.settings.loss.fbr_initial, one.settings.loss.fbr_lateral, one.settings.loss.fbr_slope)
             tags = tags | {"fbr.study": self._store.id, "fbr.key": key, "trial": str(trial), "configuration": one.label}
-            tags |= {"method": "FBR-DGM" if any(weights) else "DGM", "recipe": one.recipe}
+            tags |= {"method": one.method, "recipe": one.recipe}
             run = self._client.create_run(self._experiment, int(1000 * started), tags, name[:250])
             self._runs[key] = run.info.run_id, {}
         return self._runs[key][0]
@@ -104,7 +103,9 @@ class MlflowRuns:
                 values[measure], values[f"{measure}_sd"] = mean_and_spread([r.counted(measure) for r in results])
             ended = int(1000 * max(result.finished_at for result in (first, *results)))
             metrics = [Metric(name, value, ended, len(results)) for name, value in values.items()]
-            self._log(run_id, metrics, configuration.settings.flat(), {"state": state, "code_version": first.code_version})
+            self._log(
+                run_id, metrics, configuration.settings.flat(), {"state": state, "code_version": first.code_version}
+            )
             self._client.set_terminated(run_id, "KILLED" if configuration.pruned else "FINISHED", ended)
             self._mark(key, "summary", digest)
         return run_id
@@ -116,11 +117,15 @@ class MlflowRuns:
             return
         tags = {"mlflow.parentRunId": self._send_parent(trial), "level": "seed", "seed": str(seed)}
         tags["phase"] = "search" if seed in store.plan.search_seeds else "confirmation"
-        run_id = self._run(key, trial, f"{configuration.label}, seed {seed}", tags, result.finished_at - result.train_seconds)
+        run_id = self._run(
+            key, trial, f"{configuration.label}, seed {seed}", tags, result.finished_at - result.train_seconds
+        )
         ended = int(1000 * result.finished_at)
         if self._pending(key, "result", digest := _digest([result.status, result.model_sha256])):
             curves = store.detail(trial, seed)["curves"]
-            metrics = [Metric(name, point[name], ended, point["step"]) for point in curves for name in point.keys() - {"step"}]
+            metrics = [
+                Metric(name, point[name], ended, point["step"]) for point in curves for name in point.keys() - {"step"}
+            ]
             metrics += [Metric(name, getattr(result, name), ended, result.steps) for name in _SEED_METRICS]
             facts = {name: getattr(result, name) for name in ("status", "message", "code_version", "device", "node")}
             self._log(run_id, metrics, {**configuration.settings.flat(), "seed": seed}, facts)

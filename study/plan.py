@@ -30,7 +30,8 @@ class Plan:
         return self.settings({})
 
     def settings(self, changes: Mapping[str, Any], recipe: str | None = None) -> Settings:
-        return resolve(recipe or self.space.recipe, {**self.space.set, **self.overrides, **changes})
+        recipe = recipe or self.space.recipe
+        return resolve(recipe, {**self.space.changes(recipe), **self.overrides, **changes})
 
     @cached_property
     def fixed(self) -> dict[str, Settings]:
@@ -92,8 +93,12 @@ def _typed_parameters(plan: Plan) -> dict[str, Any]:
             raise InputError(f"parameters.{key}: {error}") from None
         if isinstance(values[0], list):
             raise InputError(f"parameters.{key}: a list cannot be searched; give each value a `fixed` configuration")
-        if parameter.type != "choice" and type(values[0]) not in ((int, float) if parameter.type == "integer" else (float,)):
-            raise InputError(f"parameters.{key}: a {parameter.type} range does not fit this setting; use integer or choice")
+        if parameter.type != "choice" and type(values[0]) not in (
+            (int, float) if parameter.type == "integer" else (float,)
+        ):
+            raise InputError(
+                f"parameters.{key}: a {parameter.type} range does not fit this setting; use integer or choice"
+            )
         if len(set(values)) < len(values):
             raise InputError(f"parameters.{key}: a value is listed twice")
         parameters[key] = parameter.model_copy(update={"values": values}) if parameter.values else parameter
@@ -111,7 +116,9 @@ def make_plan(
     capacity = _capacity(space)
     sampled = space.sampler != "grid" and bool(space.parameters)
     if trials is None:
-        trials = int(min(capacity, space.trials or (len(space.fixed) + DEFAULT_SAMPLED_TRIALS if sampled else capacity)))
+        trials = int(
+            min(capacity, space.trials or (len(space.fixed) + DEFAULT_SAMPLED_TRIALS if sampled else capacity))
+        )
     seeds = space.seeds if seeds is None else seeds
     least = max(1, len(space.fixed) if space.parameters else 1)
     if not least <= trials <= MAX_TRIALS:

@@ -25,6 +25,11 @@ class Configuration:
     def label(self) -> str:
         return self.name or f"trial {self.trial}"
 
+    @property
+    def method(self) -> str:
+        loss = self.settings.loss
+        return "FBR-DGM" if loss.fbr_initial or loss.fbr_lateral or loss.fbr_slope else "DGM"
+
     def describe_parameters(self) -> str:
         return " ".join(
             f"{key.rpartition('.')[2]}={f'{value:.2g}' if isinstance(value, float) else value}"
@@ -34,7 +39,7 @@ class Configuration:
 
 @dataclass(frozen=True)
 class SeedResult:
-    """One row of results.csv. `status` is `ok`, `diverged` (no usable model) or `failed` (a crash, tried again later)."""
+    """A row of results.csv. `status` is `ok`, `diverged` (no usable model) or `failed` (a crash, retried later)."""
 
     trial: int
     seed: int

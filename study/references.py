@@ -3,13 +3,14 @@
 import hashlib
 import json
 import time
+import warnings
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from fbr_core.errors import InputError
+from fbr_core.errors import AccuracyWarning, InputError
 from fbr_core.files import write_atomically
 from fbr_core.settings import Settings
 
@@ -31,7 +32,11 @@ def compute_reference(settings: Settings) -> Reference:
     from fbr_core.reference.methods import reference_solution
 
     settings = settings.replace({"scoring.transform": "root"})
-    reference, wealth, methods = reference_profile(settings), settings.wealth_points(), {}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AccuracyWarning)
+        reference = reference_profile(settings)
+    cautions = [str(warning.message) for warning in caught if warning.category is AccuracyWarning]
+    wealth, methods = settings.wealth_points(), {}
     for name, method, valuation in (
         ("baseline", "baseline", "integral"),
         ("gca", "gca", "integral"),
@@ -46,9 +51,13 @@ def compute_reference(settings: Settings) -> Reference:
         values = solution.evaluate(0.0, wealth).value.tolist()
         timing = {"value": values, "query_seconds": (time.perf_counter() - start) / len(wealth)}
         # Simulating a whole map would take minutes.
-        errors = score(profile(solution, settings), reference) if valuation == "integral" else score_values(values, reference)
+        errors = (
+            score(profile(solution, settings), reference)
+            if valuation == "integral"
+            else score_values(values, reference)
+        )
         methods[name] = timing | errors
-    return {"profile": asdict(reference), "methods": methods}
+    return {"profile": asdict(reference), "methods": methods, "cautions": cautions}
 
 
 class ReferenceCache:

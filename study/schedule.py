@@ -55,7 +55,9 @@ class Schedule:
     @property
     def done(self) -> int:
         """How many of the plan's runs need no more work."""
-        return min(len(self._store.results) + self._skipped, self._plan.run_count - len(self._waiting) - len(self._running))
+        return min(
+            len(self._store.results) + self._skipped, self._plan.run_count - len(self._waiting) - len(self._running)
+        )
 
     @property
     def best_score(self) -> float:
@@ -74,7 +76,9 @@ class Schedule:
 
     def finish(self, result: SeedResult, detail: dict[str, Any], model: bytes | None) -> None:
         key = result.trial, result.seed
-        self._store.save_result(replace(result, attempts=self._attempts.pop(key), finished_at=time.time()), detail, model)
+        self._store.save_result(
+            replace(result, attempts=self._attempts.pop(key), finished_at=time.time()), detail, model
+        )
         self._running.remove(key)
         self._prune_if_hopeless(result.trial)
         self._note_score(result.trial)

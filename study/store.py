@@ -61,7 +61,9 @@ def _require_same(folder: Path, stored: dict[str, Any], wanted: dict[str, Any]) 
     ]
     if differences:
         more = f", and {len(differences) - 3} more" if len(differences) > 3 else ""
-        raise InputError(f"{folder} holds a different study: {'; '.join(differences[:3])}{more}. Choose another --output")
+        raise InputError(
+            f"{folder} holds a different study: {'; '.join(differences[:3])}{more}. Choose another --output"
+        )
 
 
 class Store:
@@ -89,7 +91,9 @@ class Store:
         except _UNREADABLE as error:
             raise InputError(f"{path} is damaged ({error}); restore it from a copy, or choose another folder") from None
         if version > STUDY_FORMAT:
-            raise InputError(f"{folder} has study format {version}, and this release reads up to {STUDY_FORMAT}; upgrade")
+            raise InputError(
+                f"{folder} has study format {version}, and this release reads up to {STUDY_FORMAT}; upgrade"
+            )
         self.results: dict[tuple[int, int], SeedResult] = {}
         for path in sorted(folder.glob("trials/*/seed-*.result.json")):
             try:

@@ -107,7 +107,9 @@ class Suggestions:
         plan, number = self._plan, len(self._store.configurations)
         if number < len(plan.fixed):
             name, settings = list(plan.fixed.items())[number]
-            configuration = Configuration(number, name, plan.space.fixed[name].recipe or plan.space.recipe, {}, settings)
+            configuration = Configuration(
+                number, name, plan.space.fixed[name].recipe or plan.space.recipe, {}, settings
+            )
             self._store.save_configuration(configuration)
             return configuration
         trial = self._ask(number)

@@ -25,7 +25,9 @@ def choose_tracking_uri(given: str | None) -> str:
     uri = given or os.environ.get("MLFLOW_TRACKING_URI") or "sqlite:///mlflow.db"
     scheme = uri.partition(":")[0].partition("+")[0]
     if scheme not in _SCHEMES or (scheme == "sqlite" and not uri.startswith("sqlite:///")) or uri == "sqlite:///":
-        raise InputError(f"the tracking URI {without_password(uri)!r} should look like sqlite:///mlflow.db or http://host:5000")
+        raise InputError(
+            f"the tracking URI {without_password(uri)!r} should look like sqlite:///mlflow.db or http://host:5000"
+        )
     database = sqlite_file(uri)
     return uri if database is None else sqlite_uri(database.resolve())
 

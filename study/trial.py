@@ -75,7 +75,9 @@ class SeedRun:
                     self._record_curves()
                 if time.monotonic() > deadline and not trainer.finished:
                     header = {"curves": self._curves, "seconds": self._seconds}
-                    return Update(trainer.steps / budget, pack("checkpoint", CHECKPOINT_FORMAT, header, trainer.state()))
+                    return Update(
+                        trainer.steps / budget, pack("checkpoint", CHECKPOINT_FORMAT, header, trainer.state())
+                    )
             self._record_curves()
             return self._scored()
         except (SolverError, InputError) as error:

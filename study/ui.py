@@ -32,7 +32,9 @@ def _page(uri: str, store: Store | None) -> str:
     for experiment in experiments:
         if store is None or experiment.name == experiment_name(store):
             return f"/#/experiments/{experiment.experiment_id}/runs?workflowType=machine_learning"
-    raise InputError(f"{without_password(uri)} holds no runs of this study; repeat its `fbr search` command to send them")
+    raise InputError(
+        f"{without_password(uri)} holds no runs of this study; repeat its `fbr search` command to send them"
+    )
 
 
 def _answers(port: int) -> bool:
@@ -60,7 +62,19 @@ def serve(folder: Path | None, tracking_uri: str | None, port: int, browser: boo
         return
     if _answers(port):
         raise InputError(f"port {port} is in use; choose another with --port")
-    command = ["-m", "mlflow", "server", "--backend-store-uri", uri, "--host", HOST, "--port", str(port), "--workers", "1"]
+    command = [
+        "-m",
+        "mlflow",
+        "server",
+        "--backend-store-uri",
+        uri,
+        "--host",
+        HOST,
+        "--port",
+        str(port),
+        "--workers",
+        "1",
+    ]
     with tempfile.TemporaryFile("w+") as log:
         server = subprocess.Popen([sys.executable, *command], stdout=log, stderr=log, start_new_session=True)
         for ending in (signal.SIGTERM, signal.SIGHUP):

@@ -1,15 +1,15 @@
 """One block of simulated paths for the two self-consistency checks.
 
 Both follow the dual process Y, stop by the solution's rule and collect exp(-beta t) U(X - K). The wealth check reads
-X = -v_z / y off the solution. The control check grows X by trading the solution's holding, so it is a feasible
-strategy, and its mean is a lower bound on the true value.
+X = -v_z / y off the solution, and trades only the step that crosses a boundary. The control check grows X by trading
+the solution's holding throughout, so it is a feasible strategy, and its mean is a lower bound on the true value.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from fbr_core.arrays import Array, Mask
+from fbr_core.arrays import Array, Indices, Mask
 from fbr_core.dual import DualValue
 from fbr_core.solution import Solution
 
@@ -34,18 +34,18 @@ class Paths:
         self._open = np.ones((2, size), dtype=bool)
         self._outcome = Outcome(np.zeros((2, size)), np.zeros((2, size)), np.zeros(size, bool), np.zeros(size, bool))
 
-    def _look(self, step: int, live: Array) -> tuple[DualValue, Array]:
+    def _look(self, step: int, live: Indices) -> tuple[DualValue, Array]:
         z = self._z[live]
         self._outcome.left_domain[live] |= self._solution.outside(z)
         tau = np.full_like(z, self._solution.dual.L * (1 - step / self._steps))
         return self._solution.dual_value(tau, z), np.exp(z)
 
-    def _close(self, check: int, step: int, paths: Array, surplus: Array) -> None:
+    def _close(self, check: int, step: int, paths: Indices, surplus: Array) -> None:
         utility = self._problem.preferences.value(np.maximum(surplus, 0))
         self._outcome.utility[check, paths] = np.exp(-self._problem.beta * step * self._dt) * utility
         self._open[check, paths] = False
 
-    def _move(self, random: np.random.Generator, live: Array) -> Array:
+    def _move(self, random: np.random.Generator, live: Indices) -> Array:
         """Step Y exactly, and return the Brownian increments."""
         problem, dt = self._problem, self._dt
         shock = np.sqrt(dt) * random.standard_normal(self._count)[live % self._count]
@@ -57,29 +57,33 @@ class Paths:
         problem, dt = self._problem, self._dt
         # The cash to set aside, beyond the floor, so that wealth is feasible after the next step. It is 0 for r >= 0.
         reserve = problem.K * np.expm1(max(-problem.r, 0.0) * dt)
-        above_floor = self._wealth - problem.floor(0.0)
+        # Wealth above the floor after a step's trading: from the solution's wealth, and from the strategy's own.
+        traded = np.tile(self._wealth - problem.floor(0.0), (2, 1))
         for step in range(self._steps + 1):
             live = np.flatnonzero(self._open.any(axis=0))
             if not len(live):
                 break
             (at, y), last = self._look(step, live), step == self._steps
             shortfall = problem.K - problem.floor(problem.T * (step / self._steps))
-            surplus = np.array([-at.slope / y - problem.K, above_floor[live] - shortfall])
-            model_cushion, cushion = surplus + shortfall - reserve
+            surplus, read_off = traded[:, live] - shortfall, -at.slope / y - problem.K
+            # -v_z / y has a kink on a boundary, and reading it beyond would bias the check by sqrt(dt).
+            crossed = at.stop & (surplus[0] > 0) & (not last)
+            surplus[0] = np.where(crossed, surplus[0], read_off)
+            cushion = surplus + shortfall - reserve
             stop = (at.stop & (surplus > 0)) | last
-            stop[1] |= cushion < 0
+            stop[1] |= cushion[1] < 0
             for check, ending in enumerate(stop & self._open[:, live]):
                 self._close(check, step, live[ending], surplus[check, ending])
-            holding, cushion = self._solution.holding(at, y), np.maximum(cushion, 0)
             # Where trading has fallen behind the solution's wealth, the holding shrinks with the cushion.
-            exposure = problem.sigma * holding / np.maximum(np.maximum(cushion, model_cushion), 1e-100)
+            cushion = np.maximum(cushion, 0)
+            basis = np.maximum(cushion, np.maximum(read_off + shortfall - reserve, 1e-100))
+            exposure = np.where(cushion > 0, problem.sigma * self._solution.holding(at, y) / basis, 0)
             shock = self._move(random, live)
             growth = (problem.r + exposure * (problem.theta - exposure / 2)) * dt + exposure * shock
-            above_floor[live] = cushion * np.exp(growth)
+            traded[:, live] = cushion * np.exp(growth)
             # Ito's formula for V(t, X) to second order, with V_x = y and V_xx sigma pi = -theta y.
             martingale = np.exp(-problem.beta * step * dt) * y * (shock - problem.theta * (shock**2 - dt) / 2)
-            at_risk = np.array([problem.sigma * holding, exposure * cushion])
-            self._outcome.hedge[:, live] += self._open[:, live] * at_risk * martingale
+            self._outcome.hedge[:, live] += self._open[:, live] * exposure * cushion * martingale
         return self._outcome
 
     def as_printed(self, random: np.random.Generator) -> Outcome:

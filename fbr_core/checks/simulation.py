@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbr_core.arrays import Array, chunks
+from fbr_core.arrays import Array, Mask, chunks
 from fbr_core.checks.paths import Paths
+from fbr_core.dual import Dual
 from fbr_core.errors import InputError, SolverError
 from fbr_core.problem import Problem
 from fbr_core.settings import CheckSettings
@@ -28,12 +29,12 @@ class Simulation:
     """
 
     paths: int
+    left_domain: int
+    below_floor: int
     mean: list[list[float]]
     deviation: list[list[float]]
     plain_mean: list[list[float]]
     plain_deviation: list[list[float]]
-    left_domain: int
-    below_floor: int
 
     @property
     def standard_error(self) -> Array:
@@ -51,20 +52,22 @@ def pooled(parts: Sequence[Simulation]) -> Simulation:
         squares = ((counts - 1) * deviations**2 + counts * (means - mean) ** 2).sum(axis=0)
         moments += [mean.tolist(), np.sqrt(squares / (total - 1)).tolist()]
     left, below = sum(part.left_domain for part in parts), sum(part.below_floor for part in parts)
-    return Simulation(total, *moments, left, below)  # type: ignore[call-arg]
+    return Simulation(total, left, below, *moments)
 
 
-def simulate(solution: Solution, wealth: Array, options: CheckSettings, seed: int, as_printed: bool = False) -> Simulation:
+def simulate(
+    solution: Solution, wealth: Array, options: CheckSettings, seed: int, as_printed: bool = False
+) -> Simulation:
     """Both checks from t = 0, for one seed. Memory does not grow with the number of paths."""
     if as_printed and wealth.min() <= solution.problem.K:
         raise InputError("the paper's protocol steps log(X - K), so it needs wealth above K")
-    start = solution.evaluate(0.0, wealth)
+    start, steps = solution.evaluate(0.0, wealth), step_count(solution.problem, options)
     total: list[Simulation] = []
     for index, block in enumerate(chunks(options.paths, BLOCK_PATHS)):
         count, left, below = block.stop - block.start, 0, 0
         moments = np.empty((4, len(CHECKS), len(wealth)))
         for part in chunks(len(wealth), BLOCK_WEALTHS):
-            paths = Paths(solution, np.log(start.dual[part]), wealth[part], count, options.steps)
+            paths = Paths(solution, np.log(start.dual[part]), wealth[part], count, steps)
             outcome = (paths.as_printed if as_printed else paths.corrected)(np.random.default_rng([seed, index]))
             for row, hedge in ((0, options.control_variate * outcome.hedge), (2, 0.0)):
                 earned = (outcome.utility - hedge).reshape(len(CHECKS), -1, count) / start.value[part, None] - 1
@@ -72,16 +75,39 @@ def simulate(solution: Solution, wealth: Array, options: CheckSettings, seed: in
             left, below = left + int(outcome.left_domain.sum()), below + int(outcome.below_floor.sum())
         if not np.isfinite(moments).all():
             raise SolverError("the simulation met values that are not finite")
-        total = [pooled([*total, Simulation(count, *moments.tolist(), left, below)])]  # type: ignore[call-arg]
+        total = [pooled([*total, Simulation(count, left, below, *moments.tolist())])]
     return total[0]
 
 
-def step_bias(problem: Problem, steps: int) -> float:
-    """An allowance for stopping and trading only at the steps: one step's worth of the problem's rates."""
+def _fastest_rate(problem: Problem) -> float:
+    """Discounting, interest and the variance of wealth, over the whole horizon."""
     power = max(1.0, *(-q for _, q in problem.preferences.dual_terms))
-    return 0.25 * (problem.beta + abs(problem.r) + power * problem.theta**2) * problem.T / steps
+    return (problem.beta + abs(problem.r) + power * problem.theta**2) * problem.T
 
 
-def consistent(simulation: Simulation, problem: Problem, steps: int) -> Array:
-    """For each check and wealth: is the difference within four standard errors and the step bias?"""
-    return np.abs(simulation.mean) <= STANDARD_ERRORS * simulation.standard_error + step_bias(problem, steps)
+def step_count(problem: Problem, options: CheckSettings) -> int:
+    """The setting, or else the paper's 100, raised where rates are high or drift sweeps paths across a boundary."""
+    dual = Dual(problem)
+    return options.steps or int(np.clip(max(500 * _fastest_rate(problem), 50 * dual.kappa**2 * dual.L), 100, 2000))
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`step_bias` and `consistent` have a row for each check and a column for each wealth."""
+
+    simulation: Simulation
+    step_bias: Array
+    consistent: Mask
+
+
+def judge(solution: Solution, wealth: Array, options: CheckSettings, seed: int) -> Verdict:
+    """Is what is earned within four standard errors and the step bias of what is claimed?
+
+    The bias is measured by a second run on four times longer steps: a bias of order sqrt(dt) or better at least
+    doubles there, while a fault of the solution stays as it is. A quarter of a step's worth of the rates is added.
+    """
+    steps = step_count(solution.problem, options)
+    fine = simulate(solution, wealth, options, seed)
+    coarse = simulate(solution, wealth, options.model_copy(update={"steps": max(steps // 4, 1)}), seed)
+    bias = np.abs(np.subtract(coarse.mean, fine.mean)) + _fastest_rate(solution.problem) / (4 * steps)
+    return Verdict(fine, bias, np.abs(fine.mean) <= STANDARD_ERRORS * fine.standard_error + bias)

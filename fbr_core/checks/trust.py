@@ -1,11 +1,11 @@
 """Everything that can be said about a model without a reference, and plain warnings from it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from fbr_core.checks.residual import ResidualField
-from fbr_core.checks.simulation import CHECKS, STANDARD_ERRORS, consistent, simulate, step_bias
+from fbr_core.checks.simulation import CHECKS, STANDARD_ERRORS, Verdict, judge
 from fbr_core.errors import InputError
 from fbr_core.neural.model import Model
 from fbr_core.settings import CheckSettings
@@ -20,12 +20,13 @@ class SimulatedValue:
 
     difference: float
     standard_error: float
+    step_bias: float
     consistent: bool
 
 
 @dataclass(frozen=True)
 class CheckedPoint:
-    """One wealth at t = 0. `error_estimate` is relative. `lower_bound` is what trading earned, less 4 standard errors."""
+    """At t = 0. `error_estimate` is relative. `lower_bound` is what trading earned, less 4 standard errors."""
 
     wealth: float
     value: float
@@ -45,14 +46,13 @@ class CheckResult:
     error_estimate: float
     paths: int = 0
     paths_outside_domain: int = 0
-    step_bias: float = 0.0
     points: list[CheckedPoint] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
 def check_model(model: Model, paths: int) -> CheckResult:
     """Check a model at its wealth points. `paths` is per point; 0 skips the simulations."""
-    problem, wealth, settings = model.problem, model.settings.wealth_points(), model.settings.checks
+    wealth, settings = model.settings.wealth_points(), model.settings.checks
     options = CheckSettings(**{**settings.model_dump(), "paths": paths or 2})
     try:
         start = model.evaluate(0.0, wealth)
@@ -66,19 +66,24 @@ def check_model(model: Model, paths: int) -> CheckResult:
         warnings.append(f"this model is poor: its value may be off by {size}; train longer, or use the accurate recipe")
     if not convex:
         warnings.append("the dual is not convex everywhere, so holdings can have the wrong sign")
-    rows = [[*row] for row in zip(wealth.tolist(), start.value.tolist(), estimates.tolist(), strict=True)]
+    points = [CheckedPoint(*row) for row in zip(wealth.tolist(), start.value.tolist(), estimates.tolist(), strict=True)]
     outside = 0
     if paths:
-        simulation = simulate(model, wealth, options, seed=options.seeds[0] if options.seeds else 60)
-        agrees, errors, outside = consistent(simulation, problem, options.steps), simulation.standard_error, simulation.left_domain
-        for i, row in enumerate(rows):
-            both = [SimulatedValue(simulation.mean[c][i], float(errors[c, i]), bool(agrees[c, i])) for c in range(2)]
-            row += [*both, row[1] * (1 + both[1].difference - STANDARD_ERRORS * both[1].standard_error)]
+        verdict = judge(model, wealth, options, seed=options.seeds[0] if options.seeds else 60)
+        points = [_with_simulations(point, verdict, i) for i, point in enumerate(points)]
+        outside = verdict.simulation.left_domain
         warnings += [
             f"the {name} check fails at wealth {', '.join(f'{x:g}' for x in wealth[~agreed][:10])}: "
             "following the model does not earn the value that it claims"
-            for name, agreed in zip(CHECKS, agrees, strict=True)
+            for name, agreed in zip(CHECKS, verdict.consistent, strict=True)
             if not agreed.all()
         ]
-    points, bias = [CheckedPoint(*row) for row in rows], step_bias(problem, options.steps)
-    return CheckResult(rms, worst, convex, float(estimates.max()), paths, outside, bias, points, warnings)
+    return CheckResult(rms, worst, convex, float(estimates.max()), paths, outside, points, warnings)
+
+
+def _with_simulations(point: CheckedPoint, verdict: Verdict, i: int) -> CheckedPoint:
+    simulation = verdict.simulation
+    columns = (np.array(simulation.mean), simulation.standard_error, verdict.step_bias, verdict.consistent)
+    wealth, control = (SimulatedValue(*(column[row, i].item() for column in columns)) for row in range(2))
+    earned = point.value * (1 + control.difference - STANDARD_ERRORS * control.standard_error)
+    return replace(point, wealth_check=wealth, control_check=control, lower_bound=earned)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fbr_core.arrays import chunks
-from fbr_core.neural.forms import Frame, gap
+from fbr_core.neural.forms import gap
 from fbr_core.neural.jets import Jet
 from fbr_core.neural.network import Layers, Network, Tape
 
@@ -40,8 +40,7 @@ class Block:
         return self.inputs.shape[1]
 
     def local(self, output: Tensor) -> Local:
-        base, gate, *envelope = (Jet(*jet) for jet in self.frame)
-        w, level = gap(Frame(self.inputs, base, gate, envelope[0] if envelope else None), Jet(*output))  # type: ignore[arg-type]
+        w, level = gap(Jet(*output), *(Jet(*jet) for jet in self.frame))
         return Local(w, level.value, self.data)
 
     def part(self, points: slice | Tensor) -> "Block":

@@ -35,12 +35,12 @@ class Frame(NamedTuple):
     envelope: Jet | None
 
 
-def gap(frame: Frame, output: Jet) -> tuple[Jet, Jet]:
+def gap(output: Jet, base: Jet, gate: Jet, envelope: Jet | None = None) -> tuple[Jet, Jet]:
     """The gap w, and the level b + a N. In the contact form one stops where the level is not positive."""
-    level = frame.base + frame.gate * output
-    if frame.envelope is None:
+    level = base + gate * output
+    if envelope is None:
         return level, level
-    return (frame.envelope * level * level).scaled(level.value > 0), level
+    return (envelope * level * level).scaled(level.value > 0), level
 
 
 class Form:
@@ -76,7 +76,9 @@ class Form:
         if options.form == "plain":
             return Frame(stacked, sum(terms[1:], terms[0]).scaled(-1.0), Jet(zero + self.unit, zero, zero), None)
         if options.form == "premium":
-            sizes = [t.scaled(abs(lam) * dual.L * np.sign(c)) for t, c, lam in zip(terms, dual.c, dual.lam, strict=True)]
+            sizes = [
+                t.scaled(abs(lam) * dual.L * np.sign(c)) for t, c, lam in zip(terms, dual.c, dual.lam, strict=True)
+            ]
             return Frame(stacked, Jet(zero, zero, zero), s * sum(sizes[1:], sizes[0]), None)
         return Frame(stacked, eta * square.power(-0.25), square.power(-0.75), envelope)
 

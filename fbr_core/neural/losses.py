@@ -61,11 +61,11 @@ class Loss:
         data: list[Array],
         mixing: Array | None = None,
     ) -> Block:
-        inputs, *jets = self._form.frame(*points)
-        frame = [jet.parts() for jet in jets if jet is not None]  # type: ignore[attr-defined]
-        tensors = (self._tensor(array) for array in (inputs[:streams], frame, data))
-        weight = getattr(self._options, name)
-        return Block(name, weight, *tensors, pointwise, None if mixing is None else self._tensor(mixing))  # type: ignore[call-arg,arg-type]
+        frame = self._form.frame(*points)
+        jets = [jet.parts() for jet in (frame.base, frame.gate, frame.envelope) if jet is not None]
+        inputs, parts, rows = (self._tensor(array) for array in (frame.inputs[:streams], jets, data))
+        matrix = None if mixing is None else self._tensor(mixing)
+        return Block(name, getattr(self._options, name), inputs, parts, rows, pointwise, matrix)
 
     def _scales(self, tau: Array, z: Array) -> tuple[Array, Array]:
         """The scales of values and of slopes. `value` makes the residual a relative error of the primal value."""
@@ -78,19 +78,26 @@ class Loss:
 
     def _inequality(self, at: Local) -> Tensor:
         """The residual of min(G[f], f - g) = 0. Times L, the operator has the size of the gap; the root is the same."""
-        source, scale = at.data
+        source, scale, layer_size = at.data
         w, dual, balance = at.gap, self._dual, self._dual.L if self._options.balance else 1.0
         operator = balance * (w.heat + dual.kappa * w.slope + dual.rho * w.value + source) / scale
-        if self._settings.network.form == "contact":
-            # Where the form stops, the gap is 0 and only G[g] < 0 is a fault. The level says how to mend it.
-            return torch.where(at.level > 0, operator, operator.clamp(max=0) * (1 - at.level))
         excess = w.value / scale
+        if self._settings.network.form == "contact":
+            # The gap is flat at a boundary, so the level stands in for it: that lets a boundary move back.
+            excess = layer_size * at.level.clamp(min=0) / scale
+            # Stopping where G[g] < 0 is a fault that the gap, being 0, cannot feel. The level says how to mend it.
+            operator = operator * (1 - at.level.clamp(max=0))
         if self._options.complementarity == "min":
             return torch.minimum(operator, excess)
         return operator + excess - (operator**2 + excess**2 + 1e-30).sqrt()
 
     def interior(self, tau: Array, z: Array) -> Block:
-        return self._block("interior", (tau, z), 3, self._inequality, [self._dual.source(z), self._scales(tau, z)[0]])
+        dual = self._dual
+        terms = dual.lam[:, None] * dual.terms(z)
+        # The size of L G[g] within a boundary's layer.
+        layer_size = dual.L * np.abs(terms).sum(axis=0) * np.minimum(self._form.layer_width(tau), 1) / 2
+        data = [terms.sum(axis=0), self._scales(tau, z)[0], layer_size]
+        return self._block("interior", (tau, z), 3, self._inequality, data)
 
     def _sides(self, times: Array) -> tuple[tuple[Array, Array], list[Array], list[Array]]:
         """Points on both sides from two rows of s, and there the target and scale of the gap and of its slope."""

@@ -1,20 +1,25 @@
 """A trained network as a solution."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fbr_core.arrays import Array, chunks
+from fbr_core.arrays import Array, Mask, chunks
 from fbr_core.dual import DualValue
 from fbr_core.errors import InputError
+from fbr_core.lookup import Answers, Lookup
 from fbr_core.neural.forms import Form, gap
 from fbr_core.neural.jets import Jet
 from fbr_core.neural.network import Network
 from fbr_core.schema import Schema
 from fbr_core.settings import Settings
-from fbr_core.solution import Solution
+from fbr_core.solution import Solution, Transform
+
+# From this many queries in one call, interpolating a table of exact answers pays.
+BULK_QUERIES = 20_000
 
 
 class TrainingRecord(Schema):
@@ -40,9 +45,10 @@ class Model(Solution):
             self.bounds = interval
         self._form, self._network = Form(settings, interval), Network(settings.network)
         self._layers = self._network.layers(parameters.double())
+        self._lookup: Lookup | None = None
 
     def save(self, path: str | Path) -> None:
-        """Write a safetensors file that carries the problem and the settings. An old file is replaced whole or not at all."""
+        """Write a safetensors file with the problem and the settings. An old file is replaced whole or not at all."""
         from fbr_core.neural.model_file import save_model
 
         save_model(self, Path(path))
@@ -57,7 +63,21 @@ class Model(Solution):
                 "train one for a wider range with --wealth"
             )
 
-    def outside(self, z: Array) -> np.ndarray:
+    def _answer(self, time: Array, wealth: Array, transform: Transform) -> Answers:
+        exact, points = partial(super()._answer, transform=transform), self.settings.wealth_points()
+        low, high = max(points.min(), 1.01 * self.problem.K), points.max()
+        if len(time) < BULK_QUERIES or transform != "root" or low >= high:
+            return exact(time, wealth)
+        try:
+            if time.min() == time.max():
+                lookup = Lookup(exact, self.problem, low, high, time[0])
+            else:
+                lookup = self._lookup = self._lookup or Lookup(exact, self.problem, low, high, None)
+        except InputError:
+            return exact(time, wealth)  # A fixed domain may miss a corner of the table that no query needs.
+        return lookup.answer(time, wealth)
+
+    def outside(self, z: Array) -> Mask:
         return (z < self.interval[0]) | (z > self.interval[1]) | (self.interval[0] == self.interval[1])
 
     def _gap(self, tau: Array, z: Array, time_derivative: bool) -> tuple[Jet, Jet]:
@@ -66,7 +86,7 @@ class Model(Solution):
         for part in chunks(len(z), self._network.chunk_size(self.parameters.device)):
             inputs = torch.from_numpy(np.ascontiguousarray(frame.inputs[:, part]))
             output[:, part] = self._network.forward(self._layers, inputs)[0].numpy()
-        return gap(frame, Jet(*output))
+        return gap(Jet(*output), frame.base, frame.gate, frame.envelope)
 
     def inequality(self, tau: Array, z: Array) -> tuple[Array, Array]:
         """G[f] and f - g inside the domain."""
@@ -74,7 +94,11 @@ class Model(Solution):
         return w.heat + self.dual.kappa * w.slope + self.dual.rho * w.value + self.dual.source(z), w.value
 
     def _network_value(self, tau: Array, z: Array) -> DualValue:
-        (w, level), payoff, options = self._gap(tau, z, time_derivative=False), self.dual.payoff(z), self.settings.network
+        (w, level), payoff, options = (
+            self._gap(tau, z, time_derivative=False),
+            self.dual.payoff(z),
+            self.settings.network,
+        )
         stop = level.value <= 0
         if options.form != "contact" and options.stop_rule == "active_branch":
             stop = (w.value <= self.dual.L * self.inequality(tau, z)[0]) & (self.dual.source(z) >= 0)

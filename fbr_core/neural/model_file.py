@@ -46,7 +46,9 @@ def unpack(kind: str, version: int, content: bytes, name: str) -> tuple[dict[str
     if found_kind != kind:
         raise InputError(f"{name} is a {found_kind}, not a {kind}")
     if newer:
-        raise InputError(f"{name} has {kind} format {header['format']}, and this release reads up to {version}; upgrade")
+        raise InputError(
+            f"{name} has {kind} format {header['format']}, and this release reads up to {version}; upgrade"
+        )
     if not whole:
         raise InputError(f"{name} is damaged: its checksum does not match")
     return header, tensors

@@ -31,7 +31,11 @@ class Baseline(Solution):
         value[can], y[can], holding[can], stop[can] = NeverStop(problem)._answer(time[can], wealth[can], transform)
         utility, surplus = problem.preferences, wealth - problem.K
         stop |= (surplus > 0) & (utility.value(np.abs(surplus)) >= value)
-        value[stop], y[stop], holding[stop] = utility.value(surplus[stop]), np.exp(utility.log_marginal(surplus[stop])), 0
+        value[stop], y[stop], holding[stop] = (
+            utility.value(surplus[stop]),
+            np.exp(utility.log_marginal(surplus[stop])),
+            0,
+        )
         return value, y, holding, stop
 
     def wealth_at(self, tau: float, z: Array) -> Array:

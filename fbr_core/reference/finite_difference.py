@@ -1,15 +1,23 @@
 """The finite-difference reference: the premium p = v - e on a grid, read off with accurate derivatives."""
 
+import warnings
+
 import numba
 import numpy as np
 
 from fbr_core.arrays import Array
 from fbr_core.dual import DualValue
+from fbr_core.errors import AccuracyWarning
 from fbr_core.problem import Problem
 from fbr_core.reference.complementarity import clustered_grid, solve_obstacle, time_levels
 from fbr_core.solution import Solution
 
 DEVIATIONS = 6.5
+SCOUT_NODES, SCOUT_STEPS = 600, 100
+# Hard markets get a finer grid than was asked for, up to 200 MB.
+MOST_REFINED_CELLS = 25_000_000
+# How many widths of its own layer a boundary may travel before the finest grid loses that layer.
+MOST_RESOLVED_OUTRUN = 500
 # Roots of G[g] whose terms are further than this from 1, in logs, lie at wealth that floating point cannot hold.
 LARGEST_LOG_TERM = 300
 
@@ -81,13 +89,32 @@ class FiniteDifference(Solution):
         if not len(self._roots):
             return
         below, above = dual.reach(DEVIATIONS)
-        width = min(np.sqrt(2 * dual.L), 1 / np.abs(dual.q).max()) + abs(dual.kappa) * dual.L / 2
-        self._nodes = clustered_grid(
-            self._roots[0] - below, self._roots[-1] + above, self._roots, width, nodes * len(self._roots)
-        )
-        self._levels = time_levels(dual.L, steps)
-        obstacle = dual.early_gain(self._levels) @ np.exp(dual.q[:, None] * self._nodes)
-        self._premium, self._stopped = solve_obstacle(self._levels, self._nodes, dual.kappa, dual.rho, obstacle)
+        low, high = self._roots[0] - below, self._roots[-1] + above
+        layer = min(np.sqrt(2 * dual.L), 1 / np.abs(dual.q).max())
+        self._solve(clustered_grid(low, high, self._roots, layer, SCOUT_NODES), SCOUT_STEPS)
+        # The scouting pass shows how far the boundaries travel, and where one always stops, which needs no nodes.
+        waits, ends = np.flatnonzero(~self._stopped.all(axis=0)), self._edges[-1, self._cells[-1] >= 0]
+        if len(waits):
+            low, high = self._nodes[np.clip([waits[0] - 10, waits[-1] + 10], 0, SCOUT_NODES - 1)]
+        travel = np.abs(ends[:, None] - self._roots).min(axis=1).max(initial=0.0)
+        centres = np.clip(np.concatenate([self._roots, ends]), low, high)
+        # High rates and a boundary that outruns its own layer both need finer steps.
+        outrun, nodes = abs(dual.kappa) * travel, nodes * len(self._roots)
+        difficulty = np.abs(dual.lam).max() * dual.L + outrun
+        finer = np.sqrt(max(1.0, min(difficulty / 3, MOST_REFINED_CELLS / (nodes * steps))))
+        width = max(min(layer, 1 / (1 + abs(dual.kappa))), travel / 2)
+        self._solve(clustered_grid(low, high, centres, width, int(finer * nodes)), int(finer * steps))
+        if outrun > MOST_RESOLVED_OUTRUN:
+            message = "mu is so near r that the grid cannot resolve the layer at the stopping boundary"
+            warnings.warn(
+                f"{message}: values hold, but holdings near it are not reliable", AccuracyWarning, stacklevel=2
+            )
+
+    def _solve(self, nodes: Array, steps: int) -> None:
+        dual = self.dual
+        self._nodes, self._levels = nodes, time_levels(dual.L, steps)
+        obstacle = dual.early_gain(self._levels) @ np.exp(dual.q[:, None] * nodes)
+        self._premium, self._stopped = solve_obstacle(self._levels, nodes, dual.kappa, dual.rho, obstacle)
         self._edges, self._cells = self._locate_edges()
 
     def _locate_edges(self) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ This is a reconstruction from the short-time law and the perpetual boundary; see
 import numba
 import numpy as np
 
-from fbr_core.arrays import Array, chunks
+from fbr_core.arrays import Array, Indices, chunks
 from fbr_core.dual import TIME_NODES, DualValue
 from fbr_core.errors import InputError
 from fbr_core.problem import Problem
@@ -57,7 +57,7 @@ class Gca(Solution):
 
 
 @numba.njit(cache=True)
-def _first_passage(walks: Array, barrier: Array) -> Array:
+def _first_passage(walks: Array, barrier: Array) -> Indices:
     """For each walk, the first step at or below the barrier, or the last step."""
     steps = np.full(len(walks), len(barrier) - 1)
     for path in range(len(walks)):

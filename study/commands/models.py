@@ -60,7 +60,9 @@ def solve(
         print(json.dumps(answer, allow_nan=False))
         return
     formats = {"time": "g", "wealth": ".8g", "value": ".8g", "dual": ".6g", "holding": ".6g"}
-    cells = [[*(format(row[name], spec) for name, spec in formats.items()), "yes" if row["stop"] else "no"] for row in rows]
+    cells = [
+        [*(format(row[name], spec) for name, spec in formats.items()), "yes" if row["stop"] else "no"] for row in rows
+    ]
     print_table([*formats, "stop"], cells)
     listed = ", ".join(f"{x:.6g}" for x in boundaries)
     print(f"\nThe stop call changes at wealth {listed}." if boundaries else "\nNo stopping boundary was found.")
@@ -78,7 +80,9 @@ def train(
     problem: ProblemOption = None,
     assignments: SetOption = None,
     seed: int = 0,
-    wealth: Annotated[list[float] | None, typer.Option(help="The model covers the lowest to the highest given.")] = None,
+    wealth: Annotated[
+        list[float] | None, typer.Option(help="The model covers the lowest to the highest given.")
+    ] = None,
 ) -> None:
     """Train a network, on a GPU if there is one, and save it."""
     settings = read_settings(recipe, problem, read_assignments(assignments), wealth)
@@ -93,9 +97,11 @@ def train(
         while not trainer.finished:
             trainer.step()
             meter.update(trainer.steps, settings.optimiser.steps)
+    trainer.losses()  # Raises if they are not finite.
     model = trainer.model()
     model.save(output)
-    say(f"Stopped after {trainer.steps} steps and {duration(clock.monotonic() - start)}: {_STOPPED_BY[str(trainer.stopped_by)]}.")
+    spent = f"{trainer.steps} steps and {duration(clock.monotonic() - start)}"
+    say(f"Stopped after {spent}: {_STOPPED_BY[model.training.stopped_by]}.")
     result = fbr_core.check(model, paths=0)
     print(f"Wrote {output}. Estimated relative value error: at most {result.error_estimate:.1e}.")
     _warn(result)
@@ -118,7 +124,8 @@ def _finite(value: Any) -> Any:
 def _simulated(value: "SimulatedValue | None") -> str:
     if value is None:
         return "-"
-    return f"{value.difference:+.1e} +/- {value.standard_error:.0e}{'' if value.consistent else ' FAILS'}"
+    text = f"{value.difference:+.1e} +/- {value.standard_error:.0e} ({value.step_bias:.0e})"
+    return text if value.consistent else f"{text} FAILS"
 
 
 def check(
@@ -149,5 +156,7 @@ def check(
     print(f"\nRelative residual on fresh points: {result.residual_rms:.1e} (rms), {result.residual_max:.1e} (largest).")
     print(f"The dual is {'convex' if result.convex else 'NOT convex'}.")
     if paths:
-        print(f"Checks give (earned - value) / value and its standard error; time steps may add {result.step_bias:.0e}.")
-        print(f"{result.paths_outside_domain} of {paths * len(rows)} paths went beyond the network, into the far field.")
+        print("A check gives (earned - value) / value, +/- its standard error, and the allowance for time steps.")
+        print(
+            f"{result.paths_outside_domain} of {paths * len(rows)} paths went beyond the network, into the far field."
+        )

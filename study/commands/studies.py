@@ -12,7 +12,9 @@ from study.environment import usable_cores
 from study.plan import Plan, make_plan
 from study.terminal import print_table, say
 
-TrackingOption = Annotated[str | None, typer.Option(metavar="URI", help="Default: MLFLOW_TRACKING_URI, or ./mlflow.db.")]
+TrackingOption = Annotated[
+    str | None, typer.Option(metavar="URI", help="Default: MLFLOW_TRACKING_URI, or ./mlflow.db.")
+]
 
 
 def _print_plan(plan: Plan, folder: Path, address: str | None, gpus: float | None) -> None:
@@ -29,7 +31,9 @@ def _print_plan(plan: Plan, folder: Path, address: str | None, gpus: float | Non
         values = parameter.values or f"{parameter.low:g} to {parameter.high:g} ({parameter.type})"
         print(f"Searched by {space.sampler}: {key} in {values}")
     where = f"the Ray cluster at {address}" if address else f"this machine's {usable_cores()} cores"
-    print(f"Resources: {where}; each run takes 1 CPU and {'1 GPU if there are any' if gpus is None else f'{gpus:g} GPU'}.")
+    print(
+        f"Resources: {where}; each run takes 1 CPU and {'1 GPU if there are any' if gpus is None else f'{gpus:g} GPU'}."
+    )
     print(describe_time(plan, usable_cores()))
 
 
@@ -76,9 +80,7 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     from study.report.build import print_summary, write_report
     from study.store import Store
 
-    store = Store(folder)
-    write_report(store)
-    print_summary(store)
+    print_summary(write_report(Store(folder)))
     print(f"\nReport: {folder / 'report.html'}")
 
 

@@ -1,3 +1,94 @@
-def write_report(store):
-    (store.folder/'report.html').write_text('x');(store.folder/'results.csv').write_text('x')
-def print_summary(store): print(store.results)
+"""Writing a study's results, tables, figures and page, and its summary for the terminal."""
+
+import base64
+from collections.abc import Iterable
+from pathlib import Path
+
+import jinja2
+
+from fbr_core.files import write_atomically
+from study.report import tables, verdict
+from study.report.drawing import Picture
+from study.report.findings import Findings
+from study.report.formats import Table, to_csv, to_latex
+from study.report.model_figures import model_pictures
+from study.report.search_figures import search_pictures, verdict_pictures
+from study.store import Store
+from study.terminal import print_table
+
+TERMINAL_ROWS = 20
+
+
+class _Files:
+    """Writes tables and figures, and removes those of an earlier report that no longer apply."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._written: set[Path] = set()
+
+    def _write(self, name: str, content: bytes | str) -> None:
+        write_atomically(self._folder / name, content)
+        self._written.add(self._folder / name)
+
+    def tables(self, *candidates: Table) -> list[Table]:
+        filled = [table for table in candidates if table.rows]
+        for table in filled:
+            self._write(f"tables/{table.name}.csv", to_csv(table.header, table.rows))
+            self._write(f"tables/{table.name}.tex", to_latex(table))
+        return filled
+
+    def pictures(self, pictures: Iterable[Picture]) -> list[dict[str, str]]:
+        shown = []
+        for picture in pictures:
+            self._write(f"figures/{picture.name}.pdf", picture.render("pdf"))
+            picture.figure.set_layout_engine("none")  # The first rendering has laid it out.
+            png = base64.b64encode(picture.render("png")).decode()
+            shown.append({"title": picture.title, "note": picture.note, "png": png})
+        return shown
+
+    def remove_outdated(self) -> None:
+        for pattern in ("tables/comparisons.*", "tables/unranked.*", "figures/comparisons.pdf"):
+            for path in set(self._folder.glob(pattern)) - self._written:
+                path.unlink()
+
+
+def write_report(store: Store) -> Findings:
+    findings, plan, files = Findings(store), store.plan, _Files(store.folder)
+    write_atomically(store.folder / "results.csv", tables.results_csv(findings, plan.search_seeds))
+    if plan.confirms:
+        write_atomically(store.folder / "confirmation.csv", tables.results_csv(findings, plan.fresh_seeds))
+    paper_tables = (
+        tables.value_table(findings),
+        *(tables.check_table(findings, *one) for one in (("wealth", 2), ("control", 3))),
+    )
+    sections = {
+        "Verdict": (files.tables(verdict.comparison_table(findings)), files.pictures(verdict_pictures(findings))),
+        "Configurations": (files.tables(tables.ranking_table(findings), tables.unranked_table(findings)), []),
+        "Beside the paper": (files.tables(*paper_tables), files.pictures(model_pictures(findings))),
+        "The search": ([], files.pictures(search_pictures(findings))),
+    }
+    files.remove_outdated()
+    templates = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
+    page = templates.get_template("report.html.jinja").render(
+        plan=plan,
+        changes=plan.space.changes(plan.space.recipe) | plan.overrides,
+        headlines=verdict.headlines(findings),
+        sections=sections,
+        lost=[result for result in store.results.values() if result.status != "ok"][:50],
+        versions=sorted({result.code_version for result in store.results.values()} - {""}),
+    )
+    write_atomically(store.folder / "report.html", page)
+    return findings
+
+
+def print_summary(findings: Findings) -> None:
+    ranking = tables.ranking_table(findings, TERMINAL_ROWS)
+    print()
+    print_table(ranking.header, ranking.rows)
+    print(ranking.note)
+    if pruned := sum(one.pruned for one in findings.store.configurations):
+        print(f"Pruned, and not ranked: {pruned}.")
+    if lost := sum(result.status != "ok" for result in findings.store.results.values()):
+        print(f"{lost} of {len(findings.store.results)} runs gave no model; results.csv says why.")
+    for lines in (verdict.sentences(findings), verdict.headlines(findings)):
+        print("".join(f"\n{line}" for line in lines))

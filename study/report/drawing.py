@@ -1,0 +1,51 @@
+"""What the figures share."""
+
+import io
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+# Okabe and Ito's palette, which readers with colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+REFERENCE: dict[str, Any] = {"color": "black", "linewidth": 1.0, "zorder": 5}
+BASELINE: dict[str, Any] = {"color": "grey", "linestyle": "--", "linewidth": 1.2}
+
+
+@dataclass(frozen=True)
+class Picture:
+    name: str
+    title: str
+    note: str
+    figure: Figure
+
+    def render(self, file_format: str) -> bytes:
+        content = io.BytesIO()
+        self.figure.savefig(content, format=file_format, dpi=120)
+        return content.getvalue()
+
+
+def panels(count: int, most_columns: int = 2, height: float = 3.3) -> tuple[Figure, list[Axes]]:
+    columns = min(count, most_columns)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(9.6 if columns > 1 else 6.6, rows * height), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    for axis in axes:
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.grid(alpha=0.25)
+    return figure, axes
+
+
+def literal(name: str) -> str:
+    """Matplotlib reads $ as mathematics, and hides legend entries that start with _."""
+    return (" " if name.startswith("_") else "") + name.replace("$", r"\$")
+
+
+def band(axis: Axes, x: ArrayLike, by_seed: ArrayLike, label: str, colour: str) -> None:
+    """The mean over seeds, in a band from the lowest to the highest."""
+    values = np.ma.masked_invalid(np.array(by_seed, dtype=float))
+    axis.plot(x, values.mean(axis=0), color=colour, label=literal(label), linewidth=1.4)
+    axis.fill_between(x, values.min(axis=0), values.max(axis=0), color=colour, alpha=0.18, linewidth=0)

@@ -1,0 +1,76 @@
+"""What the report is about, gathered once from a study's folder."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from fbr_core.checks.errors import Profile
+from fbr_core.problem import Problem
+from fbr_core.settings import Settings
+from study.check_summary import CheckSummary, summarise_checks
+from study.records import Configuration, SeedResult
+from study.references import Reference, ReferenceCache, reference_key
+from study.statistics import comparisons, ranking, winner
+from study.store import Store
+
+MOST_FEATURED_SEEDS = 50
+
+
+@dataclass(frozen=True)
+class Featured:
+    """A fixed configuration or the winner, on fresh seeds if it has them. The lists follow the seeds with a model."""
+
+    configuration: Configuration
+    results: list[SeedResult]
+    profiles: list[Profile]
+    curves: list[list[dict[str, float]]]
+    checks: list[dict[str, dict[str, CheckSummary]]]
+
+
+@dataclass(frozen=True)
+class Market:
+    """The featured configurations that share a problem and a reference."""
+
+    settings: Settings
+    reference: Reference
+    featured: list[Featured]
+
+    @property
+    def name(self) -> str:
+        problem = self.settings.problem
+        usual = Problem(utility=problem.utility).model_dump()
+        changed = [f"{key} = {value:g}" for key, value in problem.model_dump().items() if value != usual[key]]
+        return ", ".join(["power" if problem.utility == "power" else "non-HARA", *changed])
+
+    @property
+    def profile(self) -> Profile:
+        return Profile(**self.reference["profile"])
+
+    @property
+    def baseline(self) -> dict[str, Any]:
+        return self.reference["methods"]["baseline"]
+
+
+class Findings:
+    def __init__(self, store: Store) -> None:
+        self.store, self.plan = store, store.plan
+        self.ranking, self.winner, self.comparisons = ranking(store), winner(store), comparisons(store)
+        self.references = ReferenceCache(store.folder)
+        markets: dict[str, Market] = {}
+        for configuration in (one for one in store.configurations if one.name or one == self.winner):
+            settings = configuration.settings
+            if (key := reference_key(settings)) not in markets:
+                markets[key] = Market(settings, self.references.get(settings), [])
+            markets[key].featured.append(self._feature(configuration))
+        self.markets = list(markets.values())
+
+    def _feature(self, configuration: Configuration) -> Featured:
+        store, trial = self.store, configuration.trial
+        results = store.seed_results(trial, self.plan.fresh_seeds) or store.seed_results(trial, self.plan.search_seeds)
+        seeds = [result.seed for result in results if result.status == "ok"][:MOST_FEATURED_SEEDS]
+        details = [store.detail(trial, seed) for seed in seeds]
+        checks = [summarise_checks(store.checks(trial, seed) or {}) for seed in seeds]
+        profiles = [Profile(**detail["profile"]) for detail in details]
+        return Featured(configuration, results, profiles, [detail["curves"] for detail in details], checks)
+
+    def label(self, configuration: Configuration) -> str:
+        return f"winner ({configuration.label})" if configuration == self.winner else configuration.label

@@ -1,0 +1,150 @@
+"""Figures of the featured models: the paper's Figures 1 to 3, loss curves, policy and error map."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.colors import LogNorm
+
+from fbr_core.checks.errors import relative_errors
+from study.report.drawing import BASELINE, COLOURS, REFERENCE, Picture, band, literal, panels
+from study.report.findings import Featured, Findings, Market
+
+MOST_MARKETS = 4
+SMALLEST_PERCENT = 1e-7
+_BANDS = "Lines are means over seeds, and bands span the seeds."
+
+
+def _lines(findings: Findings, market: Market) -> list[tuple[Featured, str, str]]:
+    """As many configurations as there are colours, the winner among them."""
+    usable = [one for one in market.featured if one.profiles]
+    shown = usable[: len(COLOURS) - 1] + usable[len(COLOURS) - 1 :][-1:]
+    return [(one, findings.label(one.configuration), colour) for one, colour in zip(shown, COLOURS, strict=False)]
+
+
+def _percent(errors: np.ndarray) -> np.ndarray:
+    return np.maximum(100 * np.abs(errors), SMALLEST_PERCENT)
+
+
+def _value_error(findings: Findings, markets: list[Market]) -> Picture:
+    figure, axes = panels(len(markets))
+    for axis, market in zip(axes, markets, strict=True):
+        reference = market.profile
+        order = np.argsort(reference.wealth)
+        wealth = np.array(reference.wealth)[order]
+        for one, label, colour in _lines(findings, market):
+            band(
+                axis,
+                wealth,
+                [_percent(relative_errors(p.value, reference))[order] for p in one.profiles],
+                label,
+                colour,
+            )
+        for key, label, style in (("baseline", "closed-form baseline", "--"), ("gca", "GCA", ":")):
+            if values := market.reference["methods"][key].get("value"):
+                errors = 100 * np.abs(relative_errors(values, reference))[order]
+                shown = np.where(errors > SMALLEST_PERCENT, errors, np.nan)
+                axis.plot(wealth, shown, label=label, marker=".", **BASELINE | {"linestyle": style})
+        axis.set(title=market.name, xlabel="initial wealth", ylabel="value error (%)", yscale="log")
+        axis.legend(fontsize=8)
+    note = f"{_BANDS} The baseline and GCA are exact, and not drawn, where it is right to stop."
+    return Picture("figure1_value", "Figure 1: value error against initial wealth", note, figure)
+
+
+def _check(findings: Findings, markets: list[Market], check: str, number: int) -> Iterator[Picture]:
+    cases = [
+        (market, protocol)
+        for protocol in ("corrected", "paper")
+        for market in markets
+        if any(protocol in checks for one in market.featured for checks in one.checks)
+    ]
+    if not cases:
+        return
+    figure, axes = panels(len(cases))
+    for axis, (market, protocol) in zip(axes, cases, strict=True):
+        order = np.argsort(market.profile.wealth)
+        wealth = np.array(market.profile.wealth)[order]
+        for one, label, colour in _lines(findings, market):
+            if seeds := [checks[protocol][check] for checks in one.checks if protocol in checks]:
+                means, errors = 100 * np.array([[seed.mean[order], seed.error[order]] for seed in seeds]).swapaxes(0, 1)
+                band(axis, wealth, means, label, colour)
+                axis.errorbar(wealth, means.mean(axis=0), errors.mean(axis=0), fmt="none", color=colour, linewidth=0.8)
+        axis.axhline(0, **REFERENCE)
+        title = f"{market.name}, {'corrected' if protocol == 'corrected' else 'as printed'}"
+        axis.set(title=title, xlabel="initial wealth", ylabel="earned less claimed (%)")
+        axis.legend(fontsize=8)
+    note = f"{_BANDS} Bars are one standard error of a single model's simulation."
+    yield Picture(f"figure{number}_{check}", f"Figure {number}: the {check} check", note, figure)
+
+
+def _losses(findings: Findings, market: Market, suffix: str) -> Picture:
+    lines = _lines(findings, market)
+    names = list(
+        dict.fromkeys(name for one, *_ in lines for point in one.curves[0] for name in point if name != "step")
+    )
+    figure, axes = panels(len(names), most_columns=4, height=2.5)
+    for axis, name in zip(axes, names, strict=True):
+        for one, label, colour in lines:
+            steps = sorted({point["step"] for curve in one.curves for point in curve})
+            by_step = [{point["step"]: point.get(name) or np.nan for point in curve} for curve in one.curves]
+            band(axis, steps, [[values.get(step, np.nan) for step in steps] for values in by_step], label, colour)
+        if np.isfinite(axis.dataLim.y1):
+            axis.set_yscale("log")
+        axis.set_title(name.removeprefix("loss/"), fontsize=10)
+        axis.set_xlabel("step")
+        axis.tick_params(which="both", labelsize=7)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=len(lines), fontsize=8)
+    note = f"Each term before its weight, also where the weight is zero. {_BANDS}"
+    return Picture(f"losses{suffix}", f"Loss curves by term: {market.name}", note, figure)
+
+
+def _policy(findings: Findings, market: Market, suffix: str) -> Picture:
+    figure, (left, right) = panels(2)
+    reference = market.profile
+
+    def scatter(boundaries: list[list[float]]) -> tuple[list[float], list[float]]:
+        pairs = [(time, x) for time, row in zip(reference.map_time, boundaries, strict=True) for x in row]
+        return [time for time, _ in pairs], [x for _, x in pairs]
+
+    for one, label, colour in _lines(findings, market):
+        for profile in one.profiles:
+            left.plot(*scatter(profile.boundaries), ".", color=colour, alpha=0.6)
+        band(right, reference.map_wealth, [profile.map_holding[0] for profile in one.profiles], label, colour)
+    left.plot(*scatter(reference.boundaries), "_", markersize=14, **REFERENCE)
+    left.set(title="free boundary", xlabel="time", ylabel="wealth")
+    right.plot(reference.map_wealth, reference.map_holding[0], label="reference (fd)", **REFERENCE)
+    right.set(title="holding at t = 0", xlabel="wealth", ylabel="money in the stock")
+    right.legend(fontsize=8)
+    note = "A dot is a wealth, within the study's range, at which one seed's stop call changes. Black is the reference."
+    return Picture(f"policy{suffix}", f"Free boundary and holding: {market.name}", note, figure)
+
+
+def _error_map(findings: Findings, market: Market, suffix: str) -> Picture:
+    lines, reference = _lines(findings, market), market.profile
+    figure, axes = panels(len(lines), most_columns=3, height=2.9)
+    maps = [
+        np.ma.masked_invalid(_percent(np.array([p.map_value for p in one.profiles]) / reference.map_value - 1)).mean(
+            axis=0
+        )
+        for one, *_ in lines
+    ]
+    highest = max(float(np.ma.filled(errors, 0).max()) for errors in maps) + 10 * SMALLEST_PERCENT
+    scale = LogNorm(highest / 1e4, highest)
+    for axis, errors, (_, label, _) in zip(axes, maps, lines, strict=True):
+        mesh = axis.pcolormesh(reference.map_wealth, reference.map_time, errors, norm=scale)
+        axis.set(title=literal(label), xlabel="wealth", ylabel="time")
+        axis.grid(False)
+    figure.colorbar(mesh, ax=axes, label="value error (%)", extend="min")
+    note = "Mean over seeds, against fd. Cells are blank where wealth is infeasible or a model does not answer."
+    return Picture(f"error_map{suffix}", f"Error over time and wealth: {market.name}", note, figure)
+
+
+def model_pictures(findings: Findings) -> Iterator[Picture]:
+    markets = [market for market in findings.markets if any(one.profiles for one in market.featured)][:MOST_MARKETS]
+    if not markets:
+        return
+    yield _value_error(findings, markets)
+    yield from _check(findings, markets, "wealth", 2)
+    yield from _check(findings, markets, "control", 3)
+    for number, market in enumerate(markets, 1):
+        for draw in (_losses, _policy, _error_map):
+            yield draw(findings, market, f"_{number}")

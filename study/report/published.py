@@ -1,0 +1,36 @@
+"""Figures as published in Tables 1 to 3 of Zhao and Zheng, arXiv:2505.19309. They are shown, and never used."""
+
+from fbr_core.problem import Problem
+from fbr_core.settings import Settings
+
+# Mean and spread in percent, training in seconds on an A100, and a query in milliseconds.
+VALUE = {
+    "power": [
+        ["DGM", "0.547 ± 0.077", "0.648 ± 0.026", "599 ± 11", "22"],
+        ["FBR-DGM", "0.263 ± 0.077", "0.407 ± 0.169", "846 ± 5", "21"],
+        ["GCA", "2.379", "4.856", "-", "19931"],
+    ],
+    "non_hara": [
+        ["DGM", "0.628 ± 0.126", "0.753 ± 0.297", "577 ± 3", "18"],
+        ["FBR-DGM", "0.314 ± 0.127", "0.420 ± 0.122", "847 ± 8", "18"],
+        ["GCA", "4.051", "7.797", "-", "32551"],
+    ],
+}
+# Mean and spread in percent.
+CHECKS = {
+    "wealth": {
+        "power": [["DGM", "5.258 ± 0.807", "12.100 ± 0.664"], ["FBR-DGM", "2.006 ± 0.427", "8.049 ± 1.126"]],
+        "non_hara": [["DGM", "3.637 ± 1.857", "15.412 ± 4.502"], ["FBR-DGM", "2.776 ± 1.367", "15.723 ± 3.155"]],
+    },
+    "control": {
+        "power": [["DGM", "1.832 ± 0.306", "12.478 ± 0.938"], ["FBR-DGM", "1.044 ± 0.422", "7.684 ± 0.914"]],
+        "non_hara": [["DGM", "1.247 ± 0.443", "15.862 ± 4.865"], ["FBR-DGM", "2.315 ± 0.681", "15.069 ± 3.462"]],
+    },
+}
+
+
+def applies(settings: Settings) -> bool:
+    """Is this the paper's Example 1, so that its figures compare?"""
+    problem = settings.problem
+    same_points = settings.wealth_points().tolist() == problem.default_wealth().tolist()
+    return same_points and problem == Problem(utility=problem.utility)

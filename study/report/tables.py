@@ -1,0 +1,113 @@
+"""The ranking, the paper's Tables 1 to 3, and the rows of results.csv."""
+
+from dataclasses import asdict, fields
+
+from study.check_summary import summarise_checks
+from study.records import MEASURES, SeedResult
+from study.report import published
+from study.report.findings import Findings
+from study.report.formats import Table, summary, to_csv
+from study.statistics import Standing, standing
+
+_PUBLISHED = "published in the paper"
+_MEASURED = "this study"
+_UNTRAINED = {"baseline": "closed-form baseline", "gca": "GCA, integral", "gca_monte_carlo": "GCA, Monte Carlo"}
+_PROTOCOLS = {"corrected": "corrected", "paper": "as printed"}
+
+
+def _ranking_row(rank: str, one: Standing) -> list[str]:
+    errors = [summary([result.counted(measure) for result in one.results]) for measure in MEASURES]
+    seeds = f"{len(one.usable)}/{len(one.results)}"
+    return [rank, one.configuration.label, *errors, seeds, one.configuration.describe_parameters()]
+
+
+def ranking_table(findings: Findings, most: int | None = None) -> Table:
+    """With `most`, only the best that many are shown, and every fixed configuration."""
+    ranked = enumerate(findings.ranking, 1)
+    rows = [_ranking_row(str(rank), one) for rank, one in ranked if not most or rank <= most or one.configuration.name]
+    for market in findings.markets:
+        errors = [summary([market.baseline[measure]]) for measure in MEASURES]
+        rows.append(["-", "closed-form baseline", *errors, "-", market.name])
+    header = ["Rank", "Configuration", "Value error %", "Holding error %", "Boundary error %", "Seeds ok", "Parameters"]
+    reference = findings.plan.base.scoring.reference
+    note = f"Mean ± deviation over seeds; values against {reference}. A seed without a model counts as 100 %."
+    return Table("ranking", "Ranking", note, header, rows)
+
+
+def unranked_table(findings: Findings) -> Table:
+    standings = (standing(findings.store, one.trial) for one in findings.store.configurations)
+    rows = [
+        _ranking_row("pruned" if one.configuration.pruned else "unfinished", one)
+        for one in standings
+        if not one.finished
+    ]
+    header = ["State", *ranking_table(findings).header[1:]]
+    return Table(
+        "unranked", "Not ranked", "These have fewer seeds than the rest, so they are not ranked.", header, rows
+    )
+
+
+def value_table(findings: Findings) -> Table:
+    rows = []
+    for market in findings.markets:
+        for one in market.featured:
+            errors = [
+                summary([r.counted("value_error") for r in one.results]),
+                summary([r.value_spread for r in one.results]),
+            ]
+            times = [
+                summary([r.train_seconds for r in one.results], 1),
+                summary([r.query_seconds for r in one.results], 1e3),
+            ]
+            label = f"{findings.label(one.configuration)}, {len(one.results)} seeds"
+            rows.append([market.name, label, f"{_MEASURED}, recipe {one.configuration.recipe}", *errors, *times])
+        for key, label in _UNTRAINED.items():
+            if "refused" not in (method := market.reference["methods"][key]):
+                errors = [summary([method["value_error"]]), summary([method["value_spread"]])]
+                rows.append([market.name, label, _MEASURED, *errors, "-", summary([method["query_seconds"]], 1e3)])
+        if published.applies(market.settings):
+            rows += [
+                [market.name, name, _PUBLISHED, *rest]
+                for name, *rest in published.VALUE[market.settings.problem.utility]
+            ]
+    header = ["Market", "Method", "Source", "Mean abs. difference %", "Std. of difference %", "Training s", "Query ms"]
+    note = "Relative differences from the reference over the wealth points at t = 0; ± is over seeds."
+    note += " The winner and the fixed configurations are shown on fresh seeds." * findings.plan.confirms
+    return Table("table1_value", "Table 1: the value", note, header, rows)
+
+
+def check_table(findings: Findings, check: str, number: int) -> Table:
+    rows = []
+    for market in findings.markets:
+        for one in market.featured:
+            for protocol, described in _PROTOCOLS.items():
+                if seeds := [checks[protocol][check].scalars() for checks in one.checks if protocol in checks]:
+                    keys = ("difference", "path_deviation", "standard_error", "left_domain")
+                    cells = [summary([seed[key] for seed in seeds]) for key in keys]
+                    rows.append([market.name, findings.label(one.configuration), _MEASURED, described, *cells])
+        if published.applies(market.settings):
+            figures = published.CHECKS[check][market.settings.problem.utility]
+            rows += [[market.name, name, _PUBLISHED, _PROTOCOLS["paper"], *rest, "-", "-"] for name, *rest in figures]
+    header = ["Market", "Method", "Source", "Protocol", "Mean abs. difference %", "Std. over paths %"]
+    note = (
+        "What following the model earns against the value that it claims; ± is over training seeds. Compare with the "
+        "paper only under the protocol as printed. A difference within about two standard errors is noise."
+    )
+    header += ["Standard error %", "Paths past the domain %"]
+    measured = any(row[2] == _MEASURED for row in rows)
+    return Table(f"table{number}_{check}", f"Table {number}: the {check} check", note, header, rows if measured else [])
+
+
+def results_csv(findings: Findings, seeds: range) -> str:
+    store, searched = findings.store, list(findings.plan.space.parameters)
+    checks = [f"{check}_check_{name}" for check in ("wealth", "control") for name in ("difference", "standard_error")]
+    header = [*(field.name for field in fields(SeedResult)), "configuration", "recipe", "pruned", *searched, *checks]
+    rows = []
+    for one in store.configurations:
+        settings = one.settings.flat()
+        for result in store.seed_results(one.trial, seeds):
+            corrected = summarise_checks(store.checks(one.trial, result.seed) or {}).get("corrected", {})
+            row = {f"{check}_check_{k}": v for check, found in corrected.items() for k, v in found.scalars().items()}
+            row |= settings | asdict(result) | {"configuration": one.label, "recipe": one.recipe, "pruned": one.pruned}
+            rows.append([row.get(name) for name in header])
+    return to_csv(header, rows)

@@ -26,10 +26,11 @@ head_setup_commands: []
 worker_setup_commands: []
 
 # Ray sends one usage report even when told not to, so its address points at a closed local port.
+# Ray's newer autoscaler does not start the workers of this provider.
 head_start_ray_commands:
   - ray stop
   - >-
-    RAY_UP_enable_autoscaler_v2=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9 ray start --head --port=6379
+    RAY_enable_autoscaler_v2=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9 ray start --head --port=6379
     --dashboard-host=127.0.0.1 --disable-usage-stats --autoscaling-config=~/ray_bootstrap_config.yaml
 worker_start_ray_commands:
   - ray stop

@@ -48,7 +48,8 @@ def bracketed_root(
         keep = np.abs(step) > tolerance
         if not keep.any():
             return root, found
-        open_points, tau, wealth, floor, low, high = (a[keep] for a in (open_points, tau, wealth, floor, low, high))
+        open_points = open_points[keep]
+        tau, wealth, floor, low, high = (array[keep] for array in (tau, wealth, floor, low, high))
         z, last_step = (z + step)[keep], np.abs(step[keep])
         here = dual(tau, z)
         root[open_points] = z

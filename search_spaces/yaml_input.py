@@ -4,6 +4,7 @@ Every scalar stays text until a schema types it, so YAML 1.1 cannot misread `1e-
 """
 
 import codecs
+import re
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -36,7 +37,9 @@ def _decode(content: bytes) -> str:
             raise InputError("it is not text, or it is cut short") from None
         # Keys and numbers are ASCII in every legacy code page, so a wrong guess can only change names and comments.
         text = content.decode("cp1252", errors="replace")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\xa0", " ")
+    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\xa0", " ")
+    # PyYAML refuses every tab, but only those that indent a line are ambiguous.
+    return re.sub(r"(?<=\S) *\t[ \t]*|^[ \t]+(?=[\r\n]|\Z)", " ", text, flags=re.MULTILINE)
 
 
 def _require_shallow(text: str) -> None:
@@ -75,7 +78,7 @@ class _Builder:
                 raise InputError(f"line {key.start_mark.line + 1}: a key must be a plain name")
             if key.value in own:
                 raise InputError(f"line {key.start_mark.line + 1}: duplicate key {key.value!r}; keep one")
-            if node.flow_style and key.value[:1].isdigit() and value.value == "":
+            if getattr(node, "flow_style", False) and key.value[:1].isdigit() and value.value == "":
                 raise InputError(f"line {key.start_mark.line + 1}: a number has a decimal comma; write a point")
             own[key.value] = self.build(value, depth + 1)
         return {**own.pop("<<"), **own} if isinstance(own.get("<<"), dict) else own

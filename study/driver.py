@@ -31,10 +31,11 @@ def _work(store: Store, schedule: Schedule, tracker: Tracker, address: str | Non
         from study.tasks import remote_references, run_checks
         from study.tuning import ScheduleSearcher, run_trials
 
+        tracker.start()
         if not schedule.finished:
             if plan.space.recipe == "paper" and not resources.gpus_per_trial:
                 estimate = describe_time(plan, resources.concurrency, 1 - schedule.done / plan.run_count)
-                say(f"The paper recipe is meant for GPUs. {estimate} Ctrl-C stops it, and the same command resumes it.")
+                say(f"The paper recipe is meant for GPUs. {estimate} After Ctrl-C, the same command resumes.")
             each = f", with {resources.gpus_per_trial:g} GPU each" if resources.gpus_per_trial else ""
             say(f"Training {resources.concurrency} at a time{each}; {schedule.done} of {plan.run_count} runs are done.")
             references = ReferenceCache(store.folder, remote_references)

@@ -15,7 +15,8 @@ SECONDS_PER_STUDY = 25.0
 def _training_seconds(settings: Settings) -> float:
     from fbr_core.neural.training import Trainer
 
-    trainer, times = Trainer(settings, seed=0), []
+    trainer = Trainer(settings, seed=0)
+    times: list[float] = []
     while not trainer.finished and len(times) < 6 and (len(times) < 2 or sum(times[1:]) < 0.5):
         start = time.perf_counter()
         trainer.step()
@@ -43,4 +44,5 @@ def describe_time(plan: Plan, concurrency: int, share_left: float = 1.0) -> str:
     work = sum(count * (_training_seconds(settings) + SECONDS_PER_RUN) for settings, count in runs) * share_left
     total = SECONDS_PER_STUDY + work / min(concurrency, plan.run_count)
     bound = "at most about" if any(settings.optimiser.tolerance for settings, _ in runs) else "about"
-    return f"Estimated time on {concurrency} CPU core{'s' * (concurrency != 1)} like this machine's: {bound} {duration(total)}."
+    cores = f"{concurrency} CPU core{'s' * (concurrency != 1)}"
+    return f"Estimated time on {cores} like this machine's: {bound} {duration(total)}."

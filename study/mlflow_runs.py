@@ -97,7 +97,7 @@ class MlflowRuns:
         state = "pruned" if configuration.pruned else "finished" if one.finished else "unfinished"
         digest = _digest([state, [result.finished_at for result in results]])
         if self._pending(key, "summary", digest):
-            values: dict[str, float | None] = {"seeds": len(results), "seeds_lost": len(results) - len(one.usable)}
+            values: dict[str, Any] = {"seeds": len(results), "seeds_lost": len(results) - len(one.usable)}
             # Means over some of the seeds would be sorted beside means over all of them.
             for measure in MEASURES if one.finished else ():
                 values[measure], values[f"{measure}_sd"] = mean_and_spread([r.counted(measure) for r in results])

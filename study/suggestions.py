@@ -62,11 +62,12 @@ class Suggestions:
         self._told: set[int] = set()
         for trial in trials:
             number = trial.user_attrs.get("trial")
-            if trial.state == TrialState.RUNNING and number is None:
-                self._study.tell(trial.number, state=TrialState.FAIL)
+            if number is None:
+                # The driver died between asking and storing the answer.
+                self._study.tell(trial.number, state=TrialState.FAIL, skip_if_finished=True)
             elif trial.state == TrialState.RUNNING:
                 self._running[number] = trial.number
-            elif number is not None:
+            else:
                 self._told.add(number)
         for configuration in store.configurations:
             self.tell_if_settled(configuration.trial)

@@ -4,11 +4,17 @@ import logging
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
 
 from study.environment import QUIET_MLFLOW, set_defaults
 from study.store import Store
 from study.terminal import say
 from study.tracking_uri import without_password
+
+if TYPE_CHECKING:
+    from study.mlflow_runs import MlflowRuns
 
 RETRY_SECONDS = 2.0
 # At the end, a server that keeps failing gets this long to come back.
@@ -25,7 +31,18 @@ class Tracker:
         self._wake = threading.Event()
         self._failing = False
         self._last_success = time.monotonic()
-        threading.Thread(target=self._work, name="mlflow", daemon=True).start()
+        self._thread: threading.Thread | None = None
+
+    def start(self) -> None:
+        """Call this once Ray is up: two threads that import large libraries, or fork, can deadlock."""
+        if self._thread is None:
+            from study.mlflow_runs import MlflowRuns
+
+            for name in ("mlflow", "alembic", "urllib3"):
+                logging.getLogger(name).setLevel(logging.CRITICAL)
+            connect = partial(MlflowRuns, self._store, self._uri)
+            self._thread = threading.Thread(target=self._work, args=(connect,), name="mlflow", daemon=True)
+            self._thread.start()
 
     def send(self, trial: int, seed: int) -> None:
         self._queue.append((trial, seed))
@@ -33,6 +50,7 @@ class Tracker:
 
     def finish(self) -> bool:
         """Send the report and wait for the queue. False if the server stayed away."""
+        self.start()
         self._queue.append(None)
         self._wake.set()
         self._last_success = time.monotonic()
@@ -42,16 +60,11 @@ class Tracker:
             time.sleep(0.05)
         return True
 
-    def _work(self) -> None:
+    def _work(self, connect: Callable[[], "MlflowRuns"]) -> None:
         runs = None
         while True:
             try:
-                if runs is None:
-                    from study.mlflow_runs import MlflowRuns
-
-                    for name in ("mlflow", "alembic", "urllib3"):
-                        logging.getLogger(name).setLevel(logging.CRITICAL)
-                    runs = MlflowRuns(self._store, self._uri)
+                runs = runs or connect()
                 self._wake.clear()
                 while self._queue:
                     key = self._queue[0]

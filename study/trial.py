@@ -2,6 +2,7 @@
 
 import socket
 import time
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -89,10 +90,9 @@ class SeedRun:
 
     def _record_curves(self) -> None:
         point = {"step": self._trainer.steps} | {f"loss/{name}": term for name, term in self._trainer.losses().items()}
-        try:
+        # Early in training there may be no dual point for some wealth, and so no error to plot.
+        with suppress(SolverError, InputError):
             point["value_error"] = score_values(self._values(), self._job.reference)["value_error"]
-        except (SolverError, InputError):
-            pass  # Early in training there may be no dual point for some wealth, and so no error to plot.
         self._curves.append(point)
 
     def _scored(self) -> Update:

@@ -1,11 +1,19 @@
-"""Markets with known answers, and seeded random ones."""
+"""Markets with known answers, and seeded random ones.
+
+reference_values.csv comes from an independent, extrapolated finite-difference solver. Its values hold to a relative
+2e-7, its marginal values to 1e-5 and its holdings to 1e-3.
+"""
 
 import csv
+import itertools
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 
+from fbr_core.dual import Dual
 from fbr_core.problem import Problem
+from fbr_core.reference.finite_difference import FiniteDifference
 
 DATA = Path(__file__).parent / "data"
 
@@ -18,7 +26,7 @@ def _reference_cases():
         own = [row for row in rows if row["case"] == name]
         columns = ("time", "wealth", "value", "dual", "holding", "stop")
         problem = Problem(**{key: own[0][key] for key in Problem.model_fields})
-        cases[name] = problem, {key: np.array([float(row[key]) for row in own]) for key in columns}
+        cases[name] = problem, SimpleNamespace(**{key: np.array([float(row[key]) for row in own]) for key in columns})
     return cases
 
 
@@ -39,3 +47,23 @@ def random_market(seed):
         T=np.exp(random.uniform(np.log(0.25), np.log(10))),
         gamma=random.uniform(0.1, 0.8),
     )
+
+
+def random_markets(count):
+    """The first random markets with a free boundary among the default wealth points, at t = 0 or T / 2.
+
+    In the others the closed form is nearly the answer, and they would flatter a solver.
+    """
+    markets = []
+    for problem in map(random_market, itertools.count()):
+        if len(Dual(problem).roots):
+            rough = FiniteDifference(problem, 200, 20)
+            stop = rough.evaluate([[0], [problem.T / 2]], problem.default_wealth()).stop
+            markets += [problem] if stop.any() and not stop.all() else []
+        if len(markets) == count:
+            return markets
+
+
+def holding_error(answer, reference):
+    waiting = ~np.asarray(reference.stop, dtype=bool)
+    return np.abs(answer.holding[waiting] / reference.holding[waiting] - 1) if waiting.any() else np.zeros(1)

@@ -32,7 +32,7 @@ def seminorm_factor(count: int, exponent: float) -> Array:
     starts = (1 - lags) * nodes
 
     def basis(t: Array) -> Array:
-        return legvander(2 * t - 1, count - 1)
+        return np.asarray(legvander(2 * t - 1, count - 1))
 
     quotients = (basis(starts + lags) - basis(starts)) * (np.sqrt(2 * lag_weights * weights) / lags)[..., None]
-    return np.linalg.qr(quotients.reshape(-1, count) @ np.linalg.inv(basis(nodes)), mode="r")
+    return np.linalg.qr(quotients.reshape(-1, count) @ np.linalg.inv(basis(nodes))).R

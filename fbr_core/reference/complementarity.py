@@ -9,8 +9,8 @@ from fbr_core.errors import SolverError
 
 def clustered_grid(low: float, high: float, centres: Array, width: float, count: int) -> Array:
     """Nodes whose spacing is even within `width` of a centre and grows with the distance beyond."""
-    offsets = np.arcsinh((np.array([low, high]) - centres[:, None]) / width)
-    fine = np.sort((centres[:, None] + width * np.sinh(np.linspace(*offsets.T, 8 * count, axis=1))).ravel())
+    first, last = np.arcsinh((low - centres) / width), np.arcsinh((high - centres) / width)
+    fine = np.sort((centres[:, None] + width * np.sinh(np.linspace(first, last, 8 * count, axis=1))).ravel())
     position = np.arcsinh((fine - centres[:, None]) / width).sum(axis=0)
     return np.interp(np.linspace(position[0], position[-1], count), position, fine)
 

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 REFERENCE: dict[str, Any] = {"color": "black", "linewidth": 1.0, "zorder": 5}
-BASELINE: dict[str, Any] = {"color": "grey", "linestyle": "--", "linewidth": 1.2}
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 
 from fbr_core.checks.errors import relative_errors
-from study.report.drawing import BASELINE, COLOURS, REFERENCE, Picture, band, literal, panels
+from study.report.drawing import COLOURS, REFERENCE, Picture, band, literal, panels
 from study.report.findings import Featured, Findings, Market
 
 MOST_MARKETS = 4
@@ -43,7 +43,7 @@ def _value_error(findings: Findings, markets: list[Market]) -> Picture:
             if values := market.reference["methods"][key].get("value"):
                 errors = 100 * np.abs(relative_errors(values, reference))[order]
                 shown = np.where(errors > SMALLEST_PERCENT, errors, np.nan)
-                axis.plot(wealth, shown, label=label, marker=".", **BASELINE | {"linestyle": style})
+                axis.plot(wealth, shown, label=label, marker=".", color="grey", linestyle=style)
         axis.set(title=market.name, xlabel="initial wealth", ylabel="value error (%)", yscale="log")
         axis.legend(fontsize=8)
     note = f"{_BANDS} The baseline and GCA are exact, and not drawn, where it is right to stop."

@@ -7,7 +7,7 @@ import optuna
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from study.records import MEASURES
-from study.report.drawing import BASELINE, COLOURS, REFERENCE, Picture, literal, panels
+from study.report.drawing import COLOURS, REFERENCE, Picture, literal, panels
 from study.report.findings import Findings
 from study.statistics import SMALLEST_ERROR, Standing
 from study.suggestions import distributions
@@ -62,7 +62,9 @@ def _history(findings: Findings, searched: list[Standing]) -> Picture:
     fixed = sorted((one for one in findings.ranking if one.configuration.name), key=lambda one: one.configuration.trial)
     for axis in (history, *others):
         for one, colour in zip(fixed, COLOURS, strict=False):
-            axis.axhline(_score(one), label=literal(one.configuration.label), **BASELINE | {"color": colour})
+            axis.axhline(
+                _score(one), label=literal(one.configuration.label), color=colour, linestyle="--", linewidth=1.2
+            )
         axis.set(ylabel="mean value error (%)", yscale="log")
     history.legend(fontsize=8)
     return Picture(

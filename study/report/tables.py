@@ -107,7 +107,9 @@ def results_csv(findings: Findings, seeds: range) -> str:
         settings = one.settings.flat()
         for result in store.seed_results(one.trial, seeds):
             corrected = summarise_checks(store.checks(one.trial, result.seed) or {}).get("corrected", {})
-            row = {f"{check}_check_{k}": v for check, found in corrected.items() for k, v in found.scalars().items()}
+            row: dict[str, object] = {
+                f"{check}_check_{k}": v for check, found in corrected.items() for k, v in found.scalars().items()
+            }
             row |= settings | asdict(result) | {"configuration": one.label, "recipe": one.recipe, "pruned": one.pruned}
             rows.append([row.get(name) for name in header])
     return to_csv(header, rows)

@@ -41,9 +41,10 @@ def headlines(findings: Findings) -> list[str]:
         return [*lines, "No configuration has finished with a model."]
     reference = findings.references.get(best.configuration.settings)
     described = f"{best.configuration.label} {best.configuration.describe_parameters()}".strip()
+    baseline = reference["methods"]["baseline"]["value_error"]
     lines.append(
         f"Lowest mean value error on the search seeds: {100 * best.score:.3g} %, by {described}. "
-        f"The closed-form baseline, which needs no solver, has {100 * reference['methods']['baseline']['value_error']:.3g} %."
+        f"The closed-form baseline, which needs no solver, has {100 * baseline:.3g} %."
     )
     return lines + [f"Caution: {caution}." for caution in reference.get("cautions", [])]
 
@@ -60,8 +61,8 @@ def comparison_table(findings: Findings) -> Table:
         seeds += " ({} and {} without a model)".format(*one.lost) if any(one.lost) else ""
         rows.append([findings.label(one.subject), findings.label(one.other), _recipes(one), seeds, *cells])
     note = (
-        "Error ratios over paired seeds, with 95 % intervals; below 1 is better. Each interval stands alone, so about one "
-        "in twenty shows a difference by chance. A verdict holds for its recipe only."
+        "Error ratios over paired seeds, with 95 % intervals; below 1 is better. Each interval stands alone, so about "
+        "one in twenty shows a difference by chance. A verdict holds for its recipe only."
     )
     return Table(
         "comparisons",

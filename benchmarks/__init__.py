@@ -1,0 +1,1 @@
+"""Benchmarks. Each peer is measured in the same run, on one thread. `make bench` runs them all."""

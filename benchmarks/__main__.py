@@ -1,0 +1,27 @@
+"""`python -m benchmarks [NAME]...` prints the figures of docs/benchmarks.md."""
+
+import sys
+
+from benchmarks import accuracy, orchestration, speed
+from study.environment import use_threads
+
+BENCHMARKS = {
+    function.__name__: function
+    for function in (
+        accuracy.paper_markets,
+        accuracy.other_markets,
+        accuracy.deepxde,
+        speed.training_step,
+        speed.references,
+        speed.queries,
+        orchestration.driver,
+    )
+}
+
+if unknown := set(sys.argv[1:]) - BENCHMARKS.keys():
+    sys.exit(f"unknown benchmark {unknown.pop()!r}; choose from {', '.join(BENCHMARKS)}")
+use_threads(1)
+for name in sys.argv[1:] or BENCHMARKS:
+    print(name)
+    for label, figures in BENCHMARKS[name]():
+        print(f"  {label:<52}{figures}", flush=True)

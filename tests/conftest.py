@@ -1,0 +1,27 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+from study.environment import QUIET_MLFLOW
+
+# Tests run side by side, so each keeps to one thread. None may reach beyond this machine.
+os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "AWS_EC2_METADATA_DISABLED": "true", **QUIET_MLFLOW}
+os.environ.pop("MLFLOW_TRACKING_URI", None)
+
+settings.register_profile("quick", derandomize=True, max_examples=30, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def accurate_model():
+    import fbr_core
+
+    return fbr_core.train()
+
+
+@pytest.fixture(scope="session")
+def poor_model():
+    import fbr_core
+
+    return fbr_core.train(recipe="quick", settings={"optimiser.steps": 12})

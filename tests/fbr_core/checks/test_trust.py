@@ -1,0 +1,78 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import fbr_core
+from fbr_core.checks.errors import profile, reference_profile, score
+from fbr_core.checks.residual import ResidualField
+from fbr_core.settings import Settings
+from tests.markets import CASES, holding_error, random_markets
+
+
+def test_a_good_model_passes_with_a_tight_lower_bound(accurate_model):
+    result, truth = fbr_core.check(accurate_model), fbr_core.solve().evaluate(0, Settings().wealth_points()).value
+    assert not result.warnings and result.convex and result.error_estimate < 1e-5
+    bounds = np.array([point.lower_bound for point in result.points]) / truth
+    assert (bounds <= 1 + 1e-12).all() and (bounds > 0.998).all()
+
+
+def test_a_poor_model_gets_plain_warnings(poor_model):
+    warnings = " ".join(fbr_core.check(poor_model).warnings)
+    assert "this model is poor" in warnings and "check fails" in warnings
+
+
+def test_a_dual_that_is_not_convex_is_found(accurate_model):
+    bent = type(accurate_model)(
+        accurate_model.settings, accurate_model.interval, 3 * accurate_model.parameters, accurate_model.training
+    )
+    assert not fbr_core.check(bent, paths=0).convex
+
+
+@pytest.mark.parametrize(
+    ("recipe", "changes"),
+    [
+        ("quick", {"optimiser.steps": 15}),
+        ("quick", {"optimiser.steps": 60, "domain.lateral": "payoff"}),
+        ("accurate", {"optimiser.steps": 1}),
+        ("accurate", {"optimiser.steps": 5, "problem.T": 10, "problem.beta": 0.08}),
+        ("accurate", {"optimiser.steps": 20, "network.form": "premium"}),
+        ("accurate", {"optimiser.steps": 20, "domain.deviations": 1.5}),
+    ],
+)
+def test_the_estimate_is_above_the_true_error_of_unfinished_models(recipe, changes):
+    model = fbr_core.train(recipe=recipe, settings=changes)
+    query = [[0.0], [model.problem.T / 2]], model.problem.default_wealth()
+    points = model.evaluate(*query)
+    error = np.abs(points.value / fbr_core.solve(model.problem).evaluate(*query).value - 1)
+    estimate = ResidualField(model).value_error(points)
+    assert (estimate >= error).all() and estimate.max() < 300 * error.max()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("index", range(20))
+def test_the_accurate_recipe_and_its_estimate_on_random_markets(index):
+    problem = random_markets(index + 1)[-1]
+    query, model = ([[0.0], [problem.T / 2]], problem.default_wealth()), fbr_core.train(problem)
+    points, truth = model.evaluate(*query), fbr_core.solve(problem).evaluate(*query)
+    error = np.abs(points.value / truth.value - 1)
+    assert error.mean() < 2e-5 and holding_error(points, truth).mean() < 0.01 and (points.stop == truth.stop).all()
+    assert (ResidualField(model).value_error(points) >= error).all()
+
+
+def test_error_measures_on_known_distortions():
+    settings = Settings(problem=CASES["power"][0]).replace({"scoring.reference": "fd"})
+    reference = reference_profile(settings)
+    assert set(score(profile(fbr_core.solve(), settings), reference).values()) == {0}
+    distorted = replace(
+        reference,
+        value=[1.01 * value for value in reference.value],
+        holding=[0.8 * holding for holding in reference.holding],
+        boundaries=[[1.02 * x for x in row] for row in reference.boundaries],
+    )
+    errors = score(distorted, reference)
+    assert [errors[f"{name}_error"] for name in ("value", "holding", "boundary")] == pytest.approx(
+        [0.01, 0.2, np.log(1.02)]
+    )
+    inverted = score(replace(reference, stops_first=[True] * 10), reference)
+    assert inverted["boundary_error"] == pytest.approx(np.log(2 / 1.1))

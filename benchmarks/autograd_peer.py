@@ -18,7 +18,7 @@ def plain_network(layers: Layers, activation: str) -> Function:
     def f(tau: Tensor, z: Tensor) -> Tensor:
         x = torch.stack([tau, z], dim=1)
         for weight, bias in layers[:-1]:
-            x = phi(torch.addmm(bias, x, weight))  # type: ignore[operator]
+            x = phi(torch.addmm(bias, x, weight))
         return torch.addmm(layers[-1][1], x, layers[-1][0])[:, 0]
 
     return f

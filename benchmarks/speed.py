@@ -107,7 +107,7 @@ def queries() -> Iterator[Row]:
         Model(model.settings, model.interval, model.parameters, model.training).evaluate(time[: 10**5], wealth[: 10**5])
 
     one_tree = partial(tree.dual_value, np.array([tree.dual.L]), np.array([0.5]))
-    contenders = {
+    contenders: dict[str, Callable[[], object]] = {
         "at one time": partial(model.evaluate, 0.0, wealth[: 10**5]),
         "at scattered times, first call": first_call,
         "at scattered times, later calls": scattered,

@@ -4,8 +4,6 @@ import itertools
 import logging
 import os
 import secrets
-import shutil
-import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +14,7 @@ import yaml
 
 from fbr_core.errors import InputError
 from study.environment import PACKAGES, ROOT, set_defaults, usable_cores
+from study.janitor import tended_scratch
 from study.terminal import duration, say
 
 # `ray up` leaves the cluster's resolved file here on the head.
@@ -42,18 +41,21 @@ class Resources:
     scratch: Path
 
 
-def _start_local(scratch: Path) -> None:
-    """A private Ray that opens no connection beyond loopback."""
+def _confine_to_loopback() -> None:
     # Without this, Ray finds the node's address through a public DNS server, and listens on every interface.
     os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
-    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
     # A token of its own keeps other users of this machine out, and leaves no file behind.
     set_defaults({"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)})
-    import ray
     from ray._private.node import Node
 
     # The dashboard process probes cloud metadata addresses even with include_dashboard=False.
     Node.start_api_server = lambda *_, **__: None  # type: ignore[method-assign]
+
+
+def _start_local(scratch: Path) -> None:
+    import ray
+
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
     ray.init(
         address="local",
         num_cpus=min(usable_cores(), int(ray._private.utils.get_num_cpus())),
@@ -129,22 +131,19 @@ def allocate(live: list[dict[str, float]], possible: list[dict[str, float]], ask
 @contextmanager
 def connect(address: str | None, gpus_per_trial: float | None) -> Iterator[Resources]:
     set_defaults(_QUIET_RAY)
-    # Ray's socket paths are limited to about 100 bytes, so its folder must not depend on the output path.
-    short = "/tmp" if len(os.fsencode(tempfile.gettempdir())) > 20 and os.path.isdir("/tmp") else None
-    scratch = Path(tempfile.mkdtemp(prefix="fbr-", dir=short))
     local = address in (None, "local")
-    try:
-        _start_local(scratch) if local else _join(str(address))
-        import ray
-        import ray.tune
+    if local:
+        _confine_to_loopback()
+    import ray
+    import ray.tune
 
-        for name in ("ray", "ray.tune", "ray.train"):
-            logging.getLogger(name).setLevel(logging.CRITICAL)
-        bootstrap = BOOTSTRAP_FILE.expanduser()
-        config = yaml.safe_load(bootstrap.read_text()) if not local and bootstrap.exists() else {}
-        yield Resources(*allocate(_live_nodes(config), possible_nodes(config), gpus_per_trial), scratch / "tune")
-    finally:
-        import ray
-
-        ray.shutdown()
-        shutil.rmtree(scratch, ignore_errors=True)
+    with tended_scratch() as scratch:
+        try:
+            _start_local(scratch) if local else _join(str(address))
+            for name in ("ray", "ray.tune", "ray.train"):
+                logging.getLogger(name).setLevel(logging.CRITICAL)
+            bootstrap = BOOTSTRAP_FILE.expanduser()
+            config = yaml.safe_load(bootstrap.read_text()) if not local and bootstrap.exists() else {}
+            yield Resources(*allocate(_live_nodes(config), possible_nodes(config), gpus_per_trial), scratch / "tune")
+        finally:
+            ray.shutdown()

@@ -35,7 +35,7 @@ def _work(store: Store, schedule: Schedule, tracker: Tracker, address: str | Non
         if not schedule.finished:
             if plan.space.recipe == "paper" and not resources.gpus_per_trial:
                 estimate = describe_time(plan, resources.concurrency, 1 - schedule.done / plan.run_count)
-                say(f"The paper recipe is meant for GPUs. {estimate} After Ctrl-C, the same command resumes.")
+                say(f"The paper recipe is meant for GPUs. {estimate} Ctrl-C loses nothing finished.")
             each = f", with {resources.gpus_per_trial:g} GPU each" if resources.gpus_per_trial else ""
             say(f"Training {resources.concurrency} at a time{each}; {schedule.done} of {plan.run_count} runs are done.")
             references = ReferenceCache(store.folder, remote_references)
@@ -50,9 +50,8 @@ def run_study(plan: Plan, folder: Path, address: str | None, tracking_uri: str, 
     warnings.simplefilter("ignore")  # Ray, Optuna and MLflow warn of their own future.
     with hold(folder):
         store = Store.for_plan(folder, plan, without_password(tracking_uri))
-        say(
-            f"Study {plan.name}: {store.plan.trials} configurations x {store.plan.seeds} seeds, recipe {plan.space.recipe}."
-        )
+        size = f"{store.plan.trials} configurations x {store.plan.seeds} seeds"
+        say(f"Study {plan.name}: {size}, recipe {plan.space.recipe}.")
         tracker = Tracker(store, tracking_uri)
         schedule = Schedule(store, tracker.send)
         if not schedule.finished or _unchecked(store):

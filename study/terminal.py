@@ -48,7 +48,8 @@ class Meter:
         if self._done_at_start is None:
             self._done_at_start, self._start = done, now
         text = f"{int(done)}/{int(total)}"
-        if self._done_at_start < done < total:
+        # The very first progress is mostly start-up, and says little about the pace.
+        if self._done_at_start + min(2, total / 30) <= done < total:
             text += f", about {duration((now - self._start) * (total - done) / (done - self._done_at_start))} left"
         text += f", {note}" if note else ""
         if self._bar and self._task is not None:

@@ -141,13 +141,13 @@ class ScheduleSearcher(Searcher):
 
 def run_trials(searcher: ScheduleSearcher, resources: Resources) -> None:
     os.environ["TUNE_MAX_PENDING_TRIALS_PG"] = str(resources.concurrency)
-    trainable = tune.with_resources(SeedTrainable, {"cpu": 1, "gpu": resources.gpus_per_trial})
     try:
         tune.run(
-            trainable,
+            SeedTrainable,
             name="study",
             search_alg=searcher,
             num_samples=-1,
+            resources_per_trial={"cpu": 1, "gpu": resources.gpus_per_trial},
             max_concurrent_trials=resources.concurrency,
             reuse_actors=True,
             storage_path=str(resources.scratch),

@@ -3,13 +3,14 @@
 import os
 import signal
 import socket
-import subprocess
 import sys
 import tempfile
 import time
 import webbrowser
 from contextlib import suppress
 from pathlib import Path
+
+import psutil
 
 from fbr_core.errors import InputError, SolverError
 from study.environment import QUIET_MLFLOW, set_defaults
@@ -76,9 +77,8 @@ def serve(folder: Path | None, tracking_uri: str | None, port: int, browser: boo
         "1",
     ]
     with tempfile.TemporaryFile("w+") as log:
-        server = subprocess.Popen([sys.executable, *command], stdout=log, stderr=log, start_new_session=True)
-        for ending in (signal.SIGTERM, signal.SIGHUP):
-            signal.signal(ending, signal.default_int_handler)
+        server = psutil.Popen([sys.executable, *command], stdout=log, stderr=log)
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
         try:
             deadline = time.monotonic() + START_SECONDS
             while not _answers(port) and server.poll() is None and time.monotonic() < deadline:
@@ -92,6 +92,7 @@ def serve(folder: Path | None, tracking_uri: str | None, port: int, browser: boo
         except KeyboardInterrupt:
             pass
         finally:
-            with suppress(ProcessLookupError):
-                os.killpg(server.pid, signal.SIGTERM)
+            with suppress(psutil.NoSuchProcess):
+                for process in (*server.children(recursive=True), server):
+                    process.terminate()
             server.wait()

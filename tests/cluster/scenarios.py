@@ -36,14 +36,17 @@ class Machine:
             "AuthorizedKeysFile": folder / "key.pub",
             "StrictModes": "no",
             "UsePAM": "no",
+            "PasswordAuthentication": "no",
             "PermitRootLogin": "yes",
             "PidFile": "none",
-            "SetEnv": f"HOME={home} RAY_TMPDIR=/run/node TMPDIR=/run/node AUTOSCALER_HEARTBEAT_TIMEOUT_S=15",
+            "SetEnv": "RAY_TMPDIR=/run/node TMPDIR=/run/node AUTOSCALER_HEARTBEAT_TIMEOUT_S=15",
         }
         sshd = [shutil.which("sshd"), "-D", "-f", "/dev/null", *(f"-o{key}={value}" for key, value in options.items())]
         script = f"""
             hostname {name}
             mount -t tmpfs none {home} && mount -t tmpfs none /run && mkdir /run/sshd /run/node
+            sed '/^root:/s|.*|root:*:0:0::{home}:/bin/bash|' /etc/passwd > /run/passwd
+            mount --bind /run/passwd /etc/passwd
             printf '%s\\n' 'export PATH={BIN}:$PATH' '. ~/.bashrc' > {home}/.bash_profile
             echo 'export PATH={BIN}:$PATH' > {home}/.bashrc
             {shlex.join(sshd)} & wait

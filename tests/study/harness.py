@@ -114,7 +114,7 @@ class Command:
         """Wait for the exit code, and for every process that it started to end."""
         try:
             assert self.process.wait(TIMEOUT) == code, self.err
-            wait_for(lambda: not self.family(), 90)
+            wait_for(lambda: not self.family(), 20)
         finally:
             self.end()
         return self

@@ -166,7 +166,7 @@ def test_the_report_and_the_mlflow_ui_in_a_browser(study, tmp_path):
             index = page.locator(".ag-row", has=page.get_by_role("link", name=name, exact=True)).get_attribute(
                 "row-index"
             )
-            page.locator(f'.ag-row[row-index="{index}"] input[type=checkbox]').check()
+            page.locator(f'.ag-row[row-index="{index}"] input.ag-checkbox-input').check()
         page.get_by_role("button", name="Compare").click()
         expect(page.get_by_text("Comparing 2 Runs").first).to_be_visible(timeout=90_000)
         expect(page.get_by_text("loss.fbr_slope").first).to_be_attached(timeout=90_000)

@@ -45,7 +45,7 @@ def test_adam_is_torchs_adam_with_a_halving_rate():
 
 
 def test_divergence_is_an_error():
-    with pytest.raises(SolverError, match="optimiser.rate"):
+    with pytest.raises(SolverError, match=r"optimiser\.rate"):
         fbr_core.train(recipe="paper", settings=TINY | {"optimiser.rate": 1e30})
 
 
@@ -87,7 +87,7 @@ def test_a_query_outside_a_model_names_its_range(accurate_model):
     with pytest.raises(InputError, match=r"wealth 2.5 is outside this model's range, 1.1 to 2"):
         accurate_model.evaluate(0, [1.5, 2.5])
     narrow = {"domain.rule": "fixed", "domain.c_z": 0.6, "optimiser.steps": 20}
-    with pytest.raises(InputError, match="outside the domain.*covers wealth 1.[23]"):
+    with pytest.raises(InputError, match=r"outside the domain.*covers wealth 1.[23]"):
         fbr_core.train(recipe="quick", settings=narrow).evaluate(0, 1.1)
 
 

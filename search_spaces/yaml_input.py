@@ -5,6 +5,7 @@ Every scalar stays text until a schema types it, so YAML 1.1 cannot misread `1e-
 
 import codecs
 import re
+import warnings
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -26,7 +27,7 @@ _MARKS = {
 }
 
 
-def _decode(content: bytes) -> str:
+def _decode(content: bytes, path: Path) -> str:
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     if encoding is None and b"\0" in content:
         encoding = "utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"
@@ -37,6 +38,8 @@ def _decode(content: bytes) -> str:
             raise InputError("it is not text, or it is cut short") from None
         # Keys and numbers are ASCII in every legacy code page, so a wrong guess can only change names and comments.
         text = content.decode("cp1252", errors="replace")
+        if not re.sub("#.*", "", text).replace("\xa0", " ").isascii():
+            warnings.warn(f"{path} is not UTF-8, so its names were read as Windows-1252", UnicodeWarning, stacklevel=2)
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\xa0", " ")
     # PyYAML refuses every tab, but only those that indent a line are ambiguous.
     return re.sub(r"(?<=\S) *\t[ \t]*|^[ \t]+(?=[\r\n]|\Z)", " ", text, flags=re.MULTILINE)
@@ -104,7 +107,7 @@ def read_mapping(path: Path) -> dict[str, Any]:
             content = file.read(MAX_BYTES + 1)
         if len(content) > MAX_BYTES:
             raise InputError(f"it is larger than the limit of {MAX_BYTES // 1024} KiB")
-        values = parse(_decode(content))
+        values = parse(_decode(content, path))
         if not isinstance(values, dict):
             raise InputError("it is empty" if values is None else "expected lines of the form `key: value`")
     except OSError as error:

@@ -1,5 +1,6 @@
 """The `fbr` command. Exit codes: 0 done, 1 the work failed, 2 bad input, 130 interrupted."""
 
+import io
 import sys
 import warnings
 
@@ -22,6 +23,8 @@ for command in (studies.search, models.solve, models.train, models.check, studie
 
 def main(arguments: list[str] | None = None) -> None:
     warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A console may lack a character of some name.
     try:
         app(arguments, prog_name="fbr")
     except (InputError, SolverError) as error:

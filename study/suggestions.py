@@ -1,15 +1,18 @@
 """Optuna's ask and tell, kept in step with the study's files."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import optuna
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
+from optuna.exceptions import StorageInternalError
 from optuna.samplers import BaseSampler, PartialFixedSampler, RandomSampler, TPESampler
 from optuna.trial import TrialState
 from sqlalchemy import URL
-from sqlalchemy.exc import DatabaseError
+from sqlalchemy.exc import DatabaseError, OperationalError
 
 from fbr_core.errors import InputError
 from search_spaces.space import Space
@@ -36,6 +39,16 @@ def distributions(space: Space) -> dict[str, BaseDistribution]:
     return result
 
 
+@contextmanager
+def _writing() -> Iterator[None]:
+    """Optuna wraps a full disk in errors of its own."""
+    try:
+        yield
+    except (OperationalError, StorageInternalError) as error:
+        cause = getattr(error.__cause__, "orig", None) or getattr(error, "orig", error)
+        raise OSError(f"cannot write optuna.db ({cause}); is the disk out of space?") from None
+
+
 def _open(path: Path, name: str) -> optuna.Study:
     url = URL.create("sqlite", database=str(path)).render_as_string()
     return optuna.create_study(storage=url, study_name=name, load_if_exists=True, direction="minimize")
@@ -44,6 +57,7 @@ def _open(path: Path, name: str) -> optuna.Study:
 class Suggestions:
     """Fixed configurations lie outside the ranges, so Optuna holds the searched ones only."""
 
+    @_writing()
     def __init__(self, store: Store) -> None:
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         self._store, self._plan = store, store.plan
@@ -53,7 +67,7 @@ class Suggestions:
         try:
             self._study = _open(path, name)
             trials = self._study.get_trials(deepcopy=False)
-        except (DatabaseError, RuntimeError, AssertionError, optuna.exceptions.StorageInternalError):
+        except (DatabaseError, RuntimeError, AssertionError, StorageInternalError):
             say(f"warning: {path} is damaged, so it is rebuilt from the results")
             path.unlink(missing_ok=True)
             self._study, trials = _open(path, name), []
@@ -103,6 +117,7 @@ class Suggestions:
                 return self._ask_for(parameters)
         raise InputError(f"the space has no valid configuration left after {number}; run with --trials {number}")
 
+    @_writing()
     def add_configuration(self) -> Configuration:
         """Choose and store the next configuration."""
         plan, number = self._plan, len(self._store.configurations)
@@ -121,6 +136,7 @@ class Suggestions:
         self._seen.add(json.dumps(trial.params))
         return configuration
 
+    @_writing()
     def tell_if_settled(self, number: int) -> None:
         one = standing(self._store, number)
         if one.configuration.name or number in self._told or not (one.finished or one.configuration.pruned):

@@ -39,12 +39,15 @@ class Machine:
             "PasswordAuthentication": "no",
             "PermitRootLogin": "yes",
             "PidFile": "none",
-            "SetEnv": "RAY_TMPDIR=/run/node TMPDIR=/run/node AUTOSCALER_HEARTBEAT_TIMEOUT_S=15",
+            "SetEnv": "RAY_TMPDIR=/run/node TMPDIR=/run/node AUTOSCALER_HEARTBEAT_TIMEOUT_S=20",
         }
         sshd = [shutil.which("sshd"), "-D", "-f", "/dev/null", *(f"-o{key}={value}" for key, value in options.items())]
         script = f"""
             hostname {name}
-            mount -t tmpfs none {home} && mount -t tmpfs none /run && mkdir /run/sshd /run/node
+            mkdir -p {folder / name}
+            mount --bind {folder / name} {home}
+            mount -t tmpfs none /run
+            mkdir /run/sshd /run/node
             sed '/^root:/s|.*|root:*:0:0::{home}:/bin/bash|' /etc/passwd > /run/passwd
             mount --bind /run/passwd /etc/passwd
             printf '%s\\n' 'export PATH={BIN}:$PATH' '. ~/.bashrc' > {home}/.bash_profile
@@ -108,8 +111,8 @@ def lose_a_node(folder):
     wait_for(lambda: study.poll() is not None or head.run("ls ~/runs/s/trials/*/*.checkpoint 2>/dev/null || true"))
     assert study.poll() is None and worker.run("ls ~").split().count("runs") == 0
     worker.kill()
-    worker = Machine(folder, "worker", WORKER)  # It comes back empty, and the autoscaler sets it up again.
-    assert study.wait(500) == 0
+    worker = Machine(folder, "worker", WORKER)  # It reboots, and the autoscaler starts Ray on it again.
+    assert study.wait(300) == 0
 
     shell(BIN / "ray", "rsync-down", config, "~/runs", f"{folder}/", cwd=ROOT)
     shell(BIN / "ray", "rsync-down", config, "~/mlflow.db", f"{folder}/", cwd=ROOT)

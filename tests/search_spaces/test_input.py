@@ -81,3 +81,9 @@ def test_any_file_gives_a_problem_or_an_input_error(tmp_path_factory, content):
         assert isinstance(load_problem(path), Problem)
     except InputError as error:
         assert "market.yaml" in str(error)
+
+
+def test_a_guessed_code_page_is_announced_if_a_name_depends_on_it(tmp_path):
+    (tmp_path / "space.yaml").write_bytes("fixed: {café: {}}".encode("cp1252"))
+    with pytest.warns(UnicodeWarning, match="Windows-1252"):
+        assert list(load_space(str(tmp_path / "space.yaml"))[1].fixed) == ["café"]

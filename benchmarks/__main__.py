@@ -15,6 +15,7 @@ BENCHMARKS = {
         speed.references,
         speed.queries,
         orchestration.driver,
+        orchestration.main_study,
     )
 }
 

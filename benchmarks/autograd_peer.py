@@ -40,7 +40,7 @@ def derivatives(f: Function, tau: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Te
 
 def paper_loss(f: Function, dual: Dual, blocks: list[Block]) -> Tensor:
     """J2 for the paper's power utility, on the points and the quadrature of the product's own blocks."""
-    interior, initial, uniform, _, lateral, nodes, _ = (block.inputs[0].unbind(dim=1) for block in blocks)
+    interior, initial, uniform, lateral, nodes, _ = (block.inputs[0].unbind(dim=1) for block in blocks)
 
     def g(z: Tensor) -> Tensor:
         return torch.exp(-z) - torch.exp(z)

@@ -1,4 +1,4 @@
-"""What the driver costs, from a real study of 500 tiny trials."""
+"""What orchestration costs, in real studies: one of 500 tiny trials, and the main one."""
 
 import csv
 import subprocess
@@ -6,30 +6,36 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import psutil
 
 from benchmarks.timing import Row
-from study.environment import ROOT
+from study.environment import ROOT, usable_cores
 
 TRIALS = 500
+MAIN_STUDY = [sys.executable, str(ROOT / "study/run.py"), "--search", "fbr_weights"]
 TINY = ["optimiser.steps=5", "network.width=6", "network.depth=2", "sampling.interior=64", "checks.seeds=[]"]
+
+
+def _rows(path: Path) -> list[dict[str, str]]:
+    with open(path) as file:
+        return list(csv.DictReader(file))
 
 
 def driver() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         options = ["--trials", str(TRIALS), "--seeds", "1", *(word for change in TINY for word in ("--set", change))]
-        command = [sys.executable, str(ROOT / "study/run.py"), "--search", "fbr_weights", *options]
+        command = [*MAIN_STUDY, *options]
         process = psutil.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         study, samples = Path(folder) / "runs/fbr_weights", []
         while process.poll() is None:
             if (started := len(list(study.glob("trials/*")))) < TRIALS:
                 samples.append((started, sum(process.cpu_times()[:2]), process.memory_info().rss / 2**20))
             time.sleep(0.5)
-        with open(study / "results.csv") as file:
-            rows = len(list(csv.DictReader(file)))
+        rows = len(_rows(study / "results.csv"))
     if rows != TRIALS:
         raise RuntimeError(f"the study gave {rows} rows of {TRIALS}")
     count, cpu, memory = np.array(samples).T
@@ -40,3 +46,33 @@ def driver() -> Iterator[Row]:
         "driver memory, from trial 100 by hundreds",
         ", ".join(f"{x:.0f}" for x in np.interp(marks, count, memory)) + " MiB",
     )
+
+
+def watch_study(command: list[str], folder: Path) -> Iterator[Row]:
+    """Time, memory and the share of orchestration for a command that runs `fbr_weights` in `folder`."""
+    start, process = time.monotonic(), psutil.Popen(command, cwd=folder)
+    cpu: dict[int, float] = {}
+    workers, peak = set(), 0
+    while process.poll() is None:
+        memory = 0
+        for member in (process, *process.children(recursive=True)):
+            with suppress(psutil.Error):
+                cpu[member.pid] = sum(member.cpu_times()[:2])
+                memory += member.memory_full_info().pss
+                if (title := " ".join(member.cmdline())).startswith("ray::") and "Agent" not in title:
+                    workers.add(member.pid)
+        peak = max(peak, memory)
+        time.sleep(3)
+    elapsed = time.monotonic() - start
+    core_time = elapsed * usable_cores()
+    runs = [row for name in ("results.csv", "confirmation.csv") for row in _rows(folder / "runs/fbr_weights" / name)]
+    overhead = sum(seconds for pid, seconds in cpu.items() if pid not in workers)
+    training = sum(float(row["train_seconds"]) for row in runs)
+    yield f"fbr_weights, {len(runs)} runs", f"{elapsed / 60:.1f} min, peak memory {peak / 1e9:.1f} GB"
+    yield "CPU of the driver and Ray's services", f"{100 * overhead / core_time:.1f} % of the cores' time"
+    yield "inside training steps", f"{100 * training / core_time:.0f} % of the cores' time"
+
+
+def main_study() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        yield from watch_study(MAIN_STUDY, Path(folder))

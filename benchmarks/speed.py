@@ -75,7 +75,7 @@ def _cheapest(price: Callable[[int, int], float], tolerance: float) -> Callable[
 def references() -> Iterator[Row]:
     ours, theirs = best_times(partial(PUT.by_tree, 2000), partial(quantlib_peer.crr_price, PUT, 2000))
     yield "btm against QuantLib's CRR tree, 2,000 steps", f"{theirs / ours:.0f} times faster ({1e3 * ours:.2f} ms)"
-    for tolerance in (1e-4, 1e-5):
+    for tolerance in (1e-4, 2e-5):
         engines = PUT.by_finite_difference, partial(quantlib_peer.finite_difference_price, PUT)
         ours, theirs = best_times(*(_cheapest(engine, tolerance) for engine in engines), repeats=3)
         yield (

@@ -15,7 +15,7 @@ from fbr_core.problem import Problem
 
 Answers = tuple[Array, Array, Array, Mask]
 
-TIMES, WEALTHS = 97, 641
+TIMES, WEALTHS = 49, 257
 # Relative, for the value, the marginal value and the holding.
 TOLERANCES = np.array([1e-8, 1e-6, 1e-5])
 # Cubic interpolation errs by at most this share of the fourth difference.

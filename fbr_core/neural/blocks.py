@@ -26,6 +26,7 @@ class Block:
     """The residuals are `mixing @ pointwise(...)`, or the pointwise values over sqrt(points) without `mixing`.
 
     `inputs` is [streams, points, features]; `frame` is [base, gate and any envelope, three parts, points].
+    With several `components`, `pointwise` gives a row for each.
     """
 
     name: str
@@ -35,6 +36,7 @@ class Block:
     data: Tensor
     pointwise: Callable[[Local], Tensor]
     mixing: Tensor | None = None
+    components: int = 1
 
     def __len__(self) -> int:
         return self.inputs.shape[1]
@@ -51,35 +53,34 @@ class Block:
         parts = chunks(len(self), network.chunk_size(self.inputs.device))
         return torch.cat([network.forward(layers, self.inputs[:, part].contiguous())[0] for part in parts], dim=1)
 
+    @property
+    def row_count(self) -> int:
+        return self.components * len(self) if self.mixing is None else len(self.mixing)
+
     def mix(self, values: Tensor) -> Tensor:
-        return values / len(self) ** 0.5 if self.mixing is None else self.mixing @ values
+        return values.flatten() / len(self) ** 0.5 if self.mixing is None else self.mixing @ values
 
     def residuals(self, network: Network, layers: Layers) -> Tensor:
         return self.mix(self.pointwise(self.local(self.outputs(network, layers))))
 
-    def linearised(self, output: Tensor) -> tuple[Tensor, Tensor]:
-        """The pointwise values, and the derivative of each with respect to the network's output jets there."""
-        output = output.detach().requires_grad_()
-        with torch.enable_grad():
-            values = self.pointwise(self.local(output))
-            (derivative,) = torch.autograd.grad(values.sum(), output)
-        return values.detach(), derivative
-
     def passes(self, network: Network, layers: Layers) -> Iterator[tuple[slice, Tensor, Tensor, Tape]]:
-        """For each chunk of points: its slice, `linearised` and the tape. A block that mixes points is one chunk."""
+        """For each chunk of points: its slice, the network's output, the pointwise values and the tape.
+
+        Autograd links the values to the output, and no further. A block that mixes points is one chunk.
+        """
         size = network.chunk_size(self.inputs.device) if self.mixing is None else len(self)
         for points in chunks(len(self), size):
             part = self.part(points)
             output, tape = network.forward(layers, part.inputs)
-            yield points, *part.linearised(output), tape
+            with torch.enable_grad():
+                values = self.pointwise(part.local(output.requires_grad_()))
+            yield points, output, values, tape
 
 
 def loss_terms(blocks: list[Block], network: Network, parameters: Tensor) -> dict[str, float]:
     """Each named term, before its weight."""
-    terms, layers = dict.fromkeys((block.name for block in blocks), 0.0), network.layers(parameters)
-    for block in blocks:
-        terms[block.name] += float(block.residuals(network, layers).square().sum())
-    return terms
+    layers = network.layers(parameters)
+    return {block.name: float(block.residuals(network, layers).square().sum()) for block in blocks}
 
 
 def residual_vector(blocks: list[Block], network: Network, parameters: Tensor) -> Tensor:
@@ -93,25 +94,28 @@ def gradient(blocks: list[Block], network: Network, parameters: Tensor) -> Tenso
     total = torch.zeros_like(parameters)
     layers, total_layers = network.layers(parameters), network.layers(total)
     for block in blocks:
-        for _, values, derivative, tape in block.passes(network, layers):
-            pull = values / len(block) if block.mixing is None else block.mixing.T @ (block.mixing @ values)
-            network.add_gradient(layers, tape, 2 * block.weight * pull * derivative, total_layers)
+        for _, output, values, tape in block.passes(network, layers):
+            with torch.enable_grad():
+                (seed,) = torch.autograd.grad(block.weight * block.mix(values).square().sum(), output)
+            network.add_gradient(layers, tape, seed, total_layers)
     return total
 
 
 def jacobian(blocks: list[Block], network: Network, parameters: Tensor, out: Tensor) -> Tensor:
     """r, with its Jacobian written into `out`, which has a row for each residual."""
     layers, residuals = network.layers(parameters), []
-    for block, rows in zip(blocks, out.split([row_count(block) for block in blocks]), strict=True):
+    for block, rows in zip(blocks, out.split([block.row_count for block in blocks]), strict=True):
         scale = (block.weight / len(block) if block.mixing is None else block.weight) ** 0.5
         by_point = rows if block.mixing is None else rows.new_empty(len(block), len(parameters))
-        for points, values, derivative, tape in block.passes(network, layers):
-            network.jacobian(layers, tape, scale * derivative, by_point[points])
-            residuals.append(scale * (values if block.mixing is None else block.mixing @ values))
+        targets, pieces = by_point.view(block.components, len(block), -1), []
+        for points, output, values, tape in block.passes(network, layers):
+            for component, target in enumerate(targets):
+                pick = torch.zeros_like(values)
+                pick.view(block.components, -1)[component] = scale
+                (seed,) = torch.autograd.grad(values, output, pick, retain_graph=True)
+                network.jacobian(layers, tape, seed, target[points])
+            pieces.append(values.detach())
+        residuals.append(block.weight**0.5 * block.mix(torch.cat(pieces, dim=-1)))
         if block.mixing is not None:
             torch.mm(block.mixing, by_point, out=rows)
     return torch.cat(residuals)
-
-
-def row_count(block: Block) -> int:
-    return len(block) if block.mixing is None else len(block.mixing)

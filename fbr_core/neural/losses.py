@@ -11,6 +11,7 @@ Every difference is divided by a scale first: 1 + |g|, or 1 + |g_z| for slopes.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -35,9 +36,10 @@ def _slope_misfit(at: Local) -> Tensor:
     return (at.gap.slope - target) / scale
 
 
-def _slope_of_value_misfit(at: Local) -> Tensor:
+def _misfit_and_its_slope(at: Local) -> Tensor:
     scale, scale_slope = at.data
-    return (at.gap.slope - at.gap.value * scale_slope / scale) / scale
+    misfit = at.gap.value / scale
+    return torch.stack([misfit, (at.gap.slope - misfit * scale_slope) / scale])
 
 
 class Loss:
@@ -129,16 +131,12 @@ class Loss:
     def _initial_blocks(self, random: np.random.Generator) -> list[Block]:
         normal, uniform = self.sampler.unit(random, self._settings.sampling.initial, 2)
         z, tau = self.sampler.normal_z(normal), np.zeros_like(normal)
-        blocks = [self._block("initial", (tau, z), 1, _value_misfit, [tau, 2**0.5 * self._scales(tau, z)[0]])]
+        initial = self._block("initial", (tau, z), 1, _value_misfit, [tau, 2**0.5 * self._scales(tau, z)[0]])
         z, step = self.sampler.uniform_z(uniform), 1e-6
         measure = 1.0 if self._options.norms == "mean" else np.ptp(self._interval) ** -0.5
         below, scale, above = (measure * self._scales(tau, z + shift)[0] for shift in (-step, 0, step))
         data = [scale, (above - below) / (2 * step)]
-        return [
-            *blocks,
-            self._block("fbr_initial", (tau, z), 1, _value_misfit, [tau, scale]),
-            self._block("fbr_initial", (tau, z), 2, _slope_of_value_misfit, data),
-        ]
+        return [initial, replace(self._block("fbr_initial", (tau, z), 2, _misfit_and_its_slope, data), components=2)]
 
     def boundary(self, random: np.random.Generator) -> list[Block]:
         """Every boundary block, those of zero weight too. Only the plain form can miss the initial condition."""

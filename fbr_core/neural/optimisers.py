@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from fbr_core.errors import SolverError
-from fbr_core.neural.blocks import Block, gradient, jacobian, residual_vector, row_count
+from fbr_core.neural.blocks import Block, gradient, jacobian, residual_vector
 from fbr_core.neural.network import Network
 from fbr_core.settings import OptimiserSettings
 
@@ -41,7 +41,7 @@ class GaussNewton:
         self._jacobian = parameters.new_empty(0, len(parameters))
 
     def step(self, blocks: list[Block], parameters: Tensor, done: int) -> None:
-        rows = sum(row_count(block) for block in blocks)
+        rows = sum(block.row_count for block in blocks)
         if len(self._jacobian) != rows:
             self._jacobian = parameters.new_empty(rows, len(parameters))
         residuals = jacobian(blocks, self._network, parameters, self._jacobian)

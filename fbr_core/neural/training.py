@@ -47,7 +47,8 @@ class Trainer:
     def stopped_by(self) -> str | None:
         if self.interval[0] == self.interval[1]:
             return "closed_form"
-        if self.residual < self.settings.optimiser.tolerance:
+        # On a short horizon the far field alone may meet the tolerance, with the boundary still misplaced.
+        if self.steps >= self.settings.sampling.resample_every and self.residual < self.settings.optimiser.tolerance:
             return "tolerance"
         return "budget" if self.steps >= self.settings.optimiser.steps else None
 

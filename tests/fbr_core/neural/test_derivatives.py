@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from benchmarks.autograd_peer import derivatives, plain_network
-from fbr_core.neural.blocks import gradient, jacobian, residual_vector, row_count
+from fbr_core.neural.blocks import gradient, jacobian, residual_vector
 from fbr_core.neural.training import Trainer
 from fbr_core.recipes import resolve
 
@@ -49,7 +49,7 @@ def test_the_jacobian_and_the_gradient_match_autograd(recipe, changes, kernels, 
     monkeypatch.setattr(trainer.network, "chunk_size", lambda device: 7)
     blocks, parameters = trainer._blocks, trainer.parameters
     expected = torch.autograd.functional.jacobian(lambda p: residual_vector(blocks, plain.network, p), parameters)
-    matrix = torch.full((sum(map(row_count, blocks)), len(parameters)), torch.nan, dtype=torch.float64)
+    matrix = torch.full((sum(block.row_count for block in blocks), len(parameters)), torch.nan, dtype=torch.float64)
     residuals = jacobian(blocks, trainer.network, parameters, matrix)
     assert expected.abs().max() > 1e-4
     torch.testing.assert_close(residuals, residual_vector(blocks, plain.network, parameters))
@@ -78,6 +78,6 @@ def test_blocks_and_gradients_stay_on_their_device(recipe):
     """Torch's meta device refuses to mix with the CPU, as CUDA does."""
     trainer = Trainer(resolve(recipe, SMALL | {"sampling.refine": 0, "optimiser.tolerance": 0}), 0, "meta")
     blocks, network, parameters = trainer._blocks, trainer.network, trainer.parameters
-    matrix = parameters.new_empty(sum(map(row_count, blocks)), len(parameters))
+    matrix = parameters.new_empty(sum(block.row_count for block in blocks), len(parameters))
     assert gradient(blocks, network, parameters).is_meta
     assert jacobian(blocks, network, parameters, matrix).is_meta and network.kernels.gram(matrix).is_meta

@@ -84,7 +84,7 @@ def test_the_paper_loss_is_the_papers_formulas(norms):
     small = {"network.width": 8, "network.depth": 2, "network.precision": "float64", "loss.norms": norms}
     trainer = Trainer(resolve("paper", small), 0)
     trainer.parameters *= 3
-    interior, initial, uniform, _, lateral, *_ = (tuple(block.inputs[0].T) for block in trainer._blocks)
+    interior, initial, uniform, lateral, *_ = (tuple(block.inputs[0].T) for block in trainer._blocks)
     f = plain_network(trainer.network.layers(trainer.parameters), "mish")
     expected, terms = transcribed_terms(f, interior, initial, uniform, lateral, norms == "mean"), trainer.losses()
     terms["j1"] = terms["interior"] + terms["initial"] + terms["lateral"]
@@ -94,7 +94,7 @@ def test_the_paper_loss_is_the_papers_formulas(norms):
 
 def test_the_paper_recipe_samples_as_printed():
     trainer = Trainer(resolve("paper"), 0)
-    interior, initial, uniform, _, lateral, *_ = (block.inputs[0].numpy() for block in trainer._blocks)
+    interior, initial, uniform, lateral, *_ = (block.inputs[0].numpy() for block in trainer._blocks)
     assert len(trainer.parameters) == 3 * 128 + 7 * 129 * 128 + 129
     assert [len(points) for points in (interior, initial, uniform, lateral)] == [5096, 2048, 2048, 2048]
     assert interior.std(axis=0) == pytest.approx([L / 12**0.5, 0.4933], rel=0.04)

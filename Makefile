@@ -24,7 +24,7 @@ test: install-dev
 	$(PYTEST)
 
 test-slow: install-dev
-	$(BIN)/pytest -m slow
+	$(PYTEST) -m slow
 
 test-cluster: install-dev
 	$(BIN)/pytest -m cluster

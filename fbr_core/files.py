@@ -4,12 +4,13 @@ import os
 import secrets
 from pathlib import Path
 
-PARTIAL_SUFFIX = ".partial"
+# What a killed writer may leave behind.
+PARTIAL_PATTERN = ".*.fbr-partial"
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:
     """Replace `path` whole, or raise `OSError` with its name and leave it as it was."""
-    partial = path.with_name(f".{secrets.token_hex(6)}{PARTIAL_SUFFIX}")
+    partial = path.with_name(PARTIAL_PATTERN.replace("*", secrets.token_hex(6)))
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with open(partial, "wb") as file:

@@ -17,7 +17,6 @@ from fbr_core.transform import bracketed_root, grid_minimum
 Transform = Literal["root", "grid"]
 
 QUERY_CHUNK = 8192
-BOUNDARY_SCAN = 400
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,9 @@ class Solution(ABC):
     bounds: tuple[float, float] = (-np.inf, np.inf)
     # The value's error is quadratic in this error of z.
     root_tolerance = 1e-8
+    # Whether Newton's method can use the curvature, and how many points the search for boundaries tries.
     smooth = True
+    boundary_scan = 400
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -141,7 +142,7 @@ class Solution(ABC):
         interval = self._scan_interval()
         if not np.isfinite(interval).all():
             return np.empty(0)
-        z = np.union1d(np.linspace(*interval, BOUNDARY_SCAN), np.clip(self.dual.roots, *interval))
+        z = np.union1d(np.linspace(*interval, self.boundary_scan), np.clip(self.dual.roots, *interval))
         stop = self._stops(tau, z)
         changes = np.flatnonzero(np.diff(stop))
         low, high = z[changes], z[changes + 1]

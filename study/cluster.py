@@ -12,7 +12,7 @@ from pathlib import Path
 
 import yaml
 
-from fbr_core.errors import InputError
+from fbr_core.errors import InputError, SolverError
 from study.environment import PACKAGES, ROOT, set_defaults, usable_cores
 from study.janitor import tended_scratch
 from study.terminal import duration, say
@@ -145,5 +145,8 @@ def connect(address: str | None, gpus_per_trial: float | None) -> Iterator[Resou
             bootstrap = BOOTSTRAP_FILE.expanduser()
             config = yaml.safe_load(bootstrap.read_text()) if not local and bootstrap.exists() else {}
             yield Resources(*allocate(_live_nodes(config), possible_nodes(config), gpus_per_trial), scratch / "tune")
+        except (ray.exceptions.RayError, ray.tune.TuneError) as error:
+            cause = str(error).strip().splitlines()[-1:]
+            raise SolverError(f"Ray failed ({''.join(cause)[:300]}); the same command resumes the study") from None
         finally:
             ray.shutdown()

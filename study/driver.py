@@ -3,6 +3,7 @@
 import shlex
 import warnings
 from collections import Counter
+from contextlib import closing
 from pathlib import Path
 
 from fbr_core.errors import SolverError
@@ -42,6 +43,8 @@ def _work(store: Store, schedule: Schedule, tracker: Tracker, address: str | Non
             references.prepare(one.settings for one in store.configurations)
             with progress("Runs") as meter:
                 run_trials(ScheduleSearcher(store, schedule, references, meter), resources)
+            if not schedule.finished:
+                raise SolverError("Ray Tune stopped early; the same command resumes the study")
         run_checks(store, _unchecked(store), 2 * resources.concurrency, tracker.send)
 
 
@@ -54,12 +57,13 @@ def run_study(plan: Plan, folder: Path, address: str | None, tracking_uri: str, 
         say(f"Study {plan.name}: {size}, recipe {plan.space.recipe}.")
         tracker = Tracker(store, tracking_uri)
         schedule = Schedule(store, tracker.send)
-        if not schedule.finished or _unchecked(store):
-            _work(store, schedule, tracker, address, gpus)
-        from study.report.build import print_summary, write_report
+        with closing(tracker):
+            if not schedule.finished or _unchecked(store):
+                _work(store, schedule, tracker, address, gpus)
+            from study.report.build import print_summary, write_report
 
-        findings = write_report(store)
-        delivered = tracker.finish()
+            findings = write_report(store)
+            delivered = tracker.finish()
         print_summary(findings)
     print(f"\nReport: {folder / 'report.html'}\nMLflow: fbr ui {shlex.quote(str(folder))}")
     if not delivered:

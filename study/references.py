@@ -10,8 +10,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from fbr_core.errors import AccuracyWarning, InputError
+from fbr_core.checks.errors import Profile, profile, reference_profile, score, score_values
+from fbr_core.errors import AccuracyWarning, InputError, SolverError
 from fbr_core.files import write_atomically
+from fbr_core.reference.methods import reference_solution
 from fbr_core.settings import Settings
 
 # Raise this when a solver's results or the layout below change.
@@ -28,36 +30,35 @@ def reference_key(settings: Settings) -> str:
 
 def compute_reference(settings: Settings) -> Reference:
     """The reference's `profile`, and under `methods` how the solvers that need no training score against it."""
-    from fbr_core.checks.errors import profile, reference_profile, score, score_values
-    from fbr_core.reference.methods import reference_solution
-
     settings = settings.replace({"scoring.transform": "root"})
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
         reference = reference_profile(settings)
     cautions = [str(warning.message) for warning in caught if warning.category is AccuracyWarning]
-    wealth, methods = settings.wealth_points(), {}
-    for name, method, valuation in (
-        ("baseline", "baseline", "integral"),
-        ("gca", "gca", "integral"),
-        ("gca_monte_carlo", "gca", "monte_carlo"),
-    ):
-        try:
-            solution = reference_solution(method, settings.replace({"reference.gca_valuation": valuation}))
-        except InputError as error:
-            methods[name] = {"refused": str(error)}
-            continue
+    methods = {
+        name: _score_method(method, settings.replace({"reference.gca_valuation": valuation}), reference)
+        for name, method, valuation in (
+            ("baseline", "baseline", "integral"),
+            ("gca", "gca", "integral"),
+            ("gca_monte_carlo", "gca", "monte_carlo"),
+        )
+    }
+    return {"profile": asdict(reference), "methods": methods, "cautions": cautions}
+
+
+def _score_method(method: str, settings: Settings, reference: Profile) -> dict[str, Any]:
+    try:
+        solution, wealth = reference_solution(method, settings), settings.wealth_points()
         start = time.perf_counter()
         values = solution.evaluate(0.0, wealth).value.tolist()
-        timing = {"value": values, "query_seconds": (time.perf_counter() - start) / len(wealth)}
-        # Simulating a whole map would take minutes.
-        errors = (
-            score(profile(solution, settings), reference)
-            if valuation == "integral"
-            else score_values(values, reference)
-        )
-        methods[name] = timing | errors
-    return {"profile": asdict(reference), "methods": methods, "cautions": cautions}
+        scores = {"value": values, "query_seconds": (time.perf_counter() - start) / len(wealth)}
+        if settings.reference.gca_valuation == "monte_carlo":
+            return scores | score_values(values, reference)  # Simulating a whole map would take minutes.
+        return scores | score(profile(solution, settings), reference)
+    except (InputError, SolverError) as error:
+        if method == "baseline":
+            raise
+        return {"refused": str(error)}
 
 
 class ReferenceCache:

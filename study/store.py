@@ -18,7 +18,7 @@ import yaml
 from filelock import FileLock, Timeout
 
 from fbr_core.errors import InputError
-from fbr_core.files import PARTIAL_SUFFIX, write_atomically
+from fbr_core.files import PARTIAL_PATTERN, write_atomically
 from fbr_core.settings import Settings
 from search_spaces.space import Space
 from study.plan import Plan
@@ -26,6 +26,7 @@ from study.records import Configuration, SeedResult
 from study.terminal import say
 
 STUDY_FORMAT = 1
+_OWN_NAMES = ("trials", "models", "tables", "figures", "results.csv", "settings.yaml", "report.html", "optuna.db")
 _UNREADABLE = (ValueError, KeyError, TypeError)
 
 
@@ -44,7 +45,7 @@ def hold(folder: Path) -> Iterator[None]:
         raise InputError(f"{folder} is in use by {who}; wait for it, or choose another --output") from None
     try:
         write_atomically(holder, f"process {os.getpid()} on {socket.gethostname()}")
-        for leftover in folder.rglob(f".*{PARTIAL_SUFFIX}"):
+        for leftover in folder.rglob(PARTIAL_PATTERN):
             leftover.unlink()
         yield
     finally:
@@ -111,8 +112,8 @@ class Store:
             _require_same(folder, old._identity, identity)
             study_id, trials = old.id, max(plan.trials, len(old.configurations))
             plan = replace(plan, trials=trials, seeds=max(plan.seeds, old.plan.seeds))
-        elif (folder / "trials").exists():
-            raise InputError(f"{folder} holds trials but no study.json; restore it, or choose another --output")
+        elif taken := [name for name in _OWN_NAMES if (folder / name).exists()]:
+            raise InputError(f"{folder} holds {taken[0]} but no study.json; choose another --output")
         header = {"format": STUDY_FORMAT, "id": study_id, **asdict(plan), "space": plan.space.model_dump()}
         header |= {"identity": identity, "tracking_uri": tracking_uri}
         write_atomically(folder / "study.json", json.dumps(header, indent=1))

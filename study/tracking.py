@@ -28,8 +28,8 @@ class Tracker:
         set_defaults(QUIET_MLFLOW | {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0", "MLFLOW_HTTP_REQUEST_TIMEOUT": "20"})
         self._store, self._uri = store, uri
         self._queue: deque[tuple[int, int] | None] = deque(store.results)
-        self._wake = threading.Event()
-        self._failing = False
+        self._wake, self._sending = threading.Event(), threading.Lock()
+        self._failing = self._closed = False
         self._last_success = time.monotonic()
         self._thread: threading.Thread | None = None
 
@@ -60,15 +60,21 @@ class Tracker:
             time.sleep(0.05)
         return True
 
+    def close(self) -> None:
+        """Let the record under way arrive, so that Ctrl-C leaves no run open, and send no more."""
+        self._closed = True
+        self._sending.acquire(timeout=5)
+
     def _work(self, connect: Callable[[], "MlflowRuns"]) -> None:
         runs = None
-        while True:
+        while not self._closed:
             try:
                 runs = runs or connect()
                 self._wake.clear()
-                while self._queue:
+                while self._queue and not self._closed:
                     key = self._queue[0]
-                    runs.send_report() if key is None else runs.send_seed(*key)
+                    with self._sending:
+                        runs.send_report() if key is None else runs.send_seed(*key)
                     self._queue.popleft()
                     self._failing, self._last_success = False, time.monotonic()
                 self._wake.wait()

@@ -8,6 +8,9 @@ import pytest
 
 import fbr_core
 from fbr_core.settings import Settings
+from search_spaces.space import Space
+from search_spaces.yaml_input import parse
+from study.plan import make_plan
 
 ROOT = Path(__file__).parents[1]
 
@@ -58,3 +61,8 @@ def test_links_between_pages_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_the_search_space_example_is_valid():
+    (block,) = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/search-spaces.md").read_text(), re.DOTALL)
+    assert make_plan("example", Space(**parse(block)), None, {}, None, None).run_count == 10 * 3 + 3 * 6

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from fbr_core.arrays import Array
 from fbr_core.checks.residual import ResidualField
 from fbr_core.checks.simulation import CHECKS, STANDARD_ERRORS, Verdict, judge
 from fbr_core.errors import InputError
@@ -50,9 +51,17 @@ class CheckResult:
     warnings: list[str] = field(default_factory=list)
 
 
+def _points_to_check(model: Model) -> Array:
+    """The model's wealth points. If they only mark a range, ten points fill it."""
+    wealth, floor = np.unique(model.settings.wealth_points()), model.problem.floor(0.0)
+    if not 1 < len(wealth) < 10:
+        return wealth
+    return np.union1d(wealth, floor + np.geomspace(wealth[0] - floor, wealth[-1] - floor, 10)[1:-1])
+
+
 def check_model(model: Model, paths: int) -> CheckResult:
     """Check a model at its wealth points. `paths` is per point; 0 skips the simulations."""
-    wealth, settings = model.settings.wealth_points(), model.settings.checks
+    wealth, settings = _points_to_check(model), model.settings.checks
     options = CheckSettings(**{**settings.model_dump(), "paths": paths or 2})
     try:
         start = model.evaluate(0.0, wealth)

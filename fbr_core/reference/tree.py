@@ -45,6 +45,7 @@ class Tree(Solution):
     """One tree for each dual point. It carries v - e, so the part known in closed form has no lattice error."""
 
     root_tolerance = 1e-5
+    boundary_scan = 60
 
     def __init__(self, problem: Problem, steps: int = 2000) -> None:
         super().__init__(problem)

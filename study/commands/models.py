@@ -12,6 +12,8 @@ import typer
 
 import fbr_core
 from fbr_core.errors import InputError
+from fbr_core.settings import Settings
+from search_spaces.loader import load_problem
 from study.commands.options import JsonOption, ProblemOption, SetOption, read_assignments, read_settings
 from study.environment import usable_cores, use_threads
 from study.terminal import duration, print_table, progress, say
@@ -27,6 +29,21 @@ _STOPPED_BY = {
     "budget": "the budget of steps ran out",
     "closed_form": "no free boundary is near this wealth range, so the closed form is exact",
 }
+
+
+def _settings_for_model(own: Settings, problem: Path | None, changes: dict[str, Any]) -> Settings:
+    """The default wealth points if the model covers them, or else its own. Its problem may be restated, not changed."""
+    usual, covered = own.problem.default_wealth(), own.wealth_points()
+    chosen: dict[str, Any] = {"scoring.transform": "root"}
+    if covered.min() <= usual.min() * (1 + 1e-12) and covered.max() >= usual.max() * (1 - 1e-12):
+        chosen["wealth"] = []
+    if problem:
+        chosen |= {f"problem.{key}": value for key, value in load_problem(problem)}
+    settings, stored = own.replace(chosen | changes), own.flat()
+    for key, value in settings.flat().items():
+        if key not in ("wealth", "scoring.transform") and value != stored[key]:
+            raise InputError(f"this model was trained with {key} = {stored[key]}, not {value}; train another")
+    return settings
 
 
 def solve(
@@ -47,10 +64,10 @@ def solve(
         method, settings = (method or "fd").lower(), read_settings("quick", problem, changes, wealth)
         solution = reference_solution(method, settings)
     else:
-        if method or problem or changes.keys() - {"scoring.transform"}:
-            raise InputError("a model carries its own problem: drop --method, --problem and --set, or drop --model")
+        if method:
+            raise InputError("give --method or --model, not both")
         method, solution = "model", (loaded := fbr_core.load(model))
-        settings = loaded.settings.replace({"scoring.transform": "root"} | changes)
+        settings = _settings_for_model(loaded.settings, problem, changes)
     points = solution.evaluate(time, wealth or settings.wealth_points(), settings.scoring.transform)
     columns = {name: column.tolist() for name, column in vars(points).items()}
     rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

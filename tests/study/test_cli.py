@@ -29,8 +29,11 @@ def test_train_then_solve_then_check(fbr):
     assert [point["value"] for point in answer["points"]] == pytest.approx([0.93866411, 2 * 2**0.5], rel=1e-5)
     code, _, err = fbr("solve", "--model", "m", "--wealth", 1.1)
     assert code == 2 and "1.2 to 3" in err
+    assert fbr("solve", "--model", "m", "--set", "problem.beta=0.1")[0] == 0
+    assert "trained with problem.beta = 0.1, not 0.2" in fbr("solve", "--model", "m", "--set", "problem.beta=0.2")[2]
     checked = json.loads(fbr("check", "m", "--paths", 500, "--json")[1])
     assert checked["convex"] and checked["warnings"] == [] and checked["points"][0]["control_check"]["consistent"]
+    assert len(checked["points"]) == 10
     assert "lower bound" in fbr("check", "m", "--paths", 100)[1]
 
 
@@ -58,7 +61,7 @@ def test_a_poor_model_is_saved_with_a_warning_and_a_diverged_one_is_not(fbr, tmp
         ("solve --method tree", "unknown method"),
         ("solve --problem missing.yaml", "missing.yaml"),
         ("solve --model missing", "missing"),
-        ("solve --model m --method fd", "its own problem"),
+        ("solve --model m --method fd", "not both"),
         ("solve --method gca --set problem.beta=0", "no free boundary"),
         ("train --output .", "cannot write"),
         ("train --output m --recipe acurate", "'accurate'"),
@@ -87,3 +90,9 @@ def test_listing_and_dry_runs_write_nothing(fbr, tmp_path):
     code, out, _ = fbr("search", "fbr_weights", "--dry-run", "--trials", 5)
     assert code == 0 and "5 configurations x 3 seeds; 33 runs" in out and "Resources" in out and "Estimated time" in out
     assert not list(tmp_path.iterdir())
+
+
+def test_a_study_does_not_write_over_other_files(fbr, tmp_path):
+    (tmp_path / "results.csv").write_text("mine")
+    code, _, err = fbr("search", "fbr_weights", "--output", ".")
+    assert code == 2 and "results.csv" in err and (tmp_path / "results.csv").read_text() == "mine"

@@ -42,6 +42,11 @@ def kill(processes):
             process.kill()
 
 
+def changed_since(moment, paths):
+    with suppress(FileNotFoundError):
+        return any(path.stat().st_mtime > moment for path in paths)
+
+
 def test_a_killed_or_interrupted_driver_resumes_and_keeps_out_a_second(tmp_path, fbr):
     space, folder = write_space(tmp_path / "s.yaml", SLOW, trials=4, seeds=2, parameters=RANGE), tmp_path / "runs/s"
     first = search(space, cwd=tmp_path, env=OFTEN)
@@ -71,14 +76,16 @@ def test_twenty_kills_at_random_moments_lose_nothing(tmp_path):
     changes = SLOW | {"optimiser.steps": 400, "checks.seeds": [60]}
     space, folder = write_space(tmp_path / "s.yaml", changes, seeds=2, parameters=RANGE), tmp_path / "runs/s"
     chance, finished, kills, trials = random.Random(0), {}, 0, 1
+    # The first change to these files marks a stage, and the kill follows it by up to so many seconds.
+    stages = [("study.json", 10), ("trials/*/*.checkpoint", 1), ("trials/*/*.result.json", 1)]
+    stages += [("trials/*/*.checks.json", 0.3), ("results.csv", 2)]
     while kills < 20:
-        command = search(space, "--trials", trials := trials + 1, cwd=tmp_path, env=OFTEN)
-        deadline, ending = (
-            time.monotonic() + chance.uniform(1, 12 if kills < 3 else 30),
-            chance.choice(["kill", "kill", "ctrl-c"]),
-        )
-        while time.monotonic() < deadline and command.process.poll() is None:
-            time.sleep(0.05)
+        (pattern, longest), ending = stages[kills % 5], chance.choice(["kill", "kill", "ctrl-c"])
+        started, trials = time.time(), trials + 1
+        command = search(space, "--trials", trials, cwd=tmp_path, env=OFTEN)
+        while command.process.poll() is None and not changed_since(started, folder.glob(pattern)):
+            time.sleep(0.02)
+        time.sleep(chance.uniform(0, longest))
         if command.process.poll() is None:
             command.process.kill() if ending == "kill" else os.killpg(command.process.pid, signal.SIGINT)
         code = command.process.wait(60)

@@ -97,15 +97,18 @@ class MlflowRuns:
         state = "pruned" if configuration.pruned else "finished" if one.finished else "unfinished"
         digest = _digest([state, [result.finished_at for result in results]])
         if self._pending(key, "summary", digest):
-            values: dict[str, Any] = {"seeds": len(results), "seeds_lost": len(results) - len(one.usable)}
+            values: dict[str, Any] = {}
             # Means over some of the seeds would be sorted beside means over all of them.
             for measure in MEASURES if one.finished else ():
                 values[measure], values[f"{measure}_sd"] = mean_and_spread([r.counted(measure) for r in results])
+            facts = {
+                "state": state,
+                "seeds_ok": f"{len(one.usable)}/{len(results)}",
+                "code_version": first.code_version,
+            }
             ended = int(1000 * max(result.finished_at for result in (first, *results)))
             metrics = [Metric(name, value, ended, len(results)) for name, value in values.items()]
-            self._log(
-                run_id, metrics, configuration.settings.flat(), {"state": state, "code_version": first.code_version}
-            )
+            self._log(run_id, metrics, configuration.settings.flat(), facts)
             self._client.set_terminated(run_id, "KILLED" if configuration.pruned else "FINISHED", ended)
             self._mark(key, "summary", digest)
         return run_id

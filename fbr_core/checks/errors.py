@@ -1,6 +1,5 @@
 """Errors of a solution against a reference. All errors are fractions."""
 
-import contextlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,6 +35,17 @@ class Profile:
     stops_first: list[bool]
 
 
+def _fill(solution: Solution, time: float, wealth: Array, values: Array, holdings: Array) -> None:
+    """Write the answers that exist, by halving the wealth points until those without one stand alone."""
+    try:
+        answer = solution.evaluate(time, wealth)
+        values[:], holdings[:] = answer.value, answer.holding
+    except InputError:
+        middle = len(wealth) // 2
+        for half in (slice(middle), slice(middle, None)) if middle else ():
+            _fill(solution, time, wealth[half], values[half], holdings[half])
+
+
 def profile(solution: Solution, settings: Settings, values_from: Solution | None = None) -> Profile:
     """Raises `InputError` if the solution cannot answer at the wealth points."""
     problem, wealth, transform = settings.problem, settings.wealth_points(), settings.scoring.transform
@@ -46,10 +56,7 @@ def profile(solution: Solution, settings: Settings, values_from: Solution | None
     values, holdings = np.full((2, MAP_TIMES, MAP_WEALTHS), np.nan)
     boundaries, stops_first = [], []
     for row, time in enumerate(times):
-        feasible = grid > problem.floor(time)
-        with contextlib.suppress(InputError):
-            answer = solution.evaluate(time, grid[feasible])
-            values[row, feasible], holdings[row, feasible] = answer.value, answer.holding
+        _fill(solution, time, grid, values[row], holdings[row])
         boundaries.append([float(x) for x in solution.boundaries(time) if grid[0] < x < grid[-1]])
         stops_first.append(bool(holdings[row, 0] == 0))
     columns = (wealth, value, points.holding, points.stop, times, grid, values, holdings)

@@ -81,10 +81,10 @@ class ResidualField:
         if self._convex.size:
             field = RegularGridInterpolator((self._tau, self._z), self._error, bounds_error=False, fill_value=0.0)
             error += field((tau, z))
-            # The true minimiser may lie elsewhere, where f - E + x y is lower.
+            # The true minimiser may lie elsewhere, where f - E + x y is lower. The far field bounds v below too.
             for level in np.unique(tau):
                 line = (np.full_like(self._z, level), self._z)
-                lowest = model.dual_value(*line).value - field(line)
+                lowest = np.maximum(model.dual_value(*line).value - field(line), model.dual.far_field(*line).value)
                 for i in np.flatnonzero(tau == level):
                     error[i] = max(error[i], value[i] - (lowest + wealth[i] * np.exp(self._z)).min())
         true_at_least = np.maximum(value - error, 0)

@@ -71,7 +71,7 @@ def write_report(store: Store) -> Findings:
     templates = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
     page = templates.get_template("report.html.jinja").render(
         plan=plan,
-        changes=plan.space.changes(plan.space.recipe) | plan.overrides,
+        changes={one.recipe: plan.space.changes(one.recipe) | plan.overrides for one in store.configurations},
         headlines=verdict.headlines(findings),
         sections=sections,
         lost=[result for result in store.results.values() if result.status != "ok"][:50],

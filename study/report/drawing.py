@@ -38,6 +38,10 @@ def panels(count: int, most_columns: int = 2, height: float = 3.3) -> tuple[Figu
     return figure, axes
 
 
+def legend_below(axis: Axes) -> None:
+    axis.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=3, fontsize=8, frameon=False)
+
+
 def literal(name: str) -> str:
     """Matplotlib reads $ as mathematics, and hides legend entries that start with _."""
     return (" " if name.startswith("_") else "") + name.replace("$", r"\$")

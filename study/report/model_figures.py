@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.colors import LogNorm
 
 from fbr_core.checks.errors import relative_errors
-from study.report.drawing import COLOURS, REFERENCE, Picture, band, literal, panels
+from study.report.drawing import COLOURS, REFERENCE, Picture, band, legend_below, literal, panels
 from study.report.findings import Featured, Findings, Market
 
 MOST_MARKETS = 4
 SMALLEST_PERCENT = 1e-7
-_BANDS = "Lines are means over seeds, and bands span the seeds."
+_BANDS = "Lines are means over seeds, and bands span the seeds. At most six configurations are drawn."
 
 
 def _lines(findings: Findings, market: Market) -> list[tuple[Featured, str, str]]:
@@ -26,7 +26,7 @@ def _percent(errors: np.ndarray) -> np.ndarray:
 
 
 def _value_error(findings: Findings, markets: list[Market]) -> Picture:
-    figure, axes = panels(len(markets))
+    figure, axes = panels(len(markets), height=3.9)
     for axis, market in zip(axes, markets, strict=True):
         reference = market.profile
         order = np.argsort(reference.wealth)
@@ -45,7 +45,7 @@ def _value_error(findings: Findings, markets: list[Market]) -> Picture:
                 shown = np.where(errors > SMALLEST_PERCENT, errors, np.nan)
                 axis.plot(wealth, shown, label=label, marker=".", color="grey", linestyle=style)
         axis.set(title=market.name, xlabel="initial wealth", ylabel="value error (%)", yscale="log")
-        axis.legend(fontsize=8)
+        legend_below(axis)
     note = f"{_BANDS} The baseline and GCA are exact, and not drawn, where it is right to stop."
     return Picture("figure1_value", "Figure 1: value error against initial wealth", note, figure)
 
@@ -59,7 +59,7 @@ def _check(findings: Findings, markets: list[Market], check: str, number: int) -
     ]
     if not cases:
         return
-    figure, axes = panels(len(cases))
+    figure, axes = panels(len(cases), height=3.7)
     for axis, (market, protocol) in zip(axes, cases, strict=True):
         order = np.argsort(market.profile.wealth)
         wealth = np.array(market.profile.wealth)[order]
@@ -71,7 +71,7 @@ def _check(findings: Findings, markets: list[Market], check: str, number: int) -
         axis.axhline(0, **REFERENCE)
         title = f"{market.name}, {'corrected' if protocol == 'corrected' else 'as printed'}"
         axis.set(title=title, xlabel="initial wealth", ylabel="earned less claimed (%)")
-        axis.legend(fontsize=8)
+        legend_below(axis)
     note = f"{_BANDS} Bars are one standard error of a single model's simulation."
     yield Picture(f"figure{number}_{check}", f"Figure {number}: the {check} check", note, figure)
 
@@ -128,7 +128,8 @@ def _error_map(findings: Findings, market: Market, suffix: str) -> Picture:
         for one, *_ in lines
     ]
     highest = max(float(np.ma.filled(errors, 0).max()) for errors in maps) + 10 * SMALLEST_PERCENT
-    scale = LogNorm(highest / 1e4, highest)
+    typical = min(float(np.median(np.ma.filled(errors, highest))) for errors in maps)
+    scale = LogNorm(min(typical / 10, highest / 1e3), highest)
     for axis, errors, (_, label, _) in zip(axes, maps, lines, strict=True):
         mesh = axis.pcolormesh(reference.map_wealth, reference.map_time, errors, norm=scale)
         axis.set(title=literal(label), xlabel="wealth", ylabel="time")

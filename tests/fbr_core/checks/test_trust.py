@@ -60,6 +60,12 @@ def test_the_accurate_recipe_and_its_estimate_on_random_markets(index):
     assert (ResidualField(model).value_error(points) >= error).all()
 
 
+def test_the_map_is_blank_just_where_wealth_is_infeasible():
+    mapped = profile(fbr_core.solve(), Settings(wealth=(0.96, 1.1)))
+    infeasible = np.array(mapped.map_wealth) <= np.exp(-0.05 * (1 - np.array(mapped.map_time)))[:, None]
+    assert infeasible.any() and (np.isnan(mapped.map_value) == infeasible).all()
+
+
 def test_error_measures_on_known_distortions():
     settings = Settings(problem=CASES["power"][0]).replace({"scoring.reference": "fd"})
     reference = reference_profile(settings)

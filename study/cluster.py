@@ -4,11 +4,13 @@ import itertools
 import logging
 import os
 import secrets
+import socket
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import yaml
 
@@ -71,6 +73,13 @@ def _join(address: str) -> None:
     """Workers get the driver's own copy of the packages, so all nodes run the same code."""
     if address.startswith("ray://"):
         raise InputError("Ray Client addresses are not supported; run the command on the head with --address auto")
+    if address != "auto":
+        # Ray itself would try a dead address for a quarter of an hour.
+        try:
+            target = urlsplit(f"//{address}")
+            socket.create_connection((target.hostname, target.port or 0), timeout=10).close()
+        except (OSError, ValueError) as error:
+            raise InputError(f"no Ray answers at {address!r} ({error}); give HOST:PORT, or auto on the head") from None
     import ray
 
     code = {"py_modules": [str(ROOT / package) for package in PACKAGES], "excludes": ["__pycache__"]}

@@ -42,9 +42,7 @@ def _work(store: Store, schedule: Schedule, tracker: Tracker, address: str | Non
             references = ReferenceCache(store.folder, remote_references)
             references.prepare(one.settings for one in store.configurations)
             with progress("Runs") as meter:
-                run_trials(ScheduleSearcher(store, schedule, references, meter), resources)
-            if not schedule.finished:
-                raise SolverError("Ray Tune stopped early; the same command resumes the study")
+                run_trials(schedule, ScheduleSearcher(store, schedule, references, meter), resources)
         run_checks(store, _unchecked(store), 2 * resources.concurrency, tracker.send)
 
 

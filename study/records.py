@@ -32,7 +32,7 @@ class Configuration:
 
     def describe_parameters(self) -> str:
         return " ".join(
-            f"{key.rpartition('.')[2]}={f'{value:.2g}' if isinstance(value, float) else value}"
+            f"{key.rpartition('.')[2]}={f'{value:.3g}' if isinstance(value, float) else value}"
             for key, value in self.parameters.items()
         )
 

@@ -1,5 +1,6 @@
 """Ray Tune runs the schedule: one Tune trial for each (configuration, seed)."""
 
+import gc
 import os
 import traceback
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from ray import tune
 from ray.tune.search import Searcher
 
 from fbr_core.checks.errors import Profile
+from fbr_core.errors import SolverError
 from fbr_core.files import write_atomically
 from study.cluster import Resources
 from study.environment import use_threads
@@ -22,6 +24,8 @@ from study.terminal import Meter, say
 from study.trial import Job, SeedRun, Update
 
 DEFAULT_CHECKPOINT_SECONDS = 30.0
+# Tune's loop slows, and grows, with every trial that it has seen. So it starts afresh after this many for each worker.
+ROUND_TRIALS = 50
 
 
 class Envelope:
@@ -87,6 +91,7 @@ class ScheduleSearcher(Searcher):
         self._active: dict[str, tuple[Key, Envelope]] = {}
         self._shares: dict[str, float] = {}
         self._warned_of_cpu = False
+        self.left_in_round = 0
         self._seconds = float(os.environ.get("FBR_CHECKPOINT_SECONDS", DEFAULT_CHECKPOINT_SECONDS))
         self._show()
 
@@ -97,9 +102,12 @@ class ScheduleSearcher(Searcher):
 
     @_keeping_errors
     def suggest(self, trial_id: str) -> Any:
+        if not self.left_in_round:
+            return Searcher.FINISHED
         key = self._schedule.start_next()
         if key is None:
             return Searcher.FINISHED if self._schedule.finished else None
+        self.left_in_round -= 1
         settings, path = self._store.configurations[key[0]].settings, self._store.checkpoint_path(*key)
         reference = Profile(**self._references.get(settings)["profile"])
         job = Envelope(Job(*key, settings, reference, path.read_bytes() if path.exists() else None))
@@ -139,7 +147,15 @@ class ScheduleSearcher(Searcher):
         Path(checkpoint_path).touch()
 
 
-def run_trials(searcher: ScheduleSearcher, resources: Resources) -> None:
+def run_trials(schedule: Schedule, searcher: ScheduleSearcher, resources: Resources) -> None:
+    while not schedule.finished:
+        searcher.left_in_round = ROUND_TRIALS * resources.concurrency
+        _run_round(searcher, resources)
+        if searcher.left_in_round and not schedule.finished:
+            raise SolverError("Ray Tune stopped early; the same command resumes the study")
+
+
+def _run_round(searcher: ScheduleSearcher, resources: Resources) -> None:
     os.environ["TUNE_MAX_PENDING_TRIALS_PG"] = str(resources.concurrency)
     try:
         tune.run(
@@ -157,3 +173,4 @@ def run_trials(searcher: ScheduleSearcher, resources: Resources) -> None:
         )
     except _Abort as abort:
         raise abort.__cause__ or abort from None
+    gc.collect()  # Tune's trials refer to each other.

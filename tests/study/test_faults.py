@@ -17,6 +17,7 @@ import pytest
 import fbr_core
 from study.schedule import MAX_ATTEMPTS
 from study.tracking_uri import sqlite_uri
+from study.tuning import ROUND_TRIALS
 from tests.study.harness import (
     RANGE,
     SLOW,
@@ -203,3 +204,17 @@ def test_trials_share_declared_gpus(tmp_path):
 def test_a_study_that_can_never_get_a_gpu_fails_at_once(tmp_path):
     command = search("fbr_weights", "--gpus-per-trial", 1, cwd=tmp_path, env={"RAY_OVERRIDE_RESOURCES": '{"GPU": 0}'})
     assert "no node that this cluster has or can start" in command.finish(2).err
+
+
+@pytest.mark.slow
+def test_a_study_longer_than_one_round_of_tune_is_whole(tmp_path):
+    count, one_cpu = ROUND_TRIALS + 3, {"RAY_OVERRIDE_RESOURCES": '{"CPU": 1}'}
+    space = write_space(tmp_path / "s.yaml", {"checks.seeds": []}, trials=count, parameters=RANGE)
+    assert "Training 1 at a time" in search(space, cwd=tmp_path, env=one_cpu).finish().err
+    assert_whole(tmp_path / "runs/s", sqlite_uri(tmp_path / "mlflow.db"), trials=count, seeds=1)
+
+
+def test_an_address_with_no_cluster_is_refused(tmp_path):
+    assert (
+        "no Ray answers" in search("fbr_weights", "--address", f"127.0.0.1:{free_port()}", cwd=tmp_path).finish(2).err
+    )

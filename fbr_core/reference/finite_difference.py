@@ -17,7 +17,7 @@ SCOUT_NODES, SCOUT_STEPS = 600, 100
 # Hard markets get a finer grid than was asked for, up to 200 MB.
 MOST_REFINED_CELLS = 25_000_000
 # How many widths of its own layer a boundary may travel before the finest grid loses that layer.
-MOST_RESOLVED_OUTRUN = 500
+MOST_RESOLVED_OUTRUN = 250
 # Roots of G[g] whose terms are further than this from 1, in logs, lie at wealth that floating point cannot hold.
 LARGEST_LOG_TERM = 300
 

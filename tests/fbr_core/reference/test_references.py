@@ -58,7 +58,7 @@ def test_the_grids_holding_is_sound_right_up_to_the_boundary():
 
 def test_an_unresolved_boundary_layer_is_announced():
     with pytest.warns(AccuracyWarning, match="mu is so near r"):
-        solve(Problem(mu=0.0501))
+        solve(Problem(mu=0.0507))
 
 
 # The first two are QuantLib's Andersen-Lake test values, and the last two, with two boundaries, are AQFED.jl's.

@@ -49,7 +49,9 @@ class LossSettings(Schema):
     fbr_initial: float = Field(default=0.0, ge=0, le=1e12)
     fbr_lateral: float = Field(default=0.0, ge=0, le=1e12)
     fbr_slope: float = Field(default=0.0, ge=0, le=1e12)
-    norms: Literal["mean", "integral"] = "mean"
+    equal_terms: bool = False
+    norms: Literal["mean", "integral", "pairs"] = "mean"
+    pair_guard: float = Field(default=1e-8, ge=0, le=1)
     fractional_nodes: int = Field(default=16, ge=2, le=128)
     balance: bool = True
     complementarity: Literal["min", "fischer_burmeister"] = "min"
@@ -71,6 +73,7 @@ class OptimiserSettings(Schema):
     steps: int = Field(default=200, ge=1, le=10**7)
     rate: float = Field(default=2e-3, gt=0)
     halve_every: int = Field(default=4000, ge=1)
+    average: float = Field(default=0.0, ge=0, le=1)
     damping: float = Field(default=1e-2, gt=0, le=1e6)
     acceleration: bool = True
     tolerance: float = Field(default=0.0, ge=0)

@@ -2,6 +2,7 @@ description: What does each FBR term add, and what does each ingredient of the a
 seeds: 4
 
 set:
+  loss.equal_terms: true  # a weight of 1 weighs against the operator as in the paper, under any recipe
   scoring.reference: fd  # accurate networks are closer to the truth than a 2,000-step tree
   checks.seeds: [60]
 
@@ -10,7 +11,7 @@ by_recipe:
     set: {optimiser.steps: 50, optimiser.tolerance: 0}
 
 fixed:
-  # Each FBR term alone, at the paper's unit weight, under the study's recipe.
+  # Each FBR term alone, at the paper's weight, under the study's recipe.
   dgm:
     set: &dgm {loss.fbr_initial: 0, loss.fbr_lateral: 0, loss.fbr_slope: 0}
   fbr_initial_on: {set: {<<: *dgm, loss.fbr_initial: 1}, against: dgm}

@@ -3,6 +3,9 @@ trials: 10
 seeds: 3
 prune: 10  # drop a configuration that is 10 times worse than the best finished one
 
+set:
+  loss.equal_terms: true  # a weight of 1 weighs against the operator as in the paper, under any recipe
+
 fixed:
   dgm:
     set: {loss.fbr_initial: 0, loss.fbr_lateral: 0, loss.fbr_slope: 0}

@@ -3,6 +3,7 @@ sampler: grid
 seeds: 3
 
 set:
+  loss.equal_terms: true  # a weight of 1 weighs against the operator as in the paper, under any recipe
   domain.rule: fixed  # take C_z as given, and never widen it
 
 fixed:

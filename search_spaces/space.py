@@ -1,6 +1,6 @@
 """The format of a search space; docs/search-spaces.md describes it."""
 
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, get_args
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -10,6 +10,11 @@ from fbr_core.schema import Schema, unknown_name
 MAX_TRIALS = 100_000
 MAX_SEEDS = 1000
 WINNER = "winner"
+
+Measure = Literal[
+    "value_error", "slope_error", "curvature_error", "holding_map_error", "holding_error", "boundary_error"
+]
+MEASURES: tuple[str, ...] = get_args(Measure)
 
 
 class Parameter(Schema):
@@ -51,11 +56,15 @@ class Parameter(Schema):
 
 
 class Fixed(Schema):
-    """A configuration that always runs. `against` names the one with which it is compared."""
+    """A configuration that always runs. `against` names the one with which it is compared.
+
+    A `--set` of a key that an `optional` one alone sets leaves it out, where it would otherwise be refused.
+    """
 
     set: dict[str, Any] = Field(default={})
     recipe: str | None = None
     against: str | None = None
+    optional: bool = False
 
 
 class RecipeVariant(Schema):
@@ -71,6 +80,7 @@ class Space(Schema):
     trials: int | None = Field(default=None, ge=1, le=MAX_TRIALS)
     seeds: int = Field(default=3, ge=1, le=MAX_SEEDS)
     sampler: Literal["tpe", "random", "grid"] = "tpe"
+    objective: Measure = "value_error"
     prune: float | None = Field(default=None, gt=1)
     confirm: bool = True
     set: dict[str, Any] = Field(default={})

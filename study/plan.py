@@ -110,6 +110,8 @@ def make_plan(
 ) -> Plan:
     """Raises `InputError` for anything that is wrong with the space or the options."""
     space = space.under(recipe or space.recipe)
+    kept = {name: one for name, one in space.fixed.items() if not (one.optional and one.set.keys() & overrides)}
+    space = Space(**{**dict(space), "fixed": kept})
     for key in overrides:
         if key in space.parameters or any(key in fixed.set for fixed in space.fixed.values()):
             raise InputError(f"--set {key} clashes with the search space, which varies that setting; edit a copy of it")

@@ -1,13 +1,13 @@
 """What a study remembers about a configuration and about each seed of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from fbr_core.settings import Settings
+from search_spaces.space import MEASURES as MEASURES
 
 # What a seed that gave no usable model counts as, in every error measure: 100 %.
 PENALTY = 1.0
-MEASURES = ("value_error", "holding_error", "boundary_error")
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,11 @@ class SeedResult:
     code_version: str = ""
     finished_at: float = 0.0
     model_sha256: str = ""
+    slope_error: float | None = None
+    curvature_error: float | None = None
+    holding_map_error: float | None = None
+    # With Adam: each measure's mean and deviation over the late steps.
+    late: dict[str, list[float]] = field(default_factory=dict)
 
     def counted(self, measure: str) -> float | None:
         """The error as statistics see it. None where the measure does not apply."""

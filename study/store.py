@@ -25,7 +25,7 @@ from study.plan import Plan
 from study.records import Configuration, SeedResult
 from study.terminal import say
 
-STUDY_FORMAT = 1
+STUDY_FORMAT = 2
 _OWN_NAMES = ("trials", "models", "tables", "figures", "results.csv", "settings.yaml", "report.html", "optuna.db")
 _UNREADABLE = (ValueError, KeyError, TypeError)
 

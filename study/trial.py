@@ -8,14 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from fbr_core.checks.errors import Profile, profile, score, score_values
+from fbr_core.checks.errors import Profile, derivatives, profile, score, score_derivatives, score_values
 from fbr_core.errors import InputError, SolverError
 from fbr_core.settings import Settings
 from study.environment import code_version
-from study.records import SeedResult
+from study.records import MEASURES, PENALTY, SeedResult
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 CURVE_POINTS = 20
+# Adam's errors swing from step to step, so they are also measured this many times over the last twentieth of a run.
+LATE_POINTS = 10
+LATE_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,12 @@ class SeedRun:
         self._job, self._device, self._gpus = job, device, gpus
         self._trainer: Any = None
         self._curves: list[dict[str, float]] = []
+        self._late: list[dict[str, Any]] = []
         self._seconds, self._resumed_from = 0.0, 0
+        options = job.settings.optimiser
+        spacing = max(1, round(LATE_SHARE * options.steps / LATE_POINTS))
+        earliest = max(options.steps - LATE_POINTS * spacing, (1 - LATE_SHARE) * options.steps - 1)
+        self._late_steps = range(options.steps - spacing, int(earliest), -spacing) if options.method == "adam" else ()
 
     def _start(self) -> None:
         from fbr_core.neural.model_file import unpack
@@ -58,6 +66,7 @@ class SeedRun:
             except InputError:
                 return  # Training from the start gives the same weights.
             self._trainer.restore(state)
+            self._late = header.get("late", [])
             self._curves, self._seconds, self._resumed_from = header["curves"], header["seconds"], self._trainer.steps
 
     def advance(self, seconds: float) -> Update:
@@ -74,8 +83,10 @@ class SeedRun:
                 self._seconds += time.monotonic() - start
                 if trainer.steps % max(1, budget // CURVE_POINTS) == 0 and not trainer.finished:
                     self._record_curves()
+                if trainer.steps in self._late_steps and not trainer.finished:
+                    self._record_late()
                 if time.monotonic() > deadline and not trainer.finished:
-                    header = {"curves": self._curves, "seconds": self._seconds}
+                    header = {"curves": self._curves, "late": self._late, "seconds": self._seconds}
                     return Update(
                         trainer.steps / budget, pack("checkpoint", CHECKPOINT_FORMAT, header, trainer.state())
                     )
@@ -90,10 +101,21 @@ class SeedRun:
 
     def _record_curves(self) -> None:
         point = {"step": self._trainer.steps} | {f"loss/{name}": term for name, term in self._trainer.losses().items()}
+        point |= score_derivatives(*derivatives(self._trainer.model(), self._job.settings), self._job.reference)
         # Early in training there may be no dual point for some wealth, and so no error to plot.
         with suppress(SolverError, InputError):
             point["value_error"] = score_values(self._values(), self._job.reference)["value_error"]
         self._curves.append(point)
+
+    def _record_late(self) -> None:
+        try:
+            self._late.append(score(profile(self._trainer.model(), self._job.settings), self._job.reference))
+        except (SolverError, InputError):
+            self._late.append(dict.fromkeys(MEASURES, PENALTY))
+
+    def _late_summary(self, final: dict[str, Any]) -> dict[str, list[float]]:
+        errors = {name: [one[name] for one in (*self._late, final)] for name in MEASURES if final[name] is not None}
+        return {name: [np.mean(row), np.std(row, ddof=1)] for name, row in errors.items() if len(row) > 1}
 
     def _scored(self) -> Update:
         from fbr_core.neural.model_file import model_to_bytes
@@ -105,6 +127,7 @@ class SeedRun:
         if not np.isfinite([answers.value, answers.holding]).all():
             raise SolverError("the trained model gives values that are not finite")
         measures = score(answers, self._job.reference)
+        measures["late"] = self._late_summary(measures)
         result = self._result("ok", stopped_by=self._trainer.stopped_by, query_seconds=query_seconds, **measures)
         return Update(1.0, None, result, {"curves": self._curves, "profile": asdict(answers)}, model_to_bytes(model))
 

@@ -1,6 +1,6 @@
 """Errors of a solution against a reference. All errors are fractions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,15 @@ from fbr_core.arrays import Array
 from fbr_core.errors import InputError
 from fbr_core.reference.methods import reference_solution
 from fbr_core.settings import Settings
-from fbr_core.solution import Solution
+from fbr_core.solution import Solution, paper_interval
 
 MAP_TIMES = 10
 MAP_WEALTHS = 37
+# The paper evaluates its network on |z| < 1.
+EVALUATION_HALF_WIDTH = 1.0
+DUAL_POINTS = 100
+
+Rows = list[list[float]]
 
 
 @dataclass(frozen=True)
@@ -20,7 +25,8 @@ class Profile:
     """What a solution says, as plain lists: at the wealth points at t = 0, and on a map over time and wealth.
 
     The map holds NaN where wealth is infeasible or the solution does not answer. `stops_first` says, for each time,
-    whether one stops below the first boundary inside the wealth range.
+    whether one stops below the first boundary inside the wealth range. `slope` and `curvature` are v_z and v_zz at the
+    map's times and `evaluation_points`; a study of format 1 has not stored them.
     """
 
     wealth: list[float]
@@ -29,10 +35,29 @@ class Profile:
     stop: list[bool]
     map_time: list[float]
     map_wealth: list[float]
-    map_value: list[list[float]]
-    map_holding: list[list[float]]
-    boundaries: list[list[float]]
+    map_value: Rows
+    map_holding: Rows
+    boundaries: Rows
     stops_first: list[bool]
+    slope: Rows = field(default_factory=list)
+    curvature: Rows = field(default_factory=list)
+
+
+def _map_times(settings: Settings) -> Array:
+    return settings.problem.T * np.arange(MAP_TIMES) / MAP_TIMES
+
+
+def evaluation_points(settings: Settings) -> Array:
+    """The middles of equal cells of z over the paper's evaluation domain, moved with the problem."""
+    low, high = paper_interval(settings.problem, EVALUATION_HALF_WIDTH)
+    return low + (high - low) * (np.arange(DUAL_POINTS) + 0.5) / DUAL_POINTS
+
+
+def derivatives(solution: Solution, settings: Settings) -> tuple[Rows, Rows]:
+    """v_z and v_zz, each with a row for every time of the map."""
+    tau, z = np.meshgrid(solution.dual.tau(_map_times(settings)), evaluation_points(settings), indexing="ij")
+    at = solution.dual_value(tau.ravel(), z.ravel())
+    return at.slope.reshape(z.shape).tolist(), at.curvature.reshape(z.shape).tolist()
 
 
 def _fill(solution: Solution, time: float, wealth: Array, values: Array, holdings: Array) -> None:
@@ -48,10 +73,10 @@ def _fill(solution: Solution, time: float, wealth: Array, values: Array, holding
 
 def profile(solution: Solution, settings: Settings, values_from: Solution | None = None) -> Profile:
     """Raises `InputError` if the solution cannot answer at the wealth points."""
-    problem, wealth, transform = settings.problem, settings.wealth_points(), settings.scoring.transform
+    wealth, transform = settings.wealth_points(), settings.scoring.transform
     points = solution.evaluate(0.0, wealth, transform)
     value = points.value if values_from is None else values_from.evaluate(0.0, wealth).value
-    times = problem.T * np.arange(MAP_TIMES) / MAP_TIMES
+    times = _map_times(settings)
     grid = np.linspace(wealth.min(), wealth.max(), MAP_WEALTHS)
     values, holdings = np.full((2, MAP_TIMES, MAP_WEALTHS), np.nan)
     boundaries, stops_first = [], []
@@ -60,7 +85,8 @@ def profile(solution: Solution, settings: Settings, values_from: Solution | None
         boundaries.append([float(x) for x in solution.boundaries(time) if grid[0] < x < grid[-1]])
         stops_first.append(bool(holdings[row, 0] == 0))
     columns = (wealth, value, points.holding, points.stop, times, grid, values, holdings)
-    return Profile(*(column.tolist() for column in columns), boundaries, stops_first)  # type: ignore[call-arg]
+    lists: list[Any] = [*(column.tolist() for column in columns), boundaries, stops_first]
+    return Profile(*lists, *derivatives(solution, settings))
 
 
 def reference_profile(settings: Settings) -> Profile:
@@ -81,6 +107,40 @@ def _miscalled(mine: Profile, reference: Profile, row: int) -> float:
     return float(lengths[int(mine.stops_first[row] == reference.stops_first[row]) :: 2].sum())
 
 
+def _holding_between_nodes(one: Profile, row: int, wealth: Array) -> Array:
+    """The map's holding, interpolated on each side of a boundary apart. Where there is no answer it is 0."""
+    nodes, holding = np.array(one.map_wealth), np.nan_to_num(one.map_holding[row])
+    result = np.interp(wealth, nodes, holding)
+    node_side, side = (np.searchsorted(one.boundaries[row], x) for x in (nodes, wealth))
+    for index in np.unique(node_side):
+        result[side == index] = np.interp(wealth[side == index], nodes[node_side == index], holding[node_side == index])
+    return result
+
+
+def _holding_map_error(mine: Profile, reference: Profile) -> float | None:
+    """int |holding - right holding| over int |right holding|. A boundary counts by how far it is misplaced."""
+    wrong = whole = 0.0
+    for row, holding in enumerate(reference.map_holding):
+        feasible = np.array(reference.map_wealth)[np.isfinite(holding)]
+        edges = np.union1d(feasible, mine.boundaries[row] + reference.boundaries[row])
+        wealth, lengths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+        if len(edges) == 1:
+            wealth, lengths = edges, np.ones(1)
+        right = _holding_between_nodes(reference, row, wealth)
+        wrong += lengths @ np.abs(_holding_between_nodes(mine, row, wealth) - right)
+        whole += lengths @ np.abs(right)
+    return float(wrong / whole) if whole else None
+
+
+def score_derivatives(slope: Rows, curvature: Rows, reference: Profile) -> dict[str, float]:
+    """The root mean square of the error over that of the right value. Point by point would fail: v_zz crosses 0."""
+    pairs = {"slope_error": (slope, reference.slope), "curvature_error": (curvature, reference.curvature)}
+    return {
+        name: float(np.linalg.norm(np.subtract(mine, right)) / np.linalg.norm(right))
+        for name, (mine, right) in pairs.items()
+    }
+
+
 def score_values(values: list[float], reference: Profile) -> dict[str, Any]:
     """The mean of the absolute relative errors, and the deviation of the signed ones over the wealth points."""
     errors = relative_errors(values, reference)
@@ -89,11 +149,13 @@ def score_values(values: list[float], reference: Profile) -> dict[str, Any]:
 
 
 def score(mine: Profile, reference: Profile) -> dict[str, Any]:
-    """Every measure. The holding's error is None if the reference stops at every point."""
+    """Every measure. A holding's error is None where the reference holds nothing at all."""
     waiting = ~np.array(reference.stop)
     holding = np.array(mine.holding)[waiting] / np.array(reference.holding)[waiting] - 1
     return score_values(mine.value, reference) | {
         "holding_error": float(np.abs(holding).mean()) if waiting.any() else None,
         "boundary_error": float(np.mean([_miscalled(mine, reference, row) for row in range(MAP_TIMES)])),
+        "holding_map_error": _holding_map_error(mine, reference),
+        **score_derivatives(mine.slope, mine.curvature, reference),
         "wrong_stops": int((np.array(mine.stop) != reference.stop).sum()),
     }

@@ -22,6 +22,20 @@ class Local(NamedTuple):
 
 
 @dataclass(frozen=True)
+class PairMatrix:
+    """A sparse matrix with two entries in each row. `columns` and `entries` are [2, rows]."""
+
+    columns: Tensor
+    entries: Tensor
+
+    def __len__(self) -> int:
+        return self.columns.shape[1]
+
+    def __matmul__(self, values: Tensor) -> Tensor:
+        return (values[self.columns] * (self.entries if values.ndim == 1 else self.entries[..., None])).sum(dim=0)
+
+
+@dataclass(frozen=True)
 class Block:
     """The residuals are `mixing @ pointwise(...)`, or the pointwise values over sqrt(points) without `mixing`.
 
@@ -35,17 +49,15 @@ class Block:
     frame: Tensor
     data: Tensor
     pointwise: Callable[[Local], Tensor]
-    mixing: Tensor | None = None
+    mixing: Tensor | PairMatrix | None = None
     components: int = 1
 
     def __len__(self) -> int:
         return self.inputs.shape[1]
 
-    def local(self, output: Tensor) -> Local:
-        w, level = gap(Jet(*output), *(Jet(*jet) for jet in self.frame))
-        return Local(w, level.value, self.data)
-
     def part(self, points: slice | Tensor) -> "Block":
+        if isinstance(points, slice) and points == slice(0, len(self)):
+            return self
         inputs = self.inputs[:, points].contiguous()
         return replace(self, inputs=inputs, frame=self.frame[..., points], data=self.data[:, points])
 
@@ -61,20 +73,52 @@ class Block:
         return values.flatten() / len(self) ** 0.5 if self.mixing is None else self.mixing @ values
 
     def residuals(self, network: Network, layers: Layers) -> Tensor:
-        return self.mix(self.pointwise(self.local(self.outputs(network, layers))))
+        return self.mix(self.pointwise(Local(*_gap(self.outputs(network, layers), self.frame), self.data)))
 
-    def passes(self, network: Network, layers: Layers) -> Iterator[tuple[slice, Tensor, Tensor, Tape]]:
-        """For each chunk of points: its slice, the network's output, the pointwise values and the tape.
+    def pieces(self, network: Network) -> list[slice]:
+        """The points in chunks. A block that mixes points is one chunk."""
+        return list(chunks(len(self), network.chunk_size(self.inputs.device) if self.mixing is None else len(self)))
 
-        Autograd links the values to the output, and no further. A block that mixes points is one chunk.
-        """
-        size = network.chunk_size(self.inputs.device) if self.mixing is None else len(self)
-        for points in chunks(len(self), size):
-            part = self.part(points)
-            output, tape = network.forward(layers, part.inputs)
-            with torch.enable_grad():
-                values = self.pointwise(part.local(output.requires_grad_()))
-            yield points, output, values, tape
+
+def _gap(output: Tensor, frame: Tensor) -> tuple[Jet, Tensor]:
+    w, level = gap(Jet(*output), *(Jet(*jet) for jet in frame))
+    return w, level.value
+
+
+def _forward(parts: list[Block], network: Network, layers: Layers) -> tuple[Tensor, list[Tensor], Tape]:
+    """One pass for all the parts: the network's output, each part's pointwise values, and the tape.
+
+    Autograd links the values to the output, and no further. Streams that a part lacks are zero, and never read.
+    """
+    inputs, frame, sizes = parts[0].inputs, parts[0].frame, [len(part) for part in parts]
+    if len(parts) > 1:
+        inputs = inputs.new_zeros(max(len(part.inputs) for part in parts), sum(sizes), inputs.shape[2])
+        for part, place in zip(parts, inputs.split(sizes, dim=1), strict=True):
+            place[: len(part.inputs)] = part.inputs
+        frame = torch.cat([part.frame for part in parts], dim=-1)
+    output, tape = network.forward(layers, inputs)
+    with torch.enable_grad():
+        w, level = _gap(output.requires_grad_(), frame)
+        split = zip(parts, *(row.split(sizes) for row in (*w.parts(), level)), strict=True)
+        return output, [part.pointwise(Local(Jet(*jet), own, part.data)) for part, *jet, own in split], tape
+
+
+def _batches(blocks: list[Block], network: Network) -> Iterator[list[tuple[Block, Block]]]:
+    """(block, part of it) in as few passes as the chunk size allows.
+
+    A GPU waits for the host, so there all blocks share a pass. A CPU pays for every stream, so there only blocks
+    with the same streams do.
+    """
+    size, by_streams = network.chunk_size(blocks[0].inputs.device), blocks[0].inputs.is_cpu
+    batch: list[tuple[Block, Block]] = []
+    for block in sorted(blocks, key=lambda one: len(one.inputs)):
+        for part in map(block.part, block.pieces(network)):
+            full = sum(len(other) for _, other in batch) + len(part) > size
+            if batch and (full or (by_streams and len(part.inputs) != len(batch[0][1].inputs))):
+                yield batch
+                batch = []
+            batch.append((block, part))
+    yield batch
 
 
 def loss_terms(blocks: list[Block], network: Network, parameters: Tensor) -> dict[str, float]:
@@ -93,11 +137,13 @@ def gradient(blocks: list[Block], network: Network, parameters: Tensor) -> Tenso
     """The gradient of the loss."""
     total = torch.zeros_like(parameters)
     layers, total_layers = network.layers(parameters), network.layers(total)
-    for block in blocks:
-        for _, output, values, tape in block.passes(network, layers):
-            with torch.enable_grad():
-                (seed,) = torch.autograd.grad(block.weight * block.mix(values).square().sum(), output)
-            network.add_gradient(layers, tape, seed, total_layers)
+    for batch in _batches(blocks, network):
+        output, values, tape = _forward([part for _, part in batch], network, layers)
+        with torch.enable_grad():
+            residuals = [block.mix(own) for (block, _), own in zip(batch, values, strict=True)]
+        slopes = [2 * block.weight * own for (block, _), own in zip(batch, residuals, strict=True)]
+        (seed,) = torch.autograd.grad(residuals, output, slopes)
+        network.add_gradient(layers, tape, seed, total_layers)
     return total
 
 
@@ -108,7 +154,8 @@ def jacobian(blocks: list[Block], network: Network, parameters: Tensor, out: Ten
         scale = (block.weight / len(block) if block.mixing is None else block.weight) ** 0.5
         by_point = rows if block.mixing is None else rows.new_empty(len(block), len(parameters))
         targets, pieces = by_point.view(block.components, len(block), -1), []
-        for points, output, values, tape in block.passes(network, layers):
+        for points in block.pieces(network):
+            output, (values,), tape = _forward([block.part(points)], network, layers)
             for component, target in enumerate(targets):
                 pick = torch.zeros_like(values)
                 pick.view(block.components, -1)[component] = scale
@@ -117,5 +164,5 @@ def jacobian(blocks: list[Block], network: Network, parameters: Tensor, out: Ten
             pieces.append(values.detach())
         residuals.append(block.weight**0.5 * block.mix(torch.cat(pieces, dim=-1)))
         if block.mixing is not None:
-            torch.mm(block.mixing, by_point, out=rows)
+            rows.copy_(block.mixing @ by_point)
     return torch.cat(residuals)

@@ -30,11 +30,13 @@ def _derivatives(mish: bool, x: Any, core: Any, one: Any) -> tuple[Any, Any, Any
         first = one - core * core
         return core, first, -two * core * first, two * first * (two * core * core - first)
     n = core * (core + two)
-    inverse = one / ((n + two) * (core + one))
-    t, s = n * (core + one) * inverse, core * (n + two) * inverse  # tanh(softplus(x)) and sigmoid(x)
-    u, m = (one - t * t) * s, one - s - two * t * s  # t' and u' / u
-    dm = -s * ((one - s) * (one + two * t) + two * u)
-    return x * t, t + x * u, u * (two + x * m), u * ((one + two) * m + x * (m * m + dm))
+    shifted, total = core + one, n + two
+    inverse = one / (total * shifted)
+    t, s = n * shifted * inverse, core * total * inverse  # tanh(softplus(x)) and sigmoid(x)
+    rest, twice = one - s, two * t
+    u, m = (one - t * t) * s, rest - twice * s  # t' and u' / u
+    fall = s * (rest * (one + twice) + two * u)  # -m'
+    return x * t, t + x * u, u * (two + x * m), u * ((one + two) * m + x * (m * m - fall))
 
 
 @_inline
@@ -95,7 +97,7 @@ def _rows(jets: Tensor) -> Any:
 
 
 def _padded(jets: Tensor) -> list[Any]:
-    return [*jets, 0.0, 0.0][:3]
+    return [*jets.unbind(), 0.0, 0.0][:3]
 
 
 class Kernels:
@@ -107,24 +109,24 @@ class Kernels:
     def _fused(self, tensor: Tensor) -> bool:
         return self._compiled and tensor.is_cpu
 
-    def activate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The jets of phi(x), and the transcendental part that `pull_back` reuses."""
+    def activate(self, x: Tensor) -> tuple[Tensor, Any]:
+        """The jets of phi(x), and what `pull_back` reuses: fused, the transcendental part; else every derivative."""
         if not self._fused(x):
-            core = x[0].clamp(max=MISH_CAP).exp() if self._mish else x[0].tanh()
-            pushed = _push(_derivatives(self._mish, x[0], core, 1.0), *_padded(x)[1:])
-            return torch.stack(pushed[: len(x)]), core
+            value, *rest = _padded(x)
+            core = value.clamp(max=MISH_CAP).exp() if self._mish else value.tanh()
+            kept = _derivatives(self._mish, value, core, 1.0), *rest
+            return torch.stack(_push(*kept)[: len(x)]), kept
         rows, out = _rows(x), torch.empty_like(x)
         flat = np.exp(np.minimum(rows[0], MISH_CAP)) if self._mish else np.tanh(rows[0])
         _fused_push(self._mish, rows, flat, _rows(out), rows.dtype.type(1))
-        return out, torch.from_numpy(flat)
+        return out, flat
 
-    def pull_back(self, x: Tensor, core: Tensor, adjoint: Tensor) -> Tensor:
+    def pull_back(self, x: Tensor, kept: Any, adjoint: Tensor) -> Tensor:
         """Derivatives with respect to the jets x, from those with respect to the jets of phi(x)."""
         if not self._fused(x):
-            pulled = _pull(_derivatives(self._mish, x[0], core, 1.0), *_padded(x)[1:], *_padded(adjoint))
-            return torch.stack(pulled[: len(x)])
+            return torch.stack(_pull(*kept, *_padded(adjoint))[: len(x)])
         rows, out = _rows(x), torch.empty_like(x)
-        _fused_pull(self._mish, rows, core.numpy(), _rows(adjoint), _rows(out), rows.dtype.type(1))
+        _fused_pull(self._mish, rows, kept, _rows(adjoint), _rows(out), rows.dtype.type(1))
         return out
 
     def outer_sums(self, left: Tensor, right: Tensor, out: Tensor) -> None:

@@ -15,7 +15,7 @@ from fbr_core.files import write_atomically
 from fbr_core.neural.model import Model, TrainingRecord
 from fbr_core.settings import Settings
 
-MODEL_FORMAT = 1
+MODEL_FORMAT = 2
 MAX_FILE_BYTES = 2**31
 _KEY = "fbr_dgm"
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,17 +11,19 @@ from torch import Tensor
 from fbr_core.neural.kernels import Kernels
 from fbr_core.settings import NetworkSettings
 
-# On the CPU, passes take this many activations a stream at a time, so that a layer's arrays stay in the cache.
+# Activations that a pass takes at a time, for each stream. On the CPU a layer's arrays should stay in the cache.
+# A GPU wants few, large operations, and is limited by memory alone.
 CPU_CHUNK_ACTIVATIONS = 65_536
+GPU_CHUNK_ACTIVATIONS = 2**22
 
 Layers = list[tuple[Tensor, Tensor]]
 
 
 class Tape(NamedTuple):
-    """What the backward pass needs: each layer's input, and each activation's argument and core."""
+    """What the backward pass needs: each layer's input, and each activation's argument and by-products."""
 
     inputs: list[Tensor]
-    activations: list[tuple[Tensor, Tensor]]
+    activations: list[tuple[Tensor, Any]]
 
 
 class Network:
@@ -32,7 +34,8 @@ class Network:
         self._shapes = list(pairwise(settings.layer_sizes()))
 
     def chunk_size(self, device: torch.device) -> int:
-        return max(64, CPU_CHUNK_ACTIVATIONS // self.settings.width) if device.type == "cpu" else 65_536
+        activations = CPU_CHUNK_ACTIVATIONS if device.type == "cpu" else GPU_CHUNK_ACTIVATIONS
+        return max(64, activations // self.settings.width)
 
     def initial_parameters(self, random: np.random.Generator) -> Tensor:
         """Torch's default for linear layers, or Glorot's for tanh. A correction to a closed form starts near zero."""
@@ -56,12 +59,12 @@ class Network:
         tape = Tape([], [])
         for depth, (weight, bias) in enumerate(layers):
             if depth:
-                activated, core = self.kernels.activate(jets)
-                tape.activations.append((jets, core))
+                activated, kept = self.kernels.activate(jets)
+                tape.activations.append((jets, kept))
                 jets = activated
             tape.inputs.append(jets)
             jets = jets @ weight
-            jets[0] += bias
+            jets[0].add_(bias)
         return jets[..., 0], tape
 
     def _backward(self, layers: Layers, tape: Tape, seed: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

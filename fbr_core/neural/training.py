@@ -1,7 +1,6 @@
 """The training loop. It sees the problem and the settings, and never a reference solution."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -39,6 +38,7 @@ class Trainer:
         method = Adam if settings.optimiser.method == "adam" else GaussNewton
         self._optimiser = method(settings.optimiser, self.network, self.parameters)
         self._round_start = self.parameters.clone()
+        self._average = self.parameters.clone()
         self._blocks: list[Block] = []
         if self.stopped_by != "closed_form":
             self._draw()
@@ -56,11 +56,18 @@ class Trainer:
     def finished(self) -> bool:
         return self.stopped_by is not None
 
+    @property
+    def _averaged_steps(self) -> int:
+        options = self.settings.optimiser
+        return self.steps - options.steps + math.ceil(options.average * options.steps)
+
     def step(self) -> None:
         self._optimiser.step([block for block in self._blocks if block.weight > 0], self.parameters, self.steps)
         self.steps += 1
         if not torch.isfinite(self.parameters.sum()):
             raise SolverError(f"training diverged at step {self.steps}; try a lower optimiser.rate or lower weights")
+        if self._averaged_steps > 0:
+            self._average.lerp_(self.parameters, 1 / self._averaged_steps)
         if self.steps % self.settings.sampling.resample_every == 0:
             self._round_start = self.parameters.clone()
             self._draw()
@@ -87,23 +94,25 @@ class Trainer:
     def losses(self) -> dict[str, float]:
         """Every term before its weight, those of zero weight too, and their weighted `total`."""
         terms = loss_terms(self._blocks, self.network, self.parameters)
-        total = sum(getattr(self.settings.loss, name) * term for name, term in terms.items())
+        total = sum(block.weight * terms[block.name] for block in self._blocks)
         if not math.isfinite(total):
             raise SolverError(f"the loss is not finite at step {self.steps}; try a lower optimiser.rate")
         return {**terms, "total": float(total)}
 
     def model(self) -> Model:
         record = TrainingRecord(seed=self.seed, steps=self.steps, stopped_by=self.stopped_by or "unfinished")
-        return Model(self.settings, self.interval, self.parameters.cpu().clone(), record)
+        weights = self._average if self._averaged_steps > 0 else self.parameters
+        return Model(self.settings, self.interval, weights.cpu().clone(), record)
+
+    def _tensors(self) -> dict[str, Tensor]:
+        average = {"average": self._average} if self.settings.optimiser.average else {}
+        return {"parameters": self.parameters, "round_start": self._round_start, **average, **self._optimiser.state}
 
     def state(self) -> dict[str, Tensor]:
-        tensors: dict[str, Any] = {"parameters": self.parameters, "round_start": self._round_start}
-        tensors |= {"steps": torch.tensor(self.steps), **self._optimiser.state}
-        return {name: tensor.cpu().clone() for name, tensor in tensors.items()}
+        return {"steps": torch.tensor(self.steps)} | {name: one.cpu().clone() for name, one in self._tensors().items()}
 
     def restore(self, state: dict[str, Tensor]) -> None:
         self.steps = int(state["steps"])
-        mine = {"parameters": self.parameters, "round_start": self._round_start, **self._optimiser.state}
-        for name, tensor in mine.items():
+        for name, tensor in self._tensors().items():
             tensor.copy_(state[name])
         self._draw()

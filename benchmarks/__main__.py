@@ -3,7 +3,7 @@
 import sys
 
 from benchmarks import accuracy, orchestration, speed
-from study.environment import use_threads
+from study.execution.environment import use_threads
 
 BENCHMARKS = {
     function.__name__: function

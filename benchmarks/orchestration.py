@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 
 from benchmarks.timing import Row
-from study.environment import ROOT, usable_cores
+from study.execution.environment import ROOT, usable_cores
 
 TRIALS = 500
 MAIN_STUDY = [sys.executable, str(ROOT / "study/run.py"), "--search", "fbr_weights"]

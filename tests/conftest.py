@@ -3,7 +3,7 @@ import os
 import pytest
 from hypothesis import settings
 
-from study.environment import QUIET_MLFLOW
+from study.tracking.quiet import QUIET_MLFLOW
 
 # Tests run side by side, so each keeps to one thread. None may reach beyond this machine.
 os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "AWS_EC2_METADATA_DISABLED": "true", **QUIET_MLFLOW}

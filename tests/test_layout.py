@@ -2,6 +2,7 @@ import ast
 import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -10,28 +11,64 @@ import fbr_core
 from fbr_core.settings import Settings
 from search_spaces.space import Space
 from search_spaces.yaml_input import parse
-from study.plan import make_plan
+from study.search.plan import make_plan
 
 ROOT = Path(__file__).parents[1]
 
 
-@pytest.mark.parametrize(
-    ("package", "forbidden"),
-    [
-        ("fbr_core", {"study", "search_spaces", "ray", "optuna", "mlflow", "pickle"}),
-        ("search_spaces", {"study", "ray", "optuna", "mlflow"}),
-    ],
-)
-def test_imports_run_one_way(package, forbidden):
-    imported = set()
-    for path in (ROOT / package).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                imported |= {alias.name.split(".")[0] for alias in node.names}
-            elif isinstance(node, ast.ImportFrom):
-                imported.add(node.module.split(".")[0])
-    assert "fbr_core" in imported
-    assert not imported & forbidden
+# Each room may import itself and the rooms on the lines above its own.
+ROOMS = [
+    ["fbr_core"],
+    ["search_spaces"],
+    ["study.search"],
+    ["study.storage"],
+    ["study.execution", "study.tracking", "study.report"],
+    ["study.cli"],
+]
+ONLY_IN = {
+    "ray": {"study.execution"},
+    "mlflow": {"study.tracking"},
+    "optuna": {"study.search", "study.report"},
+    "rich": {"study.cli"},
+    "typer": {"study.cli"},
+    "pickle": set(),
+}
+
+
+def modules(room):
+    for path in (ROOT / room.replace(".", "/")).rglob("*.py"):
+        yield ".".join(path.relative_to(ROOT).with_suffix("").parts), ast.parse(path.read_text())
+
+
+def imports(tree):
+    """Late imports too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+
+
+@pytest.mark.parametrize(("level", "room"), [(i, room) for i, line in enumerate(ROOMS) for room in line])
+def test_imports_run_one_way_between_rooms(level, room):
+    allowed = tuple(f"{one}." for one in [room, *(one for line in ROOMS[:level] for one in line)])
+    found = {name for _, tree in modules(room) for name in imports(tree)}
+    own = {name for name in found if name.split(".")[0] in ("fbr_core", "search_spaces", "study")}
+    assert own and not {name for name in own if not f"{name}.".startswith(allowed)}
+    assert not {name for name in found if room not in ONLY_IN.get(name.split(".")[0], {room})}
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    trees = dict(pair for package in ("fbr_core", "search_spaces", "study") for pair in modules(package))
+    graph = {name: set(imports(tree)) & trees.keys() for name, tree in trees.items()}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(trees)
+
+
+def test_only_the_command_line_prints_and_nothing_lies_outside_a_room():
+    for room in (room for line in ROOMS[:-1] for room in line):
+        for name, tree in modules(room):
+            assert "print" not in {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}, name
+    assert {path.name for path in (ROOT / "study").glob("*.py")} == {"__init__.py", "run.py"}
 
 
 def test_solving_loads_no_heavy_library():

@@ -85,8 +85,13 @@ def profile(solution: Solution, settings: Settings, values_from: Solution | None
         boundaries.append([float(x) for x in solution.boundaries(time) if grid[0] < x < grid[-1]])
         stops_first.append(bool(holdings[row, 0] == 0))
     columns = (wealth, value, points.holding, points.stop, times, grid, values, holdings)
-    lists: list[Any] = [*(column.tolist() for column in columns), boundaries, stops_first]
-    return Profile(*lists, *derivatives(solution, settings))
+    lists: list[Any] = [
+        *(column.tolist() for column in columns),
+        boundaries,
+        stops_first,
+        *derivatives(solution, settings),
+    ]
+    return Profile(*lists)
 
 
 def reference_profile(settings: Settings) -> Profile:

@@ -10,7 +10,9 @@ from torch import Tensor
 from fbr_core.arrays import Array, Mask, chunks
 from fbr_core.dual import DualValue
 from fbr_core.errors import InputError
+from fbr_core.files import write_atomically
 from fbr_core.lookup import Answers, Lookup
+from fbr_core.neural.envelope import pack
 from fbr_core.neural.forms import Form, gap
 from fbr_core.neural.jets import Jet
 from fbr_core.neural.network import Network
@@ -18,6 +20,7 @@ from fbr_core.schema import Schema
 from fbr_core.settings import Settings
 from fbr_core.solution import Solution, Transform
 
+MODEL_FORMAT = 2
 # From this many queries in one call, interpolating a table of exact answers pays.
 BULK_QUERIES = 20_000
 
@@ -49,9 +52,11 @@ class Model(Solution):
 
     def save(self, path: str | Path) -> None:
         """Write a safetensors file with the problem and the settings. An old file is replaced whole or not at all."""
-        from fbr_core.neural.model_file import save_model
+        write_atomically(Path(path), self.to_bytes())
 
-        save_model(self, Path(path))
+    def to_bytes(self) -> bytes:
+        header = {"settings": self.settings.flat(), "interval": self.interval, "training": self.training.model_dump()}
+        return pack("model", MODEL_FORMAT, header, {"parameters": self.parameters})
 
     def _require_covered(self, time: Array, wealth: Array) -> None:
         points = self.settings.wealth_points()

@@ -1,4 +1,4 @@
-"""Writing a study's results, tables, figures and page, and its summary for the terminal."""
+"""Writing a study's results, tables, figures and page."""
 
 import base64
 from collections.abc import Iterable
@@ -13,10 +13,7 @@ from study.report.findings import Findings
 from study.report.formats import Table, to_csv, to_latex
 from study.report.model_figures import model_pictures
 from study.report.search_figures import search_pictures, verdict_pictures
-from study.store import Store
-from study.terminal import print_table
-
-TERMINAL_ROWS = 20
+from study.storage.store import Store
 
 
 class _Files:
@@ -79,16 +76,3 @@ def write_report(store: Store) -> Findings:
     )
     write_atomically(store.folder / "report.html", page)
     return findings
-
-
-def print_summary(findings: Findings) -> None:
-    ranking = tables.ranking_table(findings, TERMINAL_ROWS)
-    print()
-    print_table(ranking.header, ranking.rows)
-    print(ranking.note)
-    if pruned := sum(one.pruned for one in findings.store.configurations):
-        print(f"Pruned, and not ranked: {pruned}.")
-    if lost := sum(result.status != "ok" for result in findings.store.results.values()):
-        print(f"{lost} of {len(findings.store.results)} runs gave no model; results.csv says why.")
-    for lines in (verdict.sentences(findings), verdict.headlines(findings)):
-        print("".join(f"\n{line}" for line in lines))

@@ -6,11 +6,11 @@ from typing import Any
 from fbr_core.checks.errors import Profile
 from fbr_core.problem import Problem
 from fbr_core.settings import Settings
-from study.check_summary import CheckSummary, summarise_checks
-from study.records import Configuration, SeedResult
-from study.references import Reference, ReferenceCache, reference_key
-from study.statistics import comparisons, ranking, winner
-from study.store import Store
+from study.search.check_summary import CheckSummary, summarise_checks
+from study.search.records import Configuration, SeedResult
+from study.search.statistics import comparisons, ranking, winner
+from study.storage.references import Reference, ReferenceCache, reference_key
+from study.storage.store import Store
 
 MOST_FEATURED_SEEDS = 50
 

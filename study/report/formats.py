@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from study.statistics import mean_and_spread
+from study.search.statistics import mean_and_spread
 
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},

@@ -6,11 +6,11 @@ import numpy as np
 import optuna
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from study.records import MEASURES
 from study.report.drawing import COLOURS, REFERENCE, Picture, literal, panels
 from study.report.findings import Findings
-from study.statistics import SMALLEST_ERROR, Standing
-from study.suggestions import distributions
+from study.search.records import MEASURES
+from study.search.statistics import SMALLEST_ERROR, Standing
+from study.search.suggestions import distributions
 
 LEAST_FOR_IMPORTANCE = 5
 

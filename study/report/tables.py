@@ -2,12 +2,12 @@
 
 from dataclasses import asdict, fields
 
-from study.check_summary import summarise_checks
-from study.records import MEASURES, SeedResult
 from study.report import published
 from study.report.findings import Findings
 from study.report.formats import Table, summary, to_csv
-from study.statistics import Standing, standing
+from study.search.check_summary import summarise_checks
+from study.search.records import MEASURES, SeedResult
+from study.search.statistics import Standing, standing
 
 _PUBLISHED = "published in the paper"
 _MEASURED = "this study"

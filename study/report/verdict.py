@@ -1,9 +1,9 @@
 """The study's conclusions, in sentences."""
 
-from study.records import MEASURES
 from study.report.findings import Findings
 from study.report.formats import Table
-from study.statistics import Comparison, Ratio
+from study.search.records import MEASURES
+from study.search.statistics import Comparison, Ratio
 
 
 def _interval(ratio: Ratio) -> str:

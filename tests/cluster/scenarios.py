@@ -12,7 +12,7 @@ from pathlib import Path
 import yaml
 
 import fbr_core
-from study.tracking_uri import sqlite_uri
+from study.tracking.uri import sqlite_uri
 from tests.study.harness import RANGE, ROOT, SLOW, TINY, assert_whole, result_files, rows, search, wait_for, write_space
 
 HEAD, WORKER = "127.0.0.2", "127.0.0.3"

@@ -11,8 +11,8 @@ from ray.autoscaler._private.aws.node_provider import AWSNodeProvider
 from ray.autoscaler._private.util import prepare_config, validate_config
 
 from fbr_core import InputError
-from study.cluster import allocate, possible_nodes
-from study.environment import ROOT
+from study.execution.cluster import allocate, possible_nodes
+from study.execution.environment import ROOT
 
 AWS = (ROOT / "ray_cluster.yaml").read_text()
 

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from study.environment import ROOT
+from study.execution.environment import ROOT
 
 NAMESPACES = ["unshare", "--net", "--mount", "--pid", "--fork", "--mount-proc", "--kill-child"]
 

@@ -17,8 +17,8 @@ import psutil
 import yaml
 from mlflow import MlflowClient
 
-from study.environment import ROOT
-from study.tracking_uri import sqlite_uri
+from study.execution.environment import ROOT
+from study.tracking.uri import sqlite_uri
 
 TIMEOUT = 400
 TINY = {

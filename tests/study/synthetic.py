@@ -1,10 +1,10 @@
 """Studies driven with made-up errors, with no Ray."""
 
 from search_spaces.space import Space
-from study.plan import make_plan
-from study.records import SeedResult
-from study.schedule import Schedule
-from study.store import Store
+from study.search.plan import make_plan
+from study.search.records import SeedResult
+from study.search.schedule import Schedule
+from study.storage.store import Store
 
 
 def open_store(folder, **space):

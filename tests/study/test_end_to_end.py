@@ -13,7 +13,7 @@ import pytest
 from mlflow import MlflowClient
 
 import fbr_core
-from study.tracking_uri import sqlite_uri
+from study.tracking.uri import sqlite_uri
 from tests.study import harness
 from tests.study.harness import TINY, Command, assert_whole, mlflow_runs, optuna_trials, rows, search, set_options
 

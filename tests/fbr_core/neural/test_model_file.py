@@ -8,7 +8,8 @@ import torch
 
 import fbr_core
 from fbr_core import InputError
-from fbr_core.neural.model_file import MODEL_FORMAT, model_to_bytes, pack
+from fbr_core.neural.envelope import pack
+from fbr_core.neural.model import MODEL_FORMAT
 from tests.markets import CASES, DATA
 
 
@@ -40,7 +41,7 @@ def test_a_model_of_format_1_opens():
     ],
 )
 def test_a_bad_file_is_refused_by_name(accurate_model, tmp_path, damage, cause):
-    (tmp_path / "bad.model").write_bytes(damage(model_to_bytes(accurate_model)))
+    (tmp_path / "bad.model").write_bytes(damage(accurate_model.to_bytes()))
     with pytest.raises(InputError, match=f"bad.model.*{cause}"):
         fbr_core.load(tmp_path / "bad.model")
 

@@ -1,0 +1,79 @@
+"""A study from top to bottom: references, trials, checks, report."""
+
+import shlex
+import warnings
+from collections import Counter
+from contextlib import closing
+from pathlib import Path
+
+from fbr_core.errors import SolverError
+from study.cli.estimate import describe_time
+from study.cli.terminal import progress, say
+from study.execution.cluster import connect
+from study.search.plan import Plan
+from study.search.schedule import Schedule
+from study.storage.references import ReferenceCache
+from study.storage.store import Store, hold
+from study.tracking.tracker import Tracker
+from study.tracking.uri import without_password
+
+
+def _unchecked(store: Store) -> list[tuple[int, int]]:
+    return [
+        key
+        for key, result in store.results.items()
+        if result.status == "ok" and store.configurations[key[0]].settings.checks.seeds and store.checks(*key) is None
+    ]
+
+
+def _work(store: Store, schedule: Schedule, tracker: Tracker, address: str | None, gpus: float | None) -> None:
+    plan = store.plan
+    with connect(address, gpus) as resources:
+        from study.execution.tasks import remote_references, run_checks
+        from study.execution.tuning import ScheduleSearcher, run_trials
+
+        tracker.start()
+        if not schedule.finished:
+            if plan.space.recipe == "paper" and not resources.gpus_per_trial:
+                estimate = describe_time(plan, resources.concurrency, 1 - schedule.done / plan.run_count)
+                say(f"The paper recipe is meant for GPUs. {estimate} Ctrl-C loses nothing finished.")
+            each = f", with {resources.gpus_per_trial:g} GPU each" if resources.gpus_per_trial else ""
+            say(f"Training {resources.concurrency} at a time{each}; {schedule.done} of {plan.run_count} runs are done.")
+            references = ReferenceCache(store.folder, remote_references)
+            references.prepare(one.settings for one in store.configurations)
+            with progress("Runs") as meter:
+                run_trials(schedule, ScheduleSearcher(store, schedule, references, meter.update), resources)
+        with progress("Checks") as meter:
+            keys = _unchecked(store)
+            for done, key in enumerate(run_checks(store, keys, 2 * resources.concurrency), 1):
+                tracker.send(*key)
+                meter.update(done, len(keys))
+
+
+def run_study(plan: Plan, folder: Path, address: str | None, tracking_uri: str, gpus: float | None) -> None:
+    """Run, resume or extend. Raises `SolverError` at the end if no seed gave a model."""
+    warnings.simplefilter("ignore")  # Ray, Optuna and MLflow warn of their own future.
+    with hold(folder):
+        store = Store.for_plan(folder, plan, without_password(tracking_uri))
+        size = f"{store.plan.trials} configurations x {store.plan.seeds} seeds"
+        say(f"Study {plan.name}: {size}, recipe {plan.space.recipe}.")
+        tracker = Tracker(store, tracking_uri)
+        schedule = Schedule(store, tracker.send)
+        with closing(tracker):
+            if not schedule.finished or _unchecked(store):
+                _work(store, schedule, tracker, address, gpus)
+            from study.cli.summary import print_summary
+            from study.report.build import write_report
+
+            findings = write_report(store)
+            delivered = tracker.finish()
+        print_summary(findings)
+    print(f"\nReport: {folder / 'report.html'}\nMLflow: fbr ui {shlex.quote(str(folder))}")
+    if not delivered:
+        say("warning: MLflow still fails. Every result is in the folder; the same command sends what is missing.")
+    if not any(result.status == "ok" for result in store.results.values()):
+        ((cause, _),) = Counter(result.message for result in store.results.values()).most_common(1)
+        raise SolverError(
+            f"none of the {len(store.results)} runs gave a model. Most often: {cause}. "
+            "Hint: lower optimiser.rate or the loss weights, give more optimiser.steps, or widen domain.c_z"
+        )

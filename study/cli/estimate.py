@@ -1,0 +1,48 @@
+"""How long a plan will take, from a few timed steps on this machine."""
+
+import time
+
+from fbr_core.settings import Settings
+from study.cli.terminal import duration
+from study.execution.environment import use_threads
+from study.search.plan import Plan
+
+# Starting, scoring and checking one run, and starting a study, on top of training.
+SECONDS_PER_RUN = 1.0
+SECONDS_PER_STUDY = 25.0
+
+
+def _training_seconds(settings: Settings) -> float:
+    from fbr_core.neural.training import Trainer
+
+    trainer = Trainer(settings, seed=0)
+    times: list[float] = []
+    while not trainer.finished and len(times) < 6 and (len(times) < 2 or sum(times[1:]) < 0.5):
+        start = time.perf_counter()
+        trainer.step()
+        times.append(time.perf_counter() - start)
+    timed = times[1:] or times  # The first step loads the kernels.
+    return sum(timed) / max(len(timed), 1) * settings.optimiser.steps
+
+
+def _typical(plan: Plan) -> Settings:
+    middle = {}
+    for key, parameter in plan.space.parameters.items():
+        values = parameter.model_copy(update={"points": 3}).grid()
+        middle[key] = values[len(values) // 2]
+    return plan.settings(middle)
+
+
+def describe_time(plan: Plan, concurrency: int, share_left: float = 1.0) -> str:
+    """An estimate for CPUs. Runs that stop on a tolerance or are pruned take less."""
+    use_threads(1)
+    fixed = list(plan.fixed.values())[: plan.trials]
+    fresh = len(plan.fresh_seeds)
+    runs = [(settings, plan.seeds + fresh) for settings in fixed]
+    if plan.trials > len(fixed):
+        runs.append((_typical(plan), (plan.trials - len(fixed)) * plan.seeds + fresh))
+    work = sum(count * (_training_seconds(settings) + SECONDS_PER_RUN) for settings, count in runs) * share_left
+    total = SECONDS_PER_STUDY + work / min(concurrency, plan.run_count)
+    bound = "at most about" if any(settings.optimiser.tolerance for settings, _ in runs) else "about"
+    cores = f"{concurrency} CPU core{'s' * (concurrency != 1)}"
+    return f"Estimated time on {cores} like this machine's: {bound} {duration(total)}."

@@ -1,0 +1,38 @@
+"""The `fbr` command. Exit codes: 0 done, 1 the work failed, 2 bad input, 130 interrupted."""
+
+import io
+import sys
+import warnings
+
+import typer
+
+from fbr_core.errors import InputError, SolverError
+from study.cli import models, studies
+from study.cli.terminal import say, speak_for_other_rooms
+
+app = typer.Typer(
+    help="Mixed optimal stopping and control: how much stock to hold, and when to stop investing.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (studies.search, models.solve, models.train, models.check, studies.report, studies.ui):
+    app.command()(command)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    speak_for_other_rooms()
+    warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A console may lack a character of some name.
+    try:
+        app(arguments, prog_name="fbr")
+    except (InputError, SolverError) as error:
+        say(f"error: {error}")
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except OSError as error:
+        say(
+            f"error: {error.strerror or error}{f': {error.filename}' if error.filename else ''}. Finished work is kept."
+        )
+        sys.exit(1)

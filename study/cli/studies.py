@@ -1,0 +1,107 @@
+"""`fbr search`, `fbr report` and `fbr ui`."""
+
+import os
+import sys
+import webbrowser
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fbr_core.errors import InputError
+from search_spaces.loader import load_space, shipped
+from study.cli.options import SetOption, read_assignments
+from study.cli.terminal import print_table, say
+from study.execution.environment import usable_cores
+from study.search.plan import Plan, make_plan
+
+TrackingOption = Annotated[
+    str | None, typer.Option(metavar="URI", help="Default: MLFLOW_TRACKING_URI, or ./mlflow.db.")
+]
+
+
+def _print_plan(plan: Plan, folder: Path, address: str | None, gpus: float | None) -> None:
+    from study.cli.estimate import describe_time
+
+    space = plan.space
+    print(f"Study {plan.name}, recipe {space.recipe}, into {folder}\n{space.description}\n")
+    print(f"{plan.trials} configurations x {plan.seeds} seeds; {plan.run_count} runs in all.")
+    if plan.confirms:
+        print(f"The winner and the fixed configurations run again on {len(plan.fresh_seeds)} fresh seeds.")
+    if space.fixed:
+        print(f"Fixed: {', '.join(list(space.fixed)[: plan.trials])}")
+    for key, parameter in space.parameters.items():
+        values = parameter.values or f"{parameter.low:g} to {parameter.high:g} ({parameter.type})"
+        print(f"Searched by {space.sampler}: {key} in {values}")
+    where = f"the Ray cluster at {address}" if address else f"this machine's {usable_cores()} cores"
+    print(
+        f"Resources: {where}; each run takes 1 CPU and {'1 GPU if there are any' if gpus is None else f'{gpus:g} GPU'}."
+    )
+    print(describe_time(plan, usable_cores()))
+
+
+def search(
+    name: Annotated[str | None, typer.Argument(help="A shipped search space, or a YAML path.")] = None,
+    trials: Annotated[int | None, typer.Option(help="The study's total number of configurations.")] = None,
+    seeds: Annotated[int | None, typer.Option(help="Seeds for each configuration.")] = None,
+    recipe: Annotated[str | None, typer.Option(help="quick, paper or accurate. Default: the space's.")] = None,
+    assignments: SetOption = None,
+    output: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: runs/NAME.")] = None,
+    address: Annotated[str | None, typer.Option(metavar="RAY", help="A Ray cluster; `auto` on its head.")] = None,
+    tracking_uri: TrackingOption = None,
+    gpus_per_trial: Annotated[float | None, typer.Option(help="Default: 1 if the cluster has GPUs.")] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Show the plan and its time, and run nothing.")] = False,
+    list_spaces: Annotated[bool, typer.Option("--list", help="List the shipped search spaces.")] = False,
+) -> None:
+    """Run a study. The same command resumes it, and larger --trials or --seeds extend it."""
+    if list_spaces:
+        print_table(["name", "question"], [[one, load_space(one)[1].description] for one in shipped()])
+        return
+    if name is None:
+        raise InputError(f"name a search space: {', '.join(shipped())}, or a YAML file")
+    gpus = gpus_per_trial
+    if gpus is not None and not (gpus in (0, 1) or 0.01 <= gpus < 1):
+        raise InputError(f"--gpus-per-trial must be 0, or from 0.01 to 1, as a trial uses one device; got {gpus:g}")
+    plan = make_plan(*load_space(name), recipe, read_assignments(assignments), trials, seeds)
+    from study.tracking.uri import choose_tracking_uri
+
+    uri, folder = choose_tracking_uri(tracking_uri), (output or Path("runs") / plan.name).expanduser().resolve()
+    if dry_run:
+        _print_plan(plan, folder, address, gpus)
+        return
+    from study.cli.driver import run_study
+
+    try:
+        run_study(plan, folder, address, uri, gpus)
+    except KeyboardInterrupt:
+        say("Interrupted. Finished runs are kept, and the same command resumes the study.")
+        raise typer.Exit(130) from None
+
+
+def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
+    """Rebuild a study's report, tables and figures from its stored results. It may still be running."""
+    from study.cli.summary import print_summary
+    from study.report.build import write_report
+    from study.storage.store import Store
+
+    print_summary(write_report(Store(folder)))
+    print(f"\nReport: {folder / 'report.html'}")
+
+
+def _show(url: str, browser: bool) -> None:
+    print(url, flush=True)
+    # Without a display, `webbrowser` would start a text browser in this terminal.
+    if browser and (sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys()):
+        webbrowser.open(url)
+
+
+def ui(
+    folder: Annotated[Path | None, typer.Argument(metavar="[DIR]", help="A study. Default: the latest.")] = None,
+    tracking_uri: TrackingOption = None,
+    port: Annotated[int, typer.Option(min=1, max=65535)] = 5000,
+    browser: Annotated[bool, typer.Option(help="Open the page in a browser.")] = True,
+) -> None:
+    """Serve MLflow on loopback, opened on a study's runs."""
+    from study.tracking.ui import serve
+
+    serve(folder, tracking_uri, port, lambda url: _show(url, browser))

@@ -1,0 +1,1 @@
+"""Everything that knows Ray: the cluster, Tune, trials and tasks."""

@@ -1,0 +1,164 @@
+"""Starting or joining Ray, and what a trial gets. Ray reads its environment on import, so it is imported late."""
+
+import itertools
+import logging
+import os
+import secrets
+import socket
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import yaml
+
+from fbr_core.errors import InputError, SolverError
+from study.execution.environment import PACKAGES, ROOT, set_defaults, usable_cores
+from study.execution.janitor import tended_scratch
+
+log = logging.getLogger(__name__)
+
+# `ray up` leaves the cluster's resolved file here on the head.
+BOOTSTRAP_FILE = Path("~/ray_bootstrap_config.yaml")
+JOIN_SECONDS = 300
+OBJECT_STORE_BYTES = 256 * 2**20
+
+_QUIET_RAY = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
+    "RAY_AIR_NEW_OUTPUT": "0",
+    "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
+    "TUNE_DISABLE_SIGINT_HANDLER": "1",
+    "TUNE_DISABLE_STRICT_METRIC_CHECKING": "1",
+    # Tune's snapshots grow with the number of trials, and nothing is restored from them.
+    "TUNE_GLOBAL_CHECKPOINT_S": "1000000000",
+}
+
+
+@dataclass(frozen=True)
+class Resources:
+    gpus_per_trial: float
+    concurrency: int
+    scratch: Path
+
+
+def _confine_to_loopback() -> None:
+    # Without this, Ray finds the node's address through a public DNS server, and listens on every interface.
+    os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+    # A token of its own keeps other users of this machine out, and leaves no file behind.
+    set_defaults({"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)})
+    from ray._private.node import Node
+
+    # The dashboard process probes cloud metadata addresses even with include_dashboard=False.
+    Node.start_api_server = lambda *_, **__: None  # type: ignore[method-assign]
+
+
+def _start_local(scratch: Path) -> None:
+    import ray
+
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    ray.init(
+        address="local",
+        num_cpus=min(usable_cores(), int(ray._private.utils.get_num_cpus())),
+        include_dashboard=False,
+        object_store_memory=OBJECT_STORE_BYTES,
+        logging_level=logging.CRITICAL,
+        log_to_driver=False,
+        _temp_dir=str(scratch),
+    )
+
+
+def _join(address: str) -> None:
+    """Workers get the driver's own copy of the packages, so all nodes run the same code."""
+    if address.startswith("ray://"):
+        raise InputError("Ray Client addresses are not supported; run the command on the head with --address auto")
+    if address != "auto":
+        # Ray itself would try a dead address for a quarter of an hour.
+        try:
+            target = urlsplit(f"//{address}")
+            socket.create_connection((target.hostname, target.port or 0), timeout=10).close()
+        except (OSError, ValueError) as error:
+            raise InputError(f"no Ray answers at {address!r} ({error}); give HOST:PORT, or auto on the head") from None
+    import ray
+
+    code = {"py_modules": [str(ROOT / package) for package in PACKAGES], "excludes": ["__pycache__"]}
+    try:
+        ray.init(address=address, runtime_env=code, logging_level=logging.CRITICAL, log_to_driver=False)
+    except (ConnectionError, ValueError, ray.exceptions.AuthenticationError) as error:
+        raise InputError(f"cannot join Ray at {address!r}: {error}") from None
+
+
+def possible_nodes(config: dict) -> list[dict[str, float]]:
+    """The resources of every node that the autoscaler may start under a cluster file."""
+    head, nodes = config.get("head_node_type"), []
+    for name, kind in config.get("available_node_types", {}).items():
+        nodes += [kind.get("resources", {})] * (kind.get("max_workers", config.get("max_workers", 0)) + (name == head))
+    return nodes
+
+
+def _live_nodes(config: dict) -> list[dict[str, float]]:
+    """A cluster of one's own machines does not declare their resources, so they are given time to join."""
+    import ray
+
+    expected, deadline = 1 + len(config.get("provider", {}).get("worker_ips", [])), time.monotonic() + JOIN_SECONDS
+    for attempt in itertools.count():
+        live = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        if len(live) >= expected or time.monotonic() > deadline:
+            break
+        if not attempt:
+            log.info(
+                f"Waiting up to {JOIN_SECONDS // 60} min for the autoscaler: {len(live)} of {expected} machines are up."
+            )
+        time.sleep(1)
+    return live
+
+
+def _slots(nodes: list[dict[str, float]], gpus: float) -> int:
+    """How many trials fit at once. A fraction of a GPU cannot span two devices."""
+
+    def by_gpu(count: float) -> float:
+        return count // gpus if gpus >= 1 else count * int(1 / gpus + 1e-9)
+
+    return int(sum(min(node.get("CPU", 0), by_gpu(node.get("GPU", 0)) if gpus else 1e9) for node in nodes))
+
+
+def allocate(live: list[dict[str, float]], possible: list[dict[str, float]], asked: float | None) -> tuple[float, int]:
+    """GPUs for each trial and trials at once. By default a trial gets a GPU if the cluster has or can start one."""
+    gpus = float(_slots([*live, *possible], 1) > 0) if asked is None else asked
+    concurrency = max(_slots(live, gpus), _slots(possible, gpus))
+    if not concurrency:
+        raise InputError(
+            f"each trial asks for 1 CPU and {gpus:g} GPU, and no node that this cluster has or can start offers that; "
+            "lower --gpus-per-trial, or join a cluster with --address"
+        )
+    if not _slots(live, gpus):
+        log.info(
+            f"Waiting for the autoscaler to start {'GPU ' * bool(gpus)}workers; `ray status` shows how it is going."
+        )
+    return gpus, concurrency
+
+
+@contextmanager
+def connect(address: str | None, gpus_per_trial: float | None) -> Iterator[Resources]:
+    set_defaults(_QUIET_RAY)
+    local = address in (None, "local")
+    if local:
+        _confine_to_loopback()
+    import ray
+    import ray.tune
+
+    with tended_scratch() as scratch:
+        try:
+            _start_local(scratch) if local else _join(str(address))
+            for name in ("ray", "ray.tune", "ray.train"):
+                logging.getLogger(name).setLevel(logging.CRITICAL)
+            bootstrap = BOOTSTRAP_FILE.expanduser()
+            config = yaml.safe_load(bootstrap.read_text()) if not local and bootstrap.exists() else {}
+            yield Resources(*allocate(_live_nodes(config), possible_nodes(config), gpus_per_trial), scratch / "tune")
+        except (ray.exceptions.RayError, ray.tune.TuneError) as error:
+            cause = str(error).strip().splitlines()[-1:]
+            raise SolverError(f"Ray failed ({''.join(cause)[:300]}); the same command resumes the study") from None
+        finally:
+            ray.shutdown()

@@ -1,0 +1,49 @@
+"""Process set-up that must happen before a library is imported, and the code's version."""
+
+import hashlib
+import os
+import subprocess
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+PACKAGES = ("fbr_core", "search_spaces", "study")
+
+
+def set_defaults(variables: dict[str, str]) -> None:
+    """Set environment variables that the user has not set."""
+    for name, value in variables.items():
+        os.environ.setdefault(name, value)
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def use_threads(count: int) -> None:
+    """Torch gets `count` threads. NumPy's BLAS gets one, since two pools that spin on the same cores slow both."""
+    import torch
+    from threadpoolctl import threadpool_limits
+
+    torch.set_num_threads(count)
+    threadpool_limits(1, user_api="blas")
+
+
+@cache
+def code_version() -> str:
+    """The release, the git commit in a checkout, and a digest of the source, which also tells edits apart."""
+    digest = hashlib.sha256()
+    for path in sorted(path for package in PACKAGES for path in (ROOT / package).rglob("*.py")):
+        digest.update(path.read_bytes())
+    try:
+        parts = [metadata.version("fbr-dgm")]
+    except metadata.PackageNotFoundError:
+        parts = []
+    if (ROOT / ".git").exists():
+        try:
+            command = ["git", "-C", str(ROOT), "rev-parse", "--short", "HEAD"]
+            parts.append("git " + subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip())
+        except (OSError, subprocess.CalledProcessError):
+            pass
+    return ", ".join([*parts, f"source {digest.hexdigest()[:8]}"])

@@ -1,0 +1,58 @@
+"""References and Monte Carlo checks as Ray tasks. Checks run after the trials, so neither can starve the other."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+import ray
+
+from fbr_core.errors import InputError, SolverError
+from fbr_core.settings import Settings
+from study.execution.environment import use_threads
+from study.storage.references import Reference, compute_reference
+from study.storage.store import Store
+
+# A search over problems asks for a reference while trials hold every CPU, so this task reserves none.
+_reference_task = ray.remote(num_cpus=0)(compute_reference)
+
+
+def remote_references(wanted: list[Settings]) -> Iterator[Reference]:
+    for task in [_reference_task.remote(settings) for settings in wanted]:
+        try:
+            yield ray.get(task)
+        except ray.exceptions.RayTaskError as error:
+            raise SolverError(f"the reference could not be computed: {error.cause}") from None
+
+
+def simulate_model(content: bytes, protocol: str, seed: int) -> dict[str, Any]:
+    from fbr_core.checks.simulation import simulate
+    from fbr_core.neural.model_file import model_from_bytes
+
+    use_threads(1)
+    try:
+        model = model_from_bytes(content, "the model")
+        return asdict(simulate(model, model.settings.wealth_points(), model.settings.checks, seed, protocol == "paper"))
+    except (SolverError, InputError) as error:
+        return {"error": str(error)}
+
+
+_check_task = ray.remote(num_cpus=1)(simulate_model)
+
+
+def run_checks(store: Store, keys: list[tuple[int, int]], window: int) -> Iterator[tuple[int, int]]:
+    """Yields each model once it is checked. There is a task for each model, protocol and simulation seed.
+
+    The tasks of at most `window` models are under way.
+    """
+
+    def launch(trial: int, seed: int) -> dict[str, list[Any]]:
+        options, content = store.configurations[trial].settings.checks, store.model_path(trial, seed).read_bytes()
+        protocols = ("corrected", "paper") if options.protocol == "both" else (options.protocol,)
+        return {name: [_check_task.remote(content, name, one) for one in options.seeds] for name in protocols}
+
+    under_way = [launch(*key) for key in keys[:window]]
+    for done, key in enumerate(keys):
+        store.save_checks(*key, {name: ray.get(tasks) for name, tasks in under_way.pop(0).items()})
+        if done + window < len(keys):
+            under_way.append(launch(*keys[done + window]))
+        yield key

@@ -1,0 +1,145 @@
+"""One seed of one configuration, as a worker runs it. Everything travels in messages: no file system is shared."""
+
+import socket
+import time
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from fbr_core.checks.errors import Profile, derivatives, profile, score, score_derivatives, score_values
+from fbr_core.errors import InputError, SolverError
+from fbr_core.settings import Settings
+from study.execution.environment import code_version
+from study.search.records import MEASURES, PENALTY, SeedResult
+
+CHECKPOINT_FORMAT = 2
+CURVE_POINTS = 20
+# Adam's errors swing from step to step, so they are also measured this many times over the last twentieth of a run.
+LATE_POINTS = 10
+LATE_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Job:
+    trial: int
+    seed: int
+    settings: Settings
+    reference: Profile
+    checkpoint: bytes | None = None
+
+
+@dataclass(frozen=True)
+class Update:
+    """A checkpoint while the run goes on; at its end, a result."""
+
+    share_done: float
+    checkpoint: bytes | None = None
+    result: SeedResult | None = None
+    detail: dict[str, Any] | None = None
+    model: bytes | None = None
+
+
+class SeedRun:
+    """The trainer gets the settings and the seed. The reference stays here, and only scores what it produces."""
+
+    def __init__(self, job: Job, device: str, gpus: str = "") -> None:
+        self._job, self._device, self._gpus = job, device, gpus
+        self._trainer: Any = None
+        self._curves: list[dict[str, float]] = []
+        self._late: list[dict[str, Any]] = []
+        self._seconds, self._resumed_from = 0.0, 0
+        options = job.settings.optimiser
+        spacing = max(1, round(LATE_SHARE * options.steps / LATE_POINTS))
+        earliest = max(options.steps - LATE_POINTS * spacing, (1 - LATE_SHARE) * options.steps - 1)
+        self._late_steps = range(options.steps - spacing, int(earliest), -spacing) if options.method == "adam" else ()
+
+    def _start(self) -> None:
+        from fbr_core.neural.envelope import unpack
+        from fbr_core.neural.training import Trainer
+
+        self._trainer = Trainer(self._job.settings, self._job.seed, self._device)
+        if self._job.checkpoint:
+            try:
+                header, state = unpack("checkpoint", CHECKPOINT_FORMAT, self._job.checkpoint, "the checkpoint")
+            except InputError:
+                return  # Training from the start gives the same weights.
+            self._trainer.restore(state)
+            self._late = header.get("late", [])
+            self._curves, self._seconds, self._resumed_from = header["curves"], header["seconds"], self._trainer.steps
+
+    def advance(self, seconds: float) -> Update:
+        """Train for about this long, and for one step at least."""
+        from fbr_core.neural.envelope import pack
+
+        try:
+            if self._trainer is None:
+                self._start()
+            trainer, budget, deadline = self._trainer, self._job.settings.optimiser.steps, time.monotonic() + seconds
+            while not trainer.finished:
+                start = time.monotonic()
+                trainer.step()
+                self._seconds += time.monotonic() - start
+                if trainer.steps % max(1, budget // CURVE_POINTS) == 0 and not trainer.finished:
+                    self._record_curves()
+                if trainer.steps in self._late_steps and not trainer.finished:
+                    self._record_late()
+                if time.monotonic() > deadline and not trainer.finished:
+                    header = {"curves": self._curves, "late": self._late, "seconds": self._seconds}
+                    return Update(
+                        trainer.steps / budget, pack("checkpoint", CHECKPOINT_FORMAT, header, trainer.state())
+                    )
+            self._record_curves()
+            return self._scored()
+        except (SolverError, InputError) as error:
+            return Update(1.0, result=self._result("diverged", message=str(error)), detail={"curves": self._curves})
+
+    def _values(self) -> list[float]:
+        settings = self._job.settings
+        return self._trainer.model().evaluate(0.0, settings.wealth_points(), settings.scoring.transform).value.tolist()
+
+    def _record_curves(self) -> None:
+        point = {"step": self._trainer.steps} | {f"loss/{name}": term for name, term in self._trainer.losses().items()}
+        point |= score_derivatives(*derivatives(self._trainer.model(), self._job.settings), self._job.reference)
+        # Early in training there may be no dual point for some wealth, and so no error to plot.
+        with suppress(SolverError, InputError):
+            point["value_error"] = score_values(self._values(), self._job.reference)["value_error"]
+        self._curves.append(point)
+
+    def _record_late(self) -> None:
+        try:
+            self._late.append(score(profile(self._trainer.model(), self._job.settings), self._job.reference))
+        except (SolverError, InputError):
+            self._late.append(dict.fromkeys(MEASURES, PENALTY))
+
+    def _late_summary(self, final: dict[str, Any]) -> dict[str, list[float]]:
+        errors = {name: [one[name] for one in (*self._late, final)] for name in MEASURES if final[name] is not None}
+        return {name: [np.mean(row), np.std(row, ddof=1)] for name, row in errors.items() if len(row) > 1}
+
+    def _scored(self) -> Update:
+        model, start = self._trainer.model(), time.perf_counter()
+        count = len(self._values())
+        query_seconds = (time.perf_counter() - start) / count
+        answers = profile(model, self._job.settings)
+        if not np.isfinite([answers.value, answers.holding]).all():
+            raise SolverError("the trained model gives values that are not finite")
+        measures = score(answers, self._job.reference)
+        measures["late"] = self._late_summary(measures)
+        result = self._result("ok", stopped_by=self._trainer.stopped_by, query_seconds=query_seconds, **measures)
+        return Update(1.0, None, result, {"curves": self._curves, "profile": asdict(answers)}, model.to_bytes())
+
+    def _result(self, status: str, **values: Any) -> SeedResult:
+        return SeedResult(
+            self._job.trial,
+            self._job.seed,
+            status,
+            steps=self._trainer.steps if self._trainer else 0,
+            train_seconds=self._seconds,
+            resumed_from_step=self._resumed_from,
+            device=self._device,
+            gpus=self._gpus,
+            node=socket.gethostname(),
+            code_version=code_version(),
+            **values,
+        )

@@ -1,0 +1,20 @@
+"""What the search needs of a study's record. `storage.Store` keeps one in a folder."""
+
+from pathlib import Path
+from typing import Any, Protocol
+
+from study.search.plan import Plan
+from study.search.records import Configuration, SeedResult
+
+
+class Ledger(Protocol):
+    plan: Plan
+    configurations: list[Configuration]
+    results: dict[tuple[int, int], SeedResult]
+    optuna_path: Path
+
+    def seed_results(self, trial: int, seeds: range) -> list[SeedResult]: ...
+
+    def save_configuration(self, configuration: Configuration) -> None: ...
+
+    def save_result(self, result: SeedResult, detail: dict[str, Any], model: bytes | None) -> None: ...

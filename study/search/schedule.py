@@ -1,0 +1,110 @@
+"""Which (configuration, seed) runs next, and what follows from each outcome. It knows nothing of Ray."""
+
+import time
+from collections import Counter, deque
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from study.search.ledger import Ledger
+from study.search.records import SeedResult
+from study.search.statistics import standing, winner
+from study.search.suggestions import Suggestions
+
+MAX_ATTEMPTS = 4
+
+Key = tuple[int, int]
+
+
+class Schedule:
+    """First every configuration on the search seeds; then the winner and the fixed ones on fresh seeds."""
+
+    def __init__(self, store: Ledger, on_change: Callable[[int, int], None]) -> None:
+        self._store, self._plan, self._on_change = store, store.plan, on_change
+        self._suggestions = Suggestions(store)
+        self._running: set[Key] = set()
+        self._attempts: Counter[Key] = Counter()
+        self._waiting: deque[Key] = deque()
+        self._confirming, self._best = False, float("inf")
+        for trial in range(len(store.configurations)):
+            self._queue(trial, self._plan.search_seeds)
+            self._note_score(trial)
+        self._skipped = sum(
+            self._plan.seeds - len(standing(store, one.trial).results) for one in store.configurations if one.pruned
+        )
+
+    def _queue(self, trial: int, seeds: range) -> None:
+        if not self._store.configurations[trial].pruned:
+            self._waiting.extend((trial, seed) for seed in seeds if (trial, seed) not in self._store.results)
+
+    def _refill(self) -> None:
+        if len(self._store.configurations) < self._plan.trials:
+            self._queue(self._suggestions.add_configuration().trial, self._plan.search_seeds)
+        elif not self._running and not self._confirming:
+            self._confirming = True
+            if best := winner(self._store):
+                for trial in (best.trial, *range(len(self._plan.fixed))):
+                    self._queue(trial, self._plan.fresh_seeds)
+
+    @property
+    def finished(self) -> bool:
+        if not self._waiting and not self._running:
+            self._refill()
+        return not self._waiting and not self._running
+
+    @property
+    def done(self) -> int:
+        """How many of the plan's runs need no more work."""
+        return min(
+            len(self._store.results) + self._skipped, self._plan.run_count - len(self._waiting) - len(self._running)
+        )
+
+    @property
+    def best_score(self) -> float:
+        return self._best
+
+    def start_next(self) -> Key | None:
+        """None while the next run depends on one that is under way, and at the end."""
+        if not self._waiting:
+            self._refill()
+        if not self._waiting:
+            return None
+        key = self._waiting.popleft()
+        self._running.add(key)
+        self._attempts[key] += 1
+        return key
+
+    def finish(self, result: SeedResult, detail: dict[str, Any], model: bytes | None) -> None:
+        key = result.trial, result.seed
+        self._store.save_result(
+            replace(result, attempts=self._attempts.pop(key), finished_at=time.time()), detail, model
+        )
+        self._running.remove(key)
+        self._prune_if_hopeless(result.trial)
+        self._note_score(result.trial)
+        self._suggestions.tell_if_settled(result.trial)
+        self._on_change(*key)
+
+    def crashed(self, key: Key, message: str) -> None:
+        """Run it again, a bounded number of times."""
+        if self._attempts[key] < MAX_ATTEMPTS:
+            self._running.remove(key)
+            self._waiting.appendleft(key)
+        else:
+            self.finish(SeedResult(*key, "failed", message=message), {"curves": []}, None)
+
+    def _note_score(self, trial: int) -> None:
+        if (one := standing(self._store, trial)).finished:
+            self._best = min(self._best, one.score)
+
+    def _prune_if_hopeless(self, trial: int) -> None:
+        """Skip the remaining seeds of a searched configuration whose every seed so far is far behind the best."""
+        one, factor = standing(self._store, trial), self._plan.space.prune
+        unstarted = [key for key in self._waiting if key[0] == trial]
+        if not factor or one.configuration.name or self._confirming or not unstarted:
+            return
+        errors = [result.counted("value_error") or 0.0 for result in one.results if result.status != "failed"]
+        if errors and min(errors) > factor * self._best:
+            self._store.save_configuration(replace(one.configuration, pruned=True))
+            self._waiting = deque(key for key in self._waiting if key[0] != trial)
+            self._skipped += len(unstarted)

@@ -1,0 +1,184 @@
+"""A study's folder. Its files are the only resume state: Optuna's and MLflow's stores are rebuilt from them.
+
+Every file is replaced whole or not at all. docs/formats.md lists them.
+"""
+
+import hashlib
+import json
+import logging
+import os
+import socket
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from fbr_core.errors import InputError
+from fbr_core.files import PARTIAL_PATTERN, write_atomically
+from fbr_core.settings import Settings
+from search_spaces.space import Space
+from study.search.plan import Plan
+from study.search.records import Configuration, SeedResult
+
+log = logging.getLogger(__name__)
+
+STUDY_FORMAT = 2
+_OWN_NAMES = ("trials", "models", "tables", "figures", "results.csv", "settings.yaml", "report.html", "optuna.db")
+_UNREADABLE = (ValueError, KeyError, TypeError)
+
+
+@contextmanager
+def hold(folder: Path) -> Iterator[None]:
+    """Be the folder's only writer. The system frees the lock when its process dies."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+        raise InputError(f"cannot use {folder} as the output folder: {error.strerror}") from None
+    lock, holder = FileLock(folder / ".lock"), folder / ".holder"
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        who = holder.read_text() if holder.exists() else "another process"
+        raise InputError(f"{folder} is in use by {who}; wait for it, or choose another --output") from None
+    try:
+        write_atomically(holder, f"process {os.getpid()} on {socket.gethostname()}")
+        for leftover in folder.rglob(PARTIAL_PATTERN):
+            leftover.unlink()
+        yield
+    finally:
+        lock.release()
+
+
+def _require_same(folder: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
+    # A setting that is newer than the stored study has its default there.
+    stored = Settings().flat() | stored
+    differences = [
+        f"{key} is {stored.get(key, 'absent')} there and {wanted.get(key, 'absent')} now"
+        for key in {**wanted, **stored}
+        if stored.get(key) != wanted.get(key)
+    ]
+    if differences:
+        more = f", and {len(differences) - 3} more" if len(differences) > 3 else ""
+        raise InputError(
+            f"{folder} holds a different study: {'; '.join(differences[:3])}{more}. Choose another --output"
+        )
+
+
+class Store:
+    """Summaries are kept in memory. Curves, checks and models stay on disk until they are asked for."""
+
+    def __init__(self, folder: Path) -> None:
+        """Open a stored study. Raises `InputError` if there is none, or it is damaged or from a newer release."""
+        self.folder, self.optuna_path = folder, folder / "optuna.db"
+        path = folder / "study.json"
+        if not path.is_file():
+            raise InputError(f"{folder} holds no study: it has no study.json")
+        try:
+            header = json.loads(path.read_bytes())
+            version = header["format"]
+            if version <= STUDY_FORMAT:
+                self.id, self._identity = header["id"], header["identity"]
+                self.tracking_uri: str = header["tracking_uri"]
+                space = Space(**header["space"])
+                self.plan = Plan(header["name"], space, header["overrides"], header["trials"], header["seeds"])
+                self.configurations: list[Configuration] = []
+                while (path := self._trial_file(len(self.configurations), "configuration.json")).exists():
+                    values = json.loads(path.read_bytes())
+                    settings = Settings().replace(values.pop("settings"))
+                    self.configurations.append(Configuration(**values, settings=settings))
+        except _UNREADABLE as error:
+            raise InputError(f"{path} is damaged ({error}); restore it from a copy, or choose another folder") from None
+        if version > STUDY_FORMAT:
+            raise InputError(
+                f"{folder} has study format {version}, and this release reads up to {STUDY_FORMAT}; upgrade"
+            )
+        self.results: dict[tuple[int, int], SeedResult] = {}
+        for path in sorted(folder.glob("trials/*/seed-*.result.json")):
+            try:
+                result = SeedResult(**json.loads(path.read_bytes())["result"])
+                self.results[result.trial, result.seed] = result
+            except _UNREADABLE:
+                log.warning(f"{path} is damaged, so that seed counts as not run")
+
+    @classmethod
+    def for_plan(cls, folder: Path, plan: Plan, tracking_uri: str) -> "Store":
+        """Start a study or take up a stored one, which never shrinks. The caller must `hold` the folder."""
+        study_id, identity = uuid.uuid4().hex, json.loads(json.dumps(plan.identity()))
+        if (folder / "study.json").exists():
+            old = cls(folder)
+            _require_same(folder, old._identity, identity)
+            study_id, trials = old.id, max(plan.trials, len(old.configurations))
+            plan = replace(plan, trials=trials, seeds=max(plan.seeds, old.plan.seeds))
+        elif taken := [name for name in _OWN_NAMES if (folder / name).exists()]:
+            raise InputError(f"{folder} holds {taken[0]} but no study.json; choose another --output")
+        header = {"format": STUDY_FORMAT, "id": study_id, **asdict(plan), "space": plan.space.model_dump()}
+        header |= {"identity": identity, "tracking_uri": tracking_uri}
+        write_atomically(folder / "study.json", json.dumps(header, indent=1))
+        write_atomically(folder / "settings.yaml", yaml.safe_dump(plan.base.flat(), sort_keys=False))
+        store = cls(folder)
+        store._forget_unusable()
+        return store
+
+    def _forget_unusable(self) -> None:
+        """Crashed seeds and seeds whose model is damaged are trained again."""
+        for key, result in list(self.results.items()):
+            path = self.model_path(*key)
+            if result.status == "failed":
+                del self.results[key]
+            elif result.status == "ok" and not (path.exists() and _sha256(path.read_bytes()) == result.model_sha256):
+                log.warning(f"{path} is damaged or missing, so that seed is trained again")
+                del self.results[key]
+
+    def _trial_file(self, trial: int, name: str) -> Path:
+        return self.folder / "trials" / f"{trial:04d}" / name
+
+    def model_path(self, trial: int, seed: int) -> Path:
+        return self.folder / "models" / f"trial-{trial:04d}-seed-{seed}.safetensors"
+
+    def checkpoint_path(self, trial: int, seed: int) -> Path:
+        return self._trial_file(trial, f"seed-{seed}.checkpoint")
+
+    def save_configuration(self, configuration: Configuration) -> None:
+        values = {**vars(configuration), "settings": configuration.settings.flat()}
+        write_atomically(self._trial_file(configuration.trial, "configuration.json"), json.dumps(values, indent=1))
+        self.configurations[configuration.trial : configuration.trial + 1] = [configuration]
+
+    def save_result(self, result: SeedResult, detail: dict[str, Any], model: bytes | None) -> None:
+        """The result file is written last: once it exists, the seed is finished."""
+        key = result.trial, result.seed
+        if model:
+            write_atomically(self.model_path(*key), model)
+            result = replace(result, model_sha256=_sha256(model))
+        content = json.dumps({"result": asdict(result), **detail})
+        write_atomically(self._trial_file(result.trial, f"seed-{result.seed}.result.json"), content)
+        self.results[key] = result
+        if result.status != "failed":
+            self.checkpoint_path(*key).unlink(missing_ok=True)
+
+    def detail(self, trial: int, seed: int) -> dict[str, Any]:
+        """The seed's `curves`, and its `profile` if it gave a model."""
+        return json.loads(self._trial_file(trial, f"seed-{seed}.result.json").read_bytes())
+
+    def save_checks(self, trial: int, seed: int, checks: dict[str, Any]) -> None:
+        content = {"model_sha256": self.results[trial, seed].model_sha256, "checks": checks}
+        write_atomically(self._trial_file(trial, f"seed-{seed}.checks.json"), json.dumps(content))
+
+    def checks(self, trial: int, seed: int) -> dict[str, Any] | None:
+        """For each protocol, a simulation for each simulation seed; None until the stored model has been checked."""
+        with suppress(FileNotFoundError, *_UNREADABLE):
+            content = json.loads(self._trial_file(trial, f"seed-{seed}.checks.json").read_bytes())
+            if content["model_sha256"] == self.results[trial, seed].model_sha256:
+                return content["checks"]
+        return None
+
+    def seed_results(self, trial: int, seeds: range) -> list[SeedResult]:
+        return [self.results[trial, seed] for seed in seeds if (trial, seed) in self.results]
+
+
+def _sha256(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()

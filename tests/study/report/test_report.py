@@ -1,0 +1,64 @@
+import json
+import shutil
+
+import fbr_core
+from fbr_core.checks.errors import Profile
+from study.execution.trial import Job, SeedRun
+from study.report.build import write_report
+from study.search.schedule import Schedule
+from study.storage.references import ReferenceCache
+from study.storage.store import Store
+from tests.markets import DATA
+from tests.study.harness import TINY, rows
+from tests.study.synthetic import open_store
+
+NAMES = ["=1+1<script>alert(1)</script>", "_$\\frac{$ & 100% [b]#{{7*7}}"]
+
+
+def test_names_stay_text_in_every_format(tmp_path, fbr):
+    fixed = {NAMES[0]: {}, NAMES[1]: {"set": {"loss.fbr_slope": 1e-6}, "against": NAMES[0]}}
+    store = open_store(tmp_path, seeds=2, set=TINY | {"problem.beta": 0.12}, fixed=fixed, description="<img src=x>")
+    schedule = Schedule(store, lambda trial, seed: None)
+    while key := schedule.start_next():
+        settings = store.configurations[key[0]].settings
+        update = SeedRun(
+            Job(*key, settings, Profile(**ReferenceCache(tmp_path).get(settings)["profile"])), "cpu"
+        ).advance(1e9)
+        schedule.finish(update.result, update.detail, update.model)
+    code, out, _ = fbr("report", tmp_path)
+    assert code == 0 and all(name in out for name in NAMES)
+    page = (tmp_path / "report.html").read_text()
+    assert "<script" not in page and "<img src=x" not in page and "&lt;script&gt;" in page and "{{7*7}}" in page
+    assert "published in the paper" not in page  # This is not the paper's market.
+    assert (
+        rows(tmp_path)[0]["configuration"] == rows(tmp_path, "tables/comparisons.csv")[0]["Against"] == f"'{NAMES[0]}"
+    )
+    assert r"\_\$\textbackslash{}frac\{\$ \& 100\% {[}b{]}\#" in (tmp_path / "tables/ranking.tex").read_text()
+    assert (tmp_path / "figures/figure1_value.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_a_study_of_format_1_opens_whole(tmp_path):
+    folder = shutil.copytree(DATA / "study-format-1", tmp_path / "study")
+    stored = rows(folder)
+    store = Store(folder)
+    write_report(store)
+    assert [{key: row[key] for key in stored[0]} for row in rows(folder)] == stored
+    assert "Table 3" in (folder / "report.html").read_text()
+    assert all(fbr_core.load(store.model_path(*key)).training.seed == key[1] for key in store.results)
+    assert Schedule(Store.for_plan(folder, store.plan, store.tracking_uri), lambda trial, seed: None).finished
+
+
+def test_a_checkpoint_of_format_1_is_taken_up():
+    store = Store(DATA / "study-format-1")
+    settings = store.configurations[0].settings
+    reference = Profile(**json.loads(next(store.folder.glob("references/*")).read_text())["profile"])
+    job = Job(0, 0, settings, reference, (DATA / "checkpoint-format-1.safetensors").read_bytes())
+    result = SeedRun(job, "cpu").advance(1e9).result
+    assert (result.status, result.resumed_from_step, result.steps) == ("ok", 1, settings.optimiser.steps)
+
+
+def test_a_newer_or_damaged_study_is_refused_by_name(tmp_path, fbr):
+    for content, cause in ((json.dumps({"format": 99}), "upgrade"), ('{"form', "study.json is damaged")):
+        (tmp_path / "study.json").write_text(content)
+        code, _, err = fbr("report", tmp_path)
+        assert code == 2 and cause in err

@@ -15,6 +15,7 @@ from fbr_core.schema import Schema, unknown_name
 
 MAX_GAUSS_NEWTON_PARAMETERS = 20_000
 MAX_JACOBIAN_ENTRIES = 10**9
+SMALL_PARAMETERS = 5000
 
 
 class DomainSettings(Schema):
@@ -33,6 +34,11 @@ class NetworkSettings(Schema):
     precision: Literal["float32", "float64"] = "float64"
     kernels: Literal["compiled", "torch"] = "compiled"
     stop_rule: Literal["active_branch", "below_payoff"] = "active_branch"
+
+    @property
+    def small(self) -> bool:
+        """Such a network trains best on one CPU thread: a GPU or more threads would only wait."""
+        return self.parameter_count() <= SMALL_PARAMETERS
 
     def layer_sizes(self) -> list[int]:
         return [4 if self.inputs == "similarity" else 2, *[self.width] * self.depth, 1]
@@ -156,3 +162,6 @@ class Settings(Schema):
             group, _, name = key.rpartition(".")
             (tree[group] if group else tree)[name] = value
         return Settings(**tree)
+
+
+SETTING_KEYS = tuple(Settings().flat())

@@ -13,6 +13,7 @@ from typing import Any
 import yaml
 
 from fbr_core.errors import InputError
+from fbr_core.files import local_path
 
 MAX_BYTES = 256 * 1024
 MAX_DEPTH = 16
@@ -102,6 +103,7 @@ def parse(text: str) -> Any:
 
 def read_mapping(path: Path) -> dict[str, Any]:
     """The file's top-level mapping. Raises `InputError` with the file's name and the cause."""
+    path = local_path(path)
     try:
         with open(path, "rb") as file:
             content = file.read(MAX_BYTES + 1)

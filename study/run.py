@@ -8,4 +8,5 @@ if __name__ == "__main__":
     sys.path[0] = str(Path(__file__).resolve().parents[1])
     from study.cli import main
 
-    main(["search", *(word.removeprefix("--search=") for word in sys.argv[1:] if word != "--search")])
+    sys.argv[1:] = ["search", *(word.removeprefix("--search=") for word in sys.argv[1:] if word != "--search")]
+    main()

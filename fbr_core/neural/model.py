@@ -10,7 +10,7 @@ from torch import Tensor
 from fbr_core.arrays import Array, Mask, chunks
 from fbr_core.dual import DualValue
 from fbr_core.errors import InputError
-from fbr_core.files import write_atomically
+from fbr_core.files import local_path, write_atomically
 from fbr_core.lookup import Answers, Lookup
 from fbr_core.neural.envelope import pack
 from fbr_core.neural.forms import Form, gap
@@ -52,7 +52,7 @@ class Model(Solution):
 
     def save(self, path: str | Path) -> None:
         """Write a safetensors file with the problem and the settings. An old file is replaced whole or not at all."""
-        write_atomically(Path(path), self.to_bytes())
+        write_atomically(local_path(path), self.to_bytes())
 
     def to_bytes(self) -> bytes:
         header = {"settings": self.settings.flat(), "interval": self.interval, "training": self.training.model_dump()}

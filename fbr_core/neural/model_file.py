@@ -5,6 +5,7 @@ from pathlib import Path
 import torch
 
 from fbr_core.errors import InputError
+from fbr_core.files import local_path
 from fbr_core.neural.envelope import unpack
 from fbr_core.neural.model import MODEL_FORMAT, Model, TrainingRecord
 from fbr_core.settings import Settings
@@ -23,9 +24,10 @@ def model_from_bytes(content: bytes, name: str) -> Model:
 
 def load_model(path: str | Path) -> Model:
     """Open a model file. Raises `InputError`, naming the file, if it is missing, damaged or from a newer release."""
+    path = local_path(path)
     try:
-        if Path(path).stat().st_size > MAX_FILE_BYTES:
+        if path.stat().st_size > MAX_FILE_BYTES:
             raise InputError(f"{path} is larger than 2 GiB, the limit for a model")
-        return model_from_bytes(Path(path).read_bytes(), str(path))
+        return model_from_bytes(path.read_bytes(), str(path))
     except OSError as error:
         raise InputError(f"cannot read the model {path}: {error.strerror}") from None

@@ -5,8 +5,9 @@ import warnings
 from collections import Counter
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 
-from fbr_core.errors import SolverError
+from fbr_core.errors import InputError, SolverError
 from study.cli.estimate import describe_time
 from study.cli.terminal import progress, say
 from study.execution.cluster import connect
@@ -14,8 +15,9 @@ from study.search.plan import Plan
 from study.search.schedule import Schedule
 from study.storage.references import ReferenceCache
 from study.storage.store import Store, hold
+from study.storage.upgrade import add_missing_measures
+from study.tracking.secrets import masked
 from study.tracking.tracker import Tracker
-from study.tracking.uri import without_password
 
 
 def _unchecked(store: Store) -> list[tuple[int, int]]:
@@ -41,6 +43,11 @@ def _work(store: Store, schedule: Schedule, tracker: Tracker, address: str | Non
             say(f"Training {resources.concurrency} at a time{each}; {schedule.done} of {plan.run_count} runs are done.")
             references = ReferenceCache(store.folder, remote_references)
             references.prepare(one.settings for one in store.configurations)
+            if references.get(plan.base)["methods"]["baseline"][plan.space.objective] is None:
+                raise InputError(
+                    f"objective: {plan.space.objective} does not exist here, since it is right to hold nothing at "
+                    "every wealth point; choose another objective or other wealth"
+                )
             with progress("Runs") as meter:
                 run_trials(schedule, ScheduleSearcher(store, schedule, references, meter.update), resources)
         with progress("Checks") as meter:
@@ -50,11 +57,14 @@ def _work(store: Store, schedule: Schedule, tracker: Tracker, address: str | Non
                 meter.update(done, len(keys))
 
 
-def run_study(plan: Plan, folder: Path, address: str | None, tracking_uri: str, gpus: float | None) -> None:
+def run_study(
+    plan: Plan, command: dict[str, Any], folder: Path, address: str | None, tracking_uri: str, gpus: float | None
+) -> None:
     """Run, resume or extend. Raises `SolverError` at the end if no seed gave a model."""
     warnings.simplefilter("ignore")  # Ray, Optuna and MLflow warn of their own future.
     with hold(folder):
-        store = Store.for_plan(folder, plan, without_password(tracking_uri))
+        store = Store.for_plan(folder, plan, masked(tracking_uri), command)
+        add_missing_measures(store)
         size = f"{store.plan.trials} configurations x {store.plan.seeds} seeds"
         say(f"Study {plan.name}: {size}, recipe {plan.space.recipe}.")
         tracker = Tracker(store, tracking_uri)
@@ -67,8 +77,7 @@ def run_study(plan: Plan, folder: Path, address: str | None, tracking_uri: str, 
 
             findings = write_report(store)
             delivered = tracker.finish()
-        print_summary(findings)
-    print(f"\nReport: {folder / 'report.html'}\nMLflow: fbr ui {shlex.quote(str(folder))}")
+        print_summary(findings, f"MLflow: fbr ui {shlex.quote(str(folder))}")
     if not delivered:
         say("warning: MLflow still fails. Every result is in the folder; the same command sends what is missing.")
     if not any(result.status == "ok" for result in store.results.values()):

@@ -3,12 +3,15 @@
 import io
 import sys
 import warnings
+from typing import Annotated
 
 import typer
 
 from fbr_core.errors import InputError, SolverError
 from study.cli import models, studies
+from study.cli.arguments import hide_secrets, warn_of_repeats
 from study.cli.terminal import say, speak_for_other_rooms
+from study.execution.environment import code_version
 
 app = typer.Typer(
     help="Mixed optimal stopping and control: how much stock to hold, and when to stop investing.",
@@ -21,8 +24,27 @@ for command in (studies.search, models.solve, models.train, models.check, studie
     app.command()(command)
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"fbr-dgm {code_version()}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
 def main(arguments: list[str] | None = None) -> None:
+    if arguments is None:
+        hide_secrets()
+        arguments = sys.argv[1:]
     speak_for_other_rooms()
+    warn_of_repeats(typer.main.get_command(app), arguments)
     warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A console may lack a character of some name.

@@ -1,22 +1,29 @@
 """`fbr search`, `fbr report` and `fbr ui`."""
 
+import getpass
 import os
 import sys
 import webbrowser
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from fbr_core.errors import InputError
+from fbr_core.files import local_path
 from search_spaces.loader import load_space, shipped
+from study.cli.arguments import HIDDEN_URI
 from study.cli.options import SetOption, read_assignments
 from study.cli.terminal import print_table, say
 from study.execution.environment import usable_cores
 from study.search.plan import Plan, make_plan
+from study.storage.store import Store
 
 TrackingOption = Annotated[
-    str | None, typer.Option(metavar="URI", help="Default: MLFLOW_TRACKING_URI, or ./mlflow.db.")
+    str | None,
+    typer.Option(
+        metavar="URI", envvar=HIDDEN_URI, show_envvar=False, help="Default: MLFLOW_TRACKING_URI, or ./mlflow.db."
+    ),
 ]
 
 
@@ -40,6 +47,18 @@ def _print_plan(plan: Plan, folder: Path, address: str | None, gpus: float | Non
     print(describe_time(plan, usable_cores()))
 
 
+def _plan(name: str, command: dict[str, Any], folder: Path, *options: Any) -> Plan:
+    """A shipped space may have changed since the study in `folder` began. The study keeps the one that it stored."""
+    recipe = command["recipe"]
+    name, space = load_space(name)
+    if command["shipped"] and (folder / "study.json").is_file():
+        stored = Store(folder)
+        if stored.plan.name == name and (stored.command or command)["shipped"]:
+            recipe = stored.plan.space.recipe if stored.command == command else recipe or space.recipe
+            space = stored.plan.space
+    return make_plan(name, space, recipe, *options)
+
+
 def search(
     name: Annotated[str | None, typer.Argument(help="A shipped search space, or a YAML path.")] = None,
     trials: Annotated[int | None, typer.Option(help="The study's total number of configurations.")] = None,
@@ -49,7 +68,9 @@ def search(
     output: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: runs/NAME.")] = None,
     address: Annotated[str | None, typer.Option(metavar="RAY", help="A Ray cluster; `auto` on its head.")] = None,
     tracking_uri: TrackingOption = None,
-    gpus_per_trial: Annotated[float | None, typer.Option(help="Default: 1 if the cluster has GPUs.")] = None,
+    gpus_per_trial: Annotated[
+        float | None, typer.Option(help="Default: 1 for large networks if there are GPUs, else 0.")
+    ] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Show the plan and its time, and run nothing.")] = False,
     list_spaces: Annotated[bool, typer.Option("--list", help="List the shipped search spaces.")] = False,
 ) -> None:
@@ -62,17 +83,20 @@ def search(
     gpus = gpus_per_trial
     if gpus is not None and not (gpus in (0, 1) or 0.01 <= gpus < 1):
         raise InputError(f"--gpus-per-trial must be 0, or from 0.01 to 1, as a trial uses one device; got {gpus:g}")
-    plan = make_plan(*load_space(name), recipe, read_assignments(assignments), trials, seeds)
+    folder = local_path(output or Path("runs") / Path(name).stem).resolve()
+    command = {"shipped": name in shipped(), "recipe": recipe}
+    plan = _plan(name, command, folder, read_assignments(assignments), trials, seeds)
+    gpus = 0 if gpus is None and not plan.wants_gpu else gpus
     from study.tracking.uri import choose_tracking_uri
 
-    uri, folder = choose_tracking_uri(tracking_uri), (output or Path("runs") / plan.name).expanduser().resolve()
+    uri = choose_tracking_uri(tracking_uri)
     if dry_run:
         _print_plan(plan, folder, address, gpus)
         return
     from study.cli.driver import run_study
 
     try:
-        run_study(plan, folder, address, uri, gpus)
+        run_study(plan, command, folder, address, uri, gpus)
     except KeyboardInterrupt:
         say("Interrupted. Finished runs are kept, and the same command resumes the study.")
         raise typer.Exit(130) from None
@@ -82,10 +106,8 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     """Rebuild a study's report, tables and figures from its stored results. It may still be running."""
     from study.cli.summary import print_summary
     from study.report.build import write_report
-    from study.storage.store import Store
 
-    print_summary(write_report(Store(folder)))
-    print(f"\nReport: {folder / 'report.html'}")
+    print_summary(write_report(Store(local_path(folder))))
 
 
 def _show(url: str, browser: bool) -> None:
@@ -95,13 +117,24 @@ def _show(url: str, browser: bool) -> None:
         webbrowser.open(url)
 
 
+def _ask_for_uri(stored: str) -> str:
+    if sys.stdin.isatty() and (typed := getpass.getpass(f"The whole URI of {stored} (not shown as you type): ")):
+        return typed
+    raise InputError(
+        f"this study's runs are at {stored}, and its folder keeps no secret; put the whole URI in MLFLOW_TRACKING_URI"
+    )
+
+
 def ui(
     folder: Annotated[Path | None, typer.Argument(metavar="[DIR]", help="A study. Default: the latest.")] = None,
     tracking_uri: TrackingOption = None,
-    port: Annotated[int, typer.Option(min=1, max=65535)] = 5000,
+    port: Annotated[int | None, typer.Option(min=1, max=65535, help="Default: the first free one from 5000.")] = None,
     browser: Annotated[bool, typer.Option(help="Open the page in a browser.")] = True,
 ) -> None:
     """Serve MLflow on loopback, opened on a study's runs."""
     from study.tracking.ui import serve
+    from study.tracking.uri import choose_tracking_uri, uri_of_study
 
-    serve(folder, tracking_uri, port, lambda url: _show(url, browser))
+    store = Store(local_path(folder)) if folder else None
+    uri = choose_tracking_uri(tracking_uri or (uri_of_study(store, _ask_for_uri) if store else None))
+    serve(store, uri, port, lambda url: _show(url, browser))

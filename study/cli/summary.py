@@ -1,20 +1,40 @@
 """A study's findings in the terminal."""
 
+import shutil
+import textwrap
+
 from study.cli.terminal import print_table
 from study.report import tables, verdict
+from study.report.comparison_tables import comparison_table
 from study.report.findings import Findings
 
 TERMINAL_ROWS = 20
+_SHOWN = ("value_error", "slope_error", "curvature_error", "holding_map_error")
 
 
-def print_summary(findings: Findings) -> None:
-    ranking = tables.ranking_table(findings, TERMINAL_ROWS)
-    print()
-    print_table(ranking.header, ranking.rows)
-    print(ranking.note)
+def _print_paragraph(text: str) -> None:
+    print(
+        "\n"
+        + textwrap.fill(
+            text, min(shutil.get_terminal_size((110, 24)).columns, 110), break_long_words=False, break_on_hyphens=False
+        )
+    )
+
+
+def print_summary(findings: Findings, *links: str) -> None:
+    """The verdict, the tables behind it, the links, and the verdict's gist again, which is what stays on screen."""
+    for paragraph in verdict.paragraphs(findings):
+        _print_paragraph(paragraph)
+    measures = [one for one in findings.measures if one in (*_SHOWN, findings.plan.space.objective)]
+    for table in (comparison_table(findings, measures), tables.ranking_table(findings, measures, TERMINAL_ROWS)):
+        if table.rows:
+            print()
+            print_table(table.header, table.rows)
+            print(table.note)
     if pruned := sum(one.pruned for one in findings.store.configurations):
         print(f"Pruned, and not ranked: {pruned}.")
     if lost := sum(result.status != "ok" for result in findings.store.results.values()):
         print(f"{lost} of {len(findings.store.results)} runs gave no model; results.csv says why.")
-    for lines in (verdict.sentences(findings), verdict.headlines(findings)):
-        print("".join(f"\n{line}" for line in lines))
+    print("", f"Report: {findings.store.folder / 'report.html'}", *links, sep="\n")
+    if gist := verdict.in_short(findings):
+        _print_paragraph(gist)

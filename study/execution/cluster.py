@@ -10,12 +10,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 from urllib.parse import urlsplit
 
+import psutil
 import yaml
 
 from fbr_core.errors import InputError, SolverError
-from study.execution.environment import PACKAGES, ROOT, set_defaults, usable_cores
+from study.execution.environment import ROOT, package_folders, set_defaults, usable_cores
 from study.execution.janitor import tended_scratch
 
 log = logging.getLogger(__name__)
@@ -25,6 +27,7 @@ BOOTSTRAP_FILE = Path("~/ray_bootstrap_config.yaml")
 JOIN_SECONDS = 300
 OBJECT_STORE_BYTES = 256 * 2**20
 
+_ON_THE_HEAD = "A study must be started on a node, as in: ray exec ray_cluster.yaml 'fbr search NAME --address auto'"
 _QUIET_RAY = {
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
@@ -55,13 +58,30 @@ def _confine_to_loopback() -> None:
     Node.start_api_server = lambda *_, **__: None  # type: ignore[method-assign]
 
 
-def _start_local(scratch: Path) -> None:
+def usable_gpus(wanted: bool) -> int:
+    """This machine's GPUs, if torch can train on them. Ray also counts Apple's, and any with an old driver."""
+    from ray._private.accelerators import get_accelerator_manager_for_resource
+
+    manager: Any = get_accelerator_manager_for_resource("GPU")
+    if not (wanted and manager.get_current_node_num_accelerators()):
+        return 0
+    import torch
+
+    from fbr_core.neural.devices import cuda_fault
+
+    if fault := cuda_fault():
+        log.warning(f"this machine's GPU cannot be used: {fault}")
+    return 0 if fault else torch.cuda.device_count()
+
+
+def _start_local(scratch: Path, wants_gpu: bool) -> None:
     import ray
 
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
     ray.init(
         address="local",
         num_cpus=min(usable_cores(), int(ray._private.utils.get_num_cpus())),
+        num_gpus=usable_gpus(wants_gpu),
         include_dashboard=False,
         object_store_memory=OBJECT_STORE_BYTES,
         logging_level=logging.CRITICAL,
@@ -70,10 +90,19 @@ def _start_local(scratch: Path) -> None:
     )
 
 
+def _on_a_node() -> bool:
+    """Does a Ray node run on this machine? In a container that shares only its folder, the socket shows it."""
+    socket_file = Path(os.environ.get("RAY_TMPDIR", "/tmp"), "ray/session_latest/sockets/raylet")
+    with socket.socket(socket.AF_UNIX) as probe:
+        if len(os.fsencode(socket_file)) < 100 and probe.connect_ex(str(socket_file)) == 0:
+            return True
+    return any(process.info["name"] == "raylet" for process in psutil.process_iter(["name"]))
+
+
 def _join(address: str) -> None:
     """Workers get the driver's own copy of the packages, so all nodes run the same code."""
-    if address.startswith("ray://"):
-        raise InputError("Ray Client addresses are not supported; run the command on the head with --address auto")
+    if "://" in address or "@" in address:
+        raise InputError(f"--address takes HOST:PORT or auto, and no URL, not Ray Client's either. {_ON_THE_HEAD}")
     if address != "auto":
         # Ray itself would try a dead address for a quarter of an hour.
         try:
@@ -81,13 +110,15 @@ def _join(address: str) -> None:
             socket.create_connection((target.hostname, target.port or 0), timeout=10).close()
         except (OSError, ValueError) as error:
             raise InputError(f"no Ray answers at {address!r} ({error}); give HOST:PORT, or auto on the head") from None
+        if not _on_a_node():
+            raise InputError(f"{address} answers, but this machine is not one of that cluster's nodes. {_ON_THE_HEAD}")
     import ray
 
-    code = {"py_modules": [str(ROOT / package) for package in PACKAGES], "excludes": ["__pycache__"]}
+    code = {"py_modules": [str(folder) for folder in package_folders()], "excludes": ["__pycache__"]}
     try:
         ray.init(address=address, runtime_env=code, logging_level=logging.CRITICAL, log_to_driver=False)
-    except (ConnectionError, ValueError, ray.exceptions.AuthenticationError) as error:
-        raise InputError(f"cannot join Ray at {address!r}: {error}") from None
+    except (ConnectionError, ValueError, RuntimeError, ray.exceptions.AuthenticationError) as error:
+        raise InputError(f"cannot join Ray at {address!r}: {str(error).rstrip('.')}. {_ON_THE_HEAD}") from None
 
 
 def possible_nodes(config: dict) -> list[dict[str, float]]:
@@ -142,6 +173,7 @@ def allocate(live: list[dict[str, float]], possible: list[dict[str, float]], ask
 
 @contextmanager
 def connect(address: str | None, gpus_per_trial: float | None) -> Iterator[Resources]:
+    """With `gpus_per_trial` None, a trial gets a GPU if there is one."""
     set_defaults(_QUIET_RAY)
     local = address in (None, "local")
     if local:
@@ -151,7 +183,7 @@ def connect(address: str | None, gpus_per_trial: float | None) -> Iterator[Resou
 
     with tended_scratch() as scratch:
         try:
-            _start_local(scratch) if local else _join(str(address))
+            _start_local(scratch, gpus_per_trial != 0) if local else _join(str(address))
             for name in ("ray", "ray.tune", "ray.train"):
                 logging.getLogger(name).setLevel(logging.CRITICAL)
             bootstrap = BOOTSTRAP_FILE.expanduser()

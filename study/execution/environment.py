@@ -4,11 +4,24 @@ import hashlib
 import os
 import subprocess
 from functools import cache
-from importlib import metadata
+from importlib import import_module, metadata
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 PACKAGES = ("fbr_core", "search_spaces", "study")
+
+
+def package_folders() -> list[Path]:
+    """On a worker, Ray unpacks each package into a place of its own, so they need not lie side by side."""
+    return [Path(import_module(package).__path__[0]) for package in PACKAGES]
+
+
+@cache
+def release() -> str | None:
+    try:
+        return metadata.version("fbr-dgm")
+    except metadata.PackageNotFoundError:
+        return None
 
 
 def set_defaults(variables: dict[str, str]) -> None:
@@ -34,12 +47,9 @@ def use_threads(count: int) -> None:
 def code_version() -> str:
     """The release, the git commit in a checkout, and a digest of the source, which also tells edits apart."""
     digest = hashlib.sha256()
-    for path in sorted(path for package in PACKAGES for path in (ROOT / package).rglob("*.py")):
+    for path in (path for folder in package_folders() for path in sorted(folder.rglob("*.py"))):
         digest.update(path.read_bytes())
-    try:
-        parts = [metadata.version("fbr-dgm")]
-    except metadata.PackageNotFoundError:
-        parts = []
+    parts = list(filter(None, [release()]))
     if (ROOT / ".git").exists():
         try:
             command = ["git", "-C", str(ROOT), "rev-parse", "--short", "HEAD"]

@@ -9,6 +9,7 @@ import ray
 from fbr_core.errors import InputError, SolverError
 from fbr_core.settings import Settings
 from study.execution.environment import use_threads
+from study.execution.waiting import Waiting
 from study.storage.references import Reference, compute_reference
 from study.storage.store import Store
 
@@ -52,7 +53,12 @@ def run_checks(store: Store, keys: list[tuple[int, int]], window: int) -> Iterat
 
     under_way = [launch(*key) for key in keys[:window]]
     for done, key in enumerate(keys):
-        store.save_checks(*key, {name: ray.get(tasks) for name, tasks in under_way.pop(0).items()})
+        first, waiting = under_way.pop(0), Waiting(gpus=0)
+        pending = [task for tasks in first.values() for task in tasks]
+        while pending := ray.wait(pending, num_returns=len(pending), timeout=10)[1]:
+            # A cluster that has no CPU at all can only be waiting for a machine; long checks are not waiting.
+            waiting.note(placed=bool(ray.cluster_resources().get("CPU")))
+        store.save_checks(*key, {name: ray.get(tasks) for name, tasks in first.items()})
         if done + window < len(keys):
             under_way.append(launch(*keys[done + window]))
         yield key

@@ -11,11 +11,15 @@ import numpy as np
 from fbr_core.checks.errors import Profile, derivatives, profile, score, score_derivatives, score_values
 from fbr_core.errors import InputError, SolverError
 from fbr_core.settings import Settings
+from search_spaces.space import MEASURES
 from study.execution.environment import code_version
-from study.search.records import MEASURES, PENALTY, SeedResult
+from study.search.records import PENALTY, SeedResult
 
 CHECKPOINT_FORMAT = 2
-CURVE_POINTS = 20
+# A curve has 20 points. A long run's has one every 200 steps, and 200 at most.
+CURVE_POINTS, CURVE_STEPS, MOST_CURVE_POINTS = 20, 200, 200
+# A new point of the curves is reported at once, but no more often than this.
+LIVE_SECONDS = 3.0
 # Adam's errors swing from step to step, so they are also measured this many times over the last twentieth of a run.
 LATE_POINTS = 10
 LATE_SHARE = 0.05
@@ -32,7 +36,7 @@ class Job:
 
 @dataclass(frozen=True)
 class Update:
-    """A checkpoint while the run goes on; at its end, a result."""
+    """A checkpoint while the run goes on; at its end, a result. `detail` always has the curves so far."""
 
     share_done: float
     checkpoint: bytes | None = None
@@ -69,27 +73,30 @@ class SeedRun:
             self._late = header.get("late", [])
             self._curves, self._seconds, self._resumed_from = header["curves"], header["seconds"], self._trainer.steps
 
-    def advance(self, seconds: float) -> Update:
-        """Train for about this long, and for one step at least."""
+    def advance(self, seconds: float, live: bool = False) -> Update:
+        """Train for about this long, and for one step at least. With `live`, a new point of the curves ends it too."""
         from fbr_core.neural.envelope import pack
 
         try:
             if self._trainer is None:
                 self._start()
-            trainer, budget, deadline = self._trainer, self._job.settings.optimiser.steps, time.monotonic() + seconds
+            trainer, budget, begun = self._trainer, self._job.settings.optimiser.steps, time.monotonic()
+            spacing = max(1, budget // MOST_CURVE_POINTS, min(budget // CURVE_POINTS, CURVE_STEPS))
             while not trainer.finished:
                 start = time.monotonic()
                 trainer.step()
                 self._seconds += time.monotonic() - start
-                if trainer.steps % max(1, budget // CURVE_POINTS) == 0 and not trainer.finished:
+                if trainer.finished:
+                    break
+                if trainer.steps % spacing == 0:
                     self._record_curves()
-                if trainer.steps in self._late_steps and not trainer.finished:
+                    seconds = min(seconds, LIVE_SECONDS) if live else seconds
+                if trainer.steps in self._late_steps:
                     self._record_late()
-                if time.monotonic() > deadline and not trainer.finished:
+                if time.monotonic() > begun + seconds:
                     header = {"curves": self._curves, "late": self._late, "seconds": self._seconds}
-                    return Update(
-                        trainer.steps / budget, pack("checkpoint", CHECKPOINT_FORMAT, header, trainer.state())
-                    )
+                    checkpoint = pack("checkpoint", CHECKPOINT_FORMAT, header, trainer.state())
+                    return Update(trainer.steps / budget, checkpoint, detail={"curves": self._curves})
             self._record_curves()
             return self._scored()
         except (SolverError, InputError) as error:
@@ -115,7 +122,7 @@ class SeedRun:
 
     def _late_summary(self, final: dict[str, Any]) -> dict[str, list[float]]:
         errors = {name: [one[name] for one in (*self._late, final)] for name in MEASURES if final[name] is not None}
-        return {name: [np.mean(row), np.std(row, ddof=1)] for name, row in errors.items() if len(row) > 1}
+        return {name: [float(np.mean(row)), float(np.std(row, ddof=1))] for name, row in errors.items() if len(row) > 1}
 
     def _scored(self) -> Update:
         model, start = self._trainer.model(), time.perf_counter()

@@ -3,8 +3,10 @@
 import gc
 import logging
 import os
+import socket
 import traceback
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import wraps
 from pathlib import Path
 from typing import Any
@@ -19,6 +21,8 @@ from fbr_core.files import write_atomically
 from study.execution.cluster import Resources
 from study.execution.environment import use_threads
 from study.execution.trial import Job, SeedRun, Update
+from study.execution.waiting import Waiting
+from study.search.records import MEASURE_NAMES
 from study.search.schedule import Key, Schedule
 from study.storage.references import ReferenceCache
 from study.storage.store import Store
@@ -50,26 +54,46 @@ class Envelope:
         return content
 
 
+@dataclass(frozen=True)
+class Started:
+    """A trial's first message, sent before it trains."""
+
+    warning: str | None
+
+
 class SeedTrainable(tune.Trainable):
     def setup(self, config: dict[str, Any]) -> None:
         self.reset_config(config)
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
-        import torch
+        from fbr_core.neural.devices import cuda_fault
 
         use_threads(1)
         # A task that was given no GPU can still see them all, so the assignment decides.
         gpus = ",".join(str(gpu) for gpu in ray.get_gpu_ids())
-        self._run = SeedRun(new_config["job"].take(), "cuda" if gpus and torch.cuda.is_available() else "cpu", gpus)
+        fault = cuda_fault() if gpus else None
+        self._run = SeedRun(new_config["job"].take(), "cuda" if gpus and not fault else "cpu", gpus)
+        self._start: Started | None = Started(fault and f"trials on {socket.gethostname()} use the CPU: {fault}")
         self._seconds = new_config["checkpoint_seconds"]
         return True
 
     def step(self) -> dict[str, Any]:
+        if self._start:
+            start, self._start = self._start, None
+            return {"done": False, "update": Envelope(start)}
         try:
-            update = self._run.advance(self._seconds)
+            update = self._run.advance(self._seconds, live=True)
         except Exception as error:
             return {"done": True, "update": Envelope("".join(traceback.format_exception_only(error)).strip())}
         return {"done": update.result is not None, "update": Envelope(update)}
+
+
+class _Watch(tune.Callback):
+    def __init__(self, gpus: float) -> None:
+        self._waiting = Waiting(gpus)
+
+    def on_step_begin(self, iteration: int, trials: list[Any], **info: Any) -> None:
+        self._waiting.note(placed=any(trial.status == trial.RUNNING for trial in reversed(trials)))
 
 
 def _keeping_errors(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -95,14 +119,15 @@ class ScheduleSearcher(Searcher):
         self._store, self._schedule, self._references, self._update = store, schedule, references, show
         self._active: dict[str, tuple[Key, Envelope]] = {}
         self._shares: dict[str, float] = {}
-        self._warned_of_cpu = False
+        self._warnings: set[str] = set()
         self.left_in_round = 0
         self._seconds = float(os.environ.get("FBR_CHECKPOINT_SECONDS", DEFAULT_CHECKPOINT_SECONDS))
         self._show()
 
     def _show(self) -> None:
         best = self._schedule.best_score
-        note = f"best value error {100 * best:.2g} %" if best < float("inf") else ""
+        name = MEASURE_NAMES[self._store.plan.space.objective].lower()
+        note = f"best {name} error {100 * best:.2g} %" if best < float("inf") else ""
         self._update(self._schedule.done + sum(self._shares.values()), self._store.plan.run_count, note)
 
     @_keeping_errors
@@ -121,9 +146,16 @@ class ScheduleSearcher(Searcher):
 
     @_keeping_errors
     def on_trial_result(self, trial_id: str, result: dict[str, Any]) -> None:
-        update = result["update"].take()
-        if isinstance(update, Update) and update.checkpoint:
-            write_atomically(self._store.checkpoint_path(*self._active[trial_id][0]), update.checkpoint)
+        update, key = result["update"].take(), self._active[trial_id][0]
+        if isinstance(update, Started):
+            if update.warning and update.warning not in self._warnings:
+                self._warnings.add(update.warning)
+                log.warning(update.warning)
+            self._schedule.advanced(key, [])
+        elif isinstance(update, Update) and update.checkpoint and update.detail:
+            # The checkpoint comes first, so that no point which MLflow has is ever computed again.
+            write_atomically(self._store.checkpoint_path(*key), update.checkpoint)
+            self._schedule.advanced(key, update.detail["curves"])
             self._shares[trial_id] = update.share_done
             self._show()
         else:
@@ -141,9 +173,6 @@ class ScheduleSearcher(Searcher):
             log.warning(f"trial {key[0]}, seed {key[1]} crashed: {update}")
             self._schedule.crashed(key, update)
         else:
-            if update.result.gpus and update.result.device == "cpu" and not self._warned_of_cpu:
-                self._warned_of_cpu = True
-                log.warning(f"torch finds no CUDA device on {update.result.node}, so trials there use the CPU")
             self._schedule.finish(update.result, update.detail, update.model)
         self._show()
 
@@ -174,6 +203,7 @@ def _run_round(searcher: ScheduleSearcher, resources: Resources) -> None:
             storage_path=str(resources.scratch),
             trial_dirname_creator=lambda trial: trial.trial_id,
             raise_on_failed_trial=False,
+            callbacks=[_Watch(resources.gpus_per_trial)],
             verbose=0,
         )
     except _Abort as abort:

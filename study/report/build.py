@@ -8,12 +8,14 @@ import jinja2
 
 from fbr_core.files import write_atomically
 from study.report import tables, verdict
+from study.report.comparison_tables import comparison_table, late_table, overview_table
 from study.report.drawing import Picture
 from study.report.findings import Findings
 from study.report.formats import Table, to_csv, to_latex
 from study.report.model_figures import model_pictures
 from study.report.search_figures import search_pictures, verdict_pictures
 from study.storage.store import Store
+from study.storage.upgrade import add_missing_measures
 
 
 class _Files:
@@ -50,17 +52,27 @@ class _Files:
 
 
 def write_report(store: Store) -> Findings:
+    add_missing_measures(store)
     findings, plan, files = Findings(store), store.plan, _Files(store.folder)
     write_atomically(store.folder / "results.csv", tables.results_csv(findings, plan.search_seeds))
     if plan.confirms:
         write_atomically(store.folder / "confirmation.csv", tables.results_csv(findings, plan.fresh_seeds))
     paper_tables = (
+        overview_table(findings),
         tables.value_table(findings),
         *(tables.check_table(findings, *one) for one in (("wealth", 2), ("control", 3))),
     )
     sections = {
-        "Verdict": (files.tables(verdict.comparison_table(findings)), files.pictures(verdict_pictures(findings))),
-        "Configurations": (files.tables(tables.ranking_table(findings), tables.unranked_table(findings)), []),
+        "Verdict": (
+            files.tables(comparison_table(findings, findings.measures)),
+            files.pictures(verdict_pictures(findings)),
+        ),
+        "Configurations": (
+            files.tables(
+                tables.ranking_table(findings, findings.measures), tables.unranked_table(findings), late_table(findings)
+            ),
+            [],
+        ),
         "Beside the paper": (files.tables(*paper_tables), files.pictures(model_pictures(findings))),
         "The search": ([], files.pictures(search_pictures(findings))),
     }
@@ -69,7 +81,7 @@ def write_report(store: Store) -> Findings:
     page = templates.get_template("report.html.jinja").render(
         plan=plan,
         changes={one.recipe: plan.space.changes(one.recipe) | plan.overrides for one in store.configurations},
-        headlines=verdict.headlines(findings),
+        headlines=verdict.paragraphs(findings),
         sections=sections,
         lost=[result for result in store.results.values() if result.status != "ok"][:50],
         versions=sorted({result.code_version for result in store.results.values()} - {""}),

@@ -6,6 +6,7 @@ from typing import Any
 from fbr_core.checks.errors import Profile
 from fbr_core.problem import Problem
 from fbr_core.settings import Settings
+from search_spaces.space import MEASURES
 from study.search.check_summary import CheckSummary, summarise_checks
 from study.search.records import Configuration, SeedResult
 from study.search.statistics import comparisons, ranking, winner
@@ -13,6 +14,18 @@ from study.storage.references import Reference, ReferenceCache, reference_key
 from study.storage.store import Store
 
 MOST_FEATURED_SEEDS = 50
+
+
+def _market_words(problem: Problem) -> list[str]:
+    """The utility, and then each key that differs from the paper's."""
+    usual = Problem(utility=problem.utility).model_dump()
+    changed = [f"{key} = {value:g}" for key, value in problem.model_dump().items() if value != usual[key]]
+    return ["power" if problem.utility == "power" else "non-HARA", *changed]
+
+
+def describe_market(problem: Problem) -> str:
+    utility, *changed = _market_words(problem)
+    return f"{utility} utility with {', '.join(changed)}" if changed else f"the paper's problem with {utility} utility"
 
 
 @dataclass(frozen=True)
@@ -36,10 +49,7 @@ class Market:
 
     @property
     def name(self) -> str:
-        problem = self.settings.problem
-        usual = Problem(utility=problem.utility).model_dump()
-        changed = [f"{key} = {value:g}" for key, value in problem.model_dump().items() if value != usual[key]]
-        return ", ".join(["power" if problem.utility == "power" else "non-HARA", *changed])
+        return ", ".join(_market_words(self.settings.problem))
 
     @property
     def profile(self) -> Profile:
@@ -54,6 +64,10 @@ class Findings:
     def __init__(self, store: Store) -> None:
         self.store, self.plan = store, store.plan
         self.ranking, self.winner, self.comparisons = ranking(store), winner(store), comparisons(store)
+        usable = [result for result in store.results.values() if result.status == "ok"]
+        self.measures = [
+            name for name in MEASURES if not usable or any(one.counted(name) is not None for one in usable)
+        ]
         self.references = ReferenceCache(store.folder)
         markets: dict[str, Market] = {}
         for configuration in (one for one in store.configurations if one.name or one == self.winner):
@@ -65,7 +79,9 @@ class Findings:
 
     def _feature(self, configuration: Configuration) -> Featured:
         store, trial = self.store, configuration.trial
-        results = store.seed_results(trial, self.plan.fresh_seeds) or store.seed_results(trial, self.plan.search_seeds)
+        results = max(
+            (store.seed_results(trial, seeds) for seeds in (self.plan.fresh_seeds, self.plan.search_seeds)), key=len
+        )
         seeds = [result.seed for result in results if result.status == "ok"][:MOST_FEATURED_SEEDS]
         details = [store.detail(trial, seed) for seed in seeds]
         checks = [summarise_checks(store.checks(trial, seed) or {}) for seed in seeds]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.colors import LogNorm
 
-from fbr_core.checks.errors import relative_errors
+from fbr_core.checks.errors import evaluation_points, relative_errors
 from study.report.drawing import COLOURS, REFERENCE, Picture, band, legend_below, literal, panels
 from study.report.findings import Featured, Findings, Market
 
@@ -89,7 +89,7 @@ def _losses(findings: Findings, market: Market, suffix: str) -> Picture:
             band(axis, steps, [[values.get(step, np.nan) for step in steps] for values in by_step], label, colour)
         if np.isfinite(axis.dataLim.y1):
             axis.set_yscale("log")
-        axis.set_title(name.removeprefix("loss/"), fontsize=10)
+        axis.set_title(name.removeprefix("loss/").replace("_error", " error"), fontsize=10)
         axis.set_xlabel("step")
         axis.tick_params(which="both", labelsize=7)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=len(lines), fontsize=8)
@@ -116,6 +116,27 @@ def _policy(findings: Findings, market: Market, suffix: str) -> Picture:
     right.legend(fontsize=8)
     note = "A dot is a wealth, within the study's range, at which one seed's stop call changes. Black is the reference."
     return Picture(f"policy{suffix}", f"Free boundary and holding: {market.name}", note, figure)
+
+
+def _derivatives(findings: Findings, market: Market, suffix: str) -> Iterator[Picture]:
+    lines = [line for line in _lines(findings, market) if all(p.slope for p in line[0].profiles)]
+    if not lines:
+        return
+    figure, axes = panels(2, height=3.7)
+    for axis, name, symbol in zip(axes, ("slope", "curvature"), ("$v_z$", "$v_{zz}$"), strict=True):
+        right = np.array(getattr(market.profile, name))
+        for one, label, colour in lines:
+            errors = (np.array([getattr(p, name) for p in one.profiles]) - right) / np.sqrt(np.mean(right**2))
+            band(axis, evaluation_points(market.settings), _percent(np.sqrt(np.mean(errors**2, axis=1))), label, colour)
+        axis.set(
+            title=f"{name}, {symbol}",
+            xlabel="z, the log of the marginal value of wealth",
+            ylabel="error (%)",
+            yscale="log",
+        )
+        legend_below(axis)
+    note = f"Root mean square over time, against fd, as a share of the derivative's typical size. {_BANDS}"
+    yield Picture(f"derivatives{suffix}", f"Errors of the derivatives: {market.name}", note, figure)
 
 
 def _error_map(findings: Findings, market: Market, suffix: str) -> Picture:
@@ -147,5 +168,6 @@ def model_pictures(findings: Findings) -> Iterator[Picture]:
     yield from _check(findings, markets, "wealth", 2)
     yield from _check(findings, markets, "control", 3)
     for number, market in enumerate(markets, 1):
+        yield from _derivatives(findings, market, f"_{number}")
         for draw in (_losses, _policy, _error_map):
             yield draw(findings, market, f"_{number}")

@@ -3,6 +3,7 @@
 from fbr_core.problem import Problem
 from fbr_core.settings import Settings
 
+SOURCE = "published in the paper"
 # Mean and spread in percent, training in seconds on an A100, and a query in milliseconds.
 VALUE = {
     "power": [

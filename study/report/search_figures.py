@@ -8,7 +8,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from study.report.drawing import COLOURS, REFERENCE, Picture, literal, panels
 from study.report.findings import Findings
-from study.search.records import MEASURES
+from study.search.records import MEASURE_NAMES
 from study.search.statistics import SMALLEST_ERROR, Standing
 from study.search.suggestions import distributions
 
@@ -17,9 +17,9 @@ LEAST_FOR_IMPORTANCE = 5
 
 def _ratios(findings: Findings) -> Picture:
     comparisons = findings.comparisons
-    figure, axes = panels(3, most_columns=3, height=1.2 + 0.3 * len(comparisons))
+    figure, axes = panels(len(findings.measures), most_columns=3, height=1.2 + 0.3 * len(comparisons))
     labels = [literal(f"{findings.label(one.subject)} / {findings.label(one.other)}") for one in comparisons]
-    for axis, measure in zip(axes, MEASURES, strict=True):
+    for index, (axis, measure) in enumerate(zip(axes, findings.measures, strict=True)):
         for row, comparison in enumerate(comparisons):
             if ratio := comparison.ratios.get(measure):
                 colour = {"better": COLOURS[2], "worse": COLOURS[1]}.get(ratio.verdict, "grey")
@@ -28,11 +28,12 @@ def _ratios(findings: Findings) -> Picture:
                     axis.plot(np.clip([ratio.low, ratio.high], 1e-12, 1e12), [row, row], color=colour)
         axis.axvline(1, **REFERENCE)
         axis.set(
-            title=measure.removesuffix("_error"), xscale="log", xlabel="error ratio", ylim=(len(labels) - 0.5, -0.5)
+            title=MEASURE_NAMES[measure].lower(), xscale="log", xlabel="error ratio", ylim=(len(labels) - 0.5, -0.5)
         )
-        axis.set_xlim(min(axis.get_xlim()[0], 0.09), max(axis.get_xlim()[1], 11))
-        axis.xaxis.set(major_locator=LogLocator(numticks=5), minor_formatter=NullFormatter())
-        axis.set_yticks(range(len(labels)), labels if axis is axes[0] else [], fontsize=9)
+        low, high = axis.set_xlim(min(axis.get_xlim()[0], 0.45), max(axis.get_xlim()[1], 2.2))
+        ticks = LogLocator(subs=(1, 2, 5) if high < 150 * low else (1,), numticks=9 if high < 150 * low else 5)
+        axis.xaxis.set(major_locator=ticks, major_formatter="{x:g}", minor_formatter=NullFormatter())
+        axis.set_yticks(range(len(labels)), [] if index % 3 else labels, fontsize=9)
     return Picture(
         "comparisons", "Error ratios", "Green is better, orange is worse, and grey is not distinguishable.", figure
     )
@@ -65,7 +66,7 @@ def _history(findings: Findings, searched: list[Standing]) -> Picture:
             axis.axhline(
                 _score(one), label=literal(one.configuration.label), color=colour, linestyle="--", linewidth=1.2
             )
-        axis.set(ylabel="mean value error (%)", yscale="log")
+        axis.set(ylabel=f"mean {MEASURE_NAMES[findings.plan.space.objective].lower()} error (%)", yscale="log")
     history.legend(fontsize=8)
     return Picture(
         "search", "Search history", "Each dot is a finished configuration; dashed lines are the fixed ones.", figure

@@ -1,34 +1,39 @@
 """The ranking, the paper's Tables 1 to 3, and the rows of results.csv."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, fields
 
 from study.report import published
 from study.report.findings import Findings
 from study.report.formats import Table, summary, to_csv
 from study.search.check_summary import summarise_checks
-from study.search.records import MEASURES, SeedResult
+from study.search.records import MEASURE_NAMES, SeedResult
 from study.search.statistics import Standing, standing
 
-_PUBLISHED = "published in the paper"
+FORMAT_1_FIELDS = 21
 _MEASURED = "this study"
 _UNTRAINED = {"baseline": "closed-form baseline", "gca": "GCA, integral", "gca_monte_carlo": "GCA, Monte Carlo"}
 _PROTOCOLS = {"corrected": "corrected", "paper": "as printed"}
 
 
-def _ranking_row(rank: str, one: Standing) -> list[str]:
-    errors = [summary([result.counted(measure) for result in one.results]) for measure in MEASURES]
+def _ranking_row(rank: str, one: Standing, measures: Sequence[str]) -> list[str]:
+    errors = [summary([result.counted(measure) for result in one.results]) for measure in measures]
     seeds = f"{len(one.usable)}/{len(one.results)}"
     return [rank, one.configuration.label, *errors, seeds, one.configuration.describe_parameters()]
 
 
-def ranking_table(findings: Findings, most: int | None = None) -> Table:
+def ranking_table(findings: Findings, measures: Sequence[str], most: int | None = None) -> Table:
     """With `most`, only the best that many are shown, and every fixed configuration."""
     ranked = enumerate(findings.ranking, 1)
-    rows = [_ranking_row(str(rank), one) for rank, one in ranked if not most or rank <= most or one.configuration.name]
+    rows = [
+        _ranking_row(str(rank), one, measures)
+        for rank, one in ranked
+        if not most or rank <= most or one.configuration.name
+    ]
     for market in findings.markets:
-        errors = [summary([market.baseline[measure]]) for measure in MEASURES]
+        errors = [summary([market.baseline.get(measure)]) for measure in measures]
         rows.append(["-", "closed-form baseline", *errors, "-", market.name])
-    header = ["Rank", "Configuration", "Value error %", "Holding error %", "Boundary error %", "Seeds ok", "Parameters"]
+    header = ["Rank", "Configuration", *(f"{MEASURE_NAMES[one]} error %" for one in measures), "Seeds ok", "Parameters"]
     reference = findings.plan.base.scoring.reference
     note = f"Mean ± deviation over seeds; values against {reference}. A seed without a model counts as 100 %."
     return Table("ranking", "Ranking", note, header, rows)
@@ -37,11 +42,11 @@ def ranking_table(findings: Findings, most: int | None = None) -> Table:
 def unranked_table(findings: Findings) -> Table:
     standings = (standing(findings.store, one.trial) for one in findings.store.configurations)
     rows = [
-        _ranking_row("pruned" if one.configuration.pruned else "unfinished", one)
+        _ranking_row("pruned" if one.configuration.pruned else "unfinished", one, findings.measures)
         for one in standings
         if not one.finished
     ]
-    header = ["State", *ranking_table(findings).header[1:]]
+    header = ["State", *ranking_table(findings, findings.measures).header[1:]]
     return Table(
         "unranked", "Not ranked", "These have fewer seeds than the rest, so they are not ranked.", header, rows
     )
@@ -67,7 +72,7 @@ def value_table(findings: Findings) -> Table:
                 rows.append([market.name, label, _MEASURED, *errors, "-", summary([method["query_seconds"]], 1e3)])
         if published.applies(market.settings):
             rows += [
-                [market.name, name, _PUBLISHED, *rest]
+                [market.name, name, published.SOURCE, *rest]
                 for name, *rest in published.VALUE[market.settings.problem.utility]
             ]
     header = ["Market", "Method", "Source", "Mean abs. difference %", "Std. of difference %", "Training s", "Query ms"]
@@ -87,7 +92,9 @@ def check_table(findings: Findings, check: str, number: int) -> Table:
                     rows.append([market.name, findings.label(one.configuration), _MEASURED, described, *cells])
         if published.applies(market.settings):
             figures = published.CHECKS[check][market.settings.problem.utility]
-            rows += [[market.name, name, _PUBLISHED, _PROTOCOLS["paper"], *rest, "-", "-"] for name, *rest in figures]
+            rows += [
+                [market.name, name, published.SOURCE, _PROTOCOLS["paper"], *rest, "-", "-"] for name, *rest in figures
+            ]
     header = ["Market", "Method", "Source", "Protocol", "Mean abs. difference %", "Std. over paths %"]
     note = (
         "What following the model earns against the value that it claims; ± is over training seeds. Compare with the "
@@ -101,7 +108,19 @@ def check_table(findings: Findings, check: str, number: int) -> Table:
 def results_csv(findings: Findings, seeds: range) -> str:
     store, searched = findings.store, list(findings.plan.space.parameters)
     checks = [f"{check}_check_{name}" for check in ("wealth", "control") for name in ("difference", "standard_error")]
-    header = [*(field.name for field in fields(SeedResult)), "configuration", "recipe", "pruned", *searched, *checks]
+    own = [field.name for field in fields(SeedResult) if field.name != "late"]
+    late = dict.fromkeys(name for result in store.results.values() for name in result.late_columns())
+    # Columns of format 1 keep their places.
+    header = [
+        *own[:FORMAT_1_FIELDS],
+        "configuration",
+        "recipe",
+        "pruned",
+        *searched,
+        *checks,
+        *own[FORMAT_1_FIELDS:],
+        *late,
+    ]
     rows = []
     for one in store.configurations:
         settings = one.settings.flat()
@@ -110,6 +129,7 @@ def results_csv(findings: Findings, seeds: range) -> str:
             row: dict[str, object] = {
                 f"{check}_check_{k}": v for check, found in corrected.items() for k, v in found.scalars().items()
             }
-            row |= settings | asdict(result) | {"configuration": one.label, "recipe": one.recipe, "pruned": one.pruned}
+            row |= settings | asdict(result) | result.late_columns()
+            row |= {"configuration": one.label, "recipe": one.recipe, "pruned": one.pruned}
             rows.append([row.get(name) for name in header])
     return to_csv(header, rows)

@@ -1,73 +1,182 @@
-"""The study's conclusions, in sentences."""
+"""The study's conclusions, in a few sentences. The figures behind them are in `comparison_tables`."""
 
-from study.report.findings import Findings
-from study.report.formats import Table
-from study.search.records import MEASURES
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from fbr_core.settings import Settings
+from study.report.findings import Findings, describe_market
+from study.search.records import MEASURE_NAMES, Configuration
 from study.search.statistics import Comparison, Ratio
 
-
-def _interval(ratio: Ratio) -> str:
-    return f"{ratio.ratio:.3g}" + (f" [{ratio.low:.3g}, {ratio.high:.3g}]" if ratio.seeds > 1 else "")
-
-
-def _recipes(comparison: Comparison) -> str:
-    return " against ".join(dict.fromkeys([comparison.subject.recipe, comparison.other.recipe]))
-
-
-def _sentence(findings: Findings, comparison: Comparison) -> str:
-    parts = [
-        f"{measure.removesuffix('_error')} {ratio.verdict}, error ratio {_interval(ratio)}"
-        for measure, ratio in comparison.ratios.items()
-    ]
-    names = f"{findings.label(comparison.subject)} against {findings.label(comparison.other)}"
-    lost = " Seeds without a model: {} and {}.".format(*comparison.lost) if any(comparison.lost) else ""
-    return f"{names} (recipe {_recipes(comparison)}{', fresh seeds' * comparison.fresh}): {'; '.join(parts)}.{lost}"
+_SPOKEN = {"value_error": "value", "slope_error": "slope", "curvature_error": "curvature"}
+_READINGS = {
+    "mean": "its norms read as means",
+    "integral": "its norms read as plain integrals",
+    "pairs": "its double integrals taken by random pairs",
+}
+_TERMS = {"fbr_initial": "initial", "fbr_lateral": "side value", "fbr_slope": "side slope"}
+_FBR_KEYS = ("loss.fbr_", "loss.norms", "loss.equal_terms", "loss.pair_guard", "loss.fractional_nodes")
 
 
-def headlines(findings: Findings) -> list[str]:
-    """Whether FBR helps, for each comparison in which only the FBR weights differ, and how the best one stands."""
-    lines = []
-    for comparison in findings.comparisons:
-        mine, theirs = comparison.subject.settings.flat(), comparison.other.settings.flat()
-        changed = [key for key in mine if mine[key] != theirs[key]]
-        if comparison.other.method == "DGM" and changed and all(key.startswith("loss.fbr_") for key in changed):
-            verdict = comparison.ratios["value_error"].verdict
-            relation = f"is {verdict} than DGM" if verdict in ("better", "worse") else f"and DGM are {verdict}"
-            lines.append(
-                f"Recipe {_recipes(comparison)}, {findings.label(comparison.subject)}: in value, FBR-DGM {relation}."
+def _listed(items: Sequence[str], last: str = "and") -> str:
+    return f"{', '.join(items[:-1])} {last} {items[-1]}" if len(items) > 1 else "".join(items)
+
+
+def _rounded(number: float) -> str:
+    return f"{float(f'{number:.2g}'):,g}"
+
+
+def _amount(ratio: float) -> str:
+    if ratio > 1.5:
+        return f"{_rounded(ratio)} times the error"
+    return f"{_rounded(100 * abs(ratio - 1))} % {'more' if ratio > 1 else 'less'} error"
+
+
+def _spoken(findings: Findings) -> dict[str, str]:
+    objective = findings.plan.space.objective
+    return _SPOKEN | {objective: _SPOKEN.get(objective, MEASURE_NAMES[objective].lower())}
+
+
+def _outcome(findings: Findings, ratios: dict[str, Ratio]) -> str:
+    """As in `better in value (20 % less error), and no different, beyond seed noise, in slope or curvature`."""
+    known = {word: ratios[measure] for measure, word in _spoken(findings).items() if measure in ratios}
+    parts = []
+    for verdict in ("better", "worse"):
+        if found := [f"in {word} ({_amount(one.ratio)})" for word, one in known.items() if one.verdict == verdict]:
+            parts.append(f"{verdict} {_listed(found)}")
+    if ties := [word for word, one in known.items() if one.verdict not in ("better", "worse")]:
+        parts.append(f"not distinguishable in {_listed(ties, 'or')}")
+    return ", but ".join(parts[:2]) + "".join(f", and {part}" for part in parts[2:])
+
+
+def _tests_fbr(comparison: Comparison) -> bool:
+    mine, theirs = comparison.subject.settings.flat(), comparison.other.settings.flat()
+    only_fbr = all(key.startswith(_FBR_KEYS) for key in mine if mine[key] != theirs.get(key))
+    return only_fbr and (comparison.subject.method, comparison.other.method) == ("FBR-DGM", "DGM")
+
+
+def _weights(one: Configuration) -> str:
+    loss = one.settings.loss
+    weights = {term: getattr(loss, key) for key, term in _TERMS.items() if getattr(loss, key)}
+    if not one.name:
+        return "the best weights that the search found"
+    if set(weights.values()) != {1}:
+        return f"the weights of {one.name}"
+    if loss.balance and not loss.equal_terms:
+        return f"unit weights ({one.name}), which this recipe's balance makes far heavier than the paper's"
+    if len(weights) < len(_TERMS):
+        return f"the paper's {_listed(list(weights))} term{'s' * (len(weights) > 1)} alone"
+    return f"the paper's weights and {_READINGS[loss.norms]}"
+
+
+def _seeds(comparisons: Sequence[Comparison]) -> str:
+    count = min(one.seeds for one in comparisons)
+    return f"{count} {'fresh ' * comparisons[0].fresh}seed{'s' * (count != 1)}"
+
+
+def _late_note(findings: Findings, one: Comparison) -> str:
+    measures = _spoken(findings).keys() & one.late.keys() & one.ratios.keys()
+    changed = {m: one.late[m] for m in measures if one.late[m].verdict != one.ratios[m].verdict}
+    return f" Averaged over the late steps, which is steadier, it is {_outcome(findings, changed)}." if changed else ""
+
+
+def _on_fbr(findings: Findings, group: list[Comparison]) -> str:
+    settings, recipe = group[0].other.settings, group[0].other.recipe
+    market = describe_market(settings.problem)
+    text = f"We compared FBR-DGM with plain DGM on {market}, using the {recipe} recipe and {_seeds(group)}."
+    for one in sorted(group, key=lambda one: not one.subject.name):
+        text += (
+            f" With {_weights(one.subject)}, FBR-DGM is {_outcome(findings, one.ratios)}.{_late_note(findings, one)}"
+        )
+    return text
+
+
+def _on_others(findings: Findings, group: list[Comparison]) -> str:
+    other, objective = group[0].other.label, findings.plan.space.objective
+    names = [one.subject.name or f"the search's winner ({one.subject.label})" for one in group]
+    if len(group) <= 2:
+        return " ".join(
+            f"Compared with {other} on {_seeds([one])}, {name} is {_outcome(findings, one.ratios)}."
+            for name, one in zip(names, group, strict=True)
+        )
+    by_verdict = defaultdict(list)
+    for name, one in zip(names, group, strict=True):
+        if ratio := one.ratios.get(objective):
+            clear = ratio.verdict in ("better", "worse")
+            by_verdict[ratio.verdict if clear else "not distinguishable"].append(
+                name + f" ({_amount(ratio.ratio)})" * clear
             )
-    best = next((one for one in findings.ranking if one.usable), None)
+    lists = " ".join(f"{verdict.capitalize()}: {_listed(found)}." for verdict, found in by_verdict.items())
+    return (
+        f"We compared {len(group)} variants with {other} in {_spoken(findings)[objective]}, on {_seeds(group)}. {lists}"
+    )
+
+
+def _how_sure(findings: Findings) -> str:
+    ratios = [r for one in findings.comparisons for m, r in one.ratios.items() if m in _spoken(findings)]
+    if max(ratio.seeds for ratio in ratios) < 2:
+        return "One seed cannot tell a difference from luck; run again with --seeds 3 or more."
+    text = "Slope and curvature are the derivatives v_z and v_zz, which give wealth and holdings. "
+    text += "We say better or worse only with 95 % confidence."
+    if widths := [one.high / one.ratio for one in ratios if one.verdict not in ("better", "worse") and one.seeds > 1]:
+        width = float(np.median(widths))
+        size = f"{_rounded(100 * (width - 1))} %" if width < 2 else f"a factor of {_rounded(width)}"
+        text += f" With these seeds, a difference of less than about {size} can go unseen."
+    if any(any(one.lost) for one in findings.comparisons):
+        text += " Some seeds gave no model; one that diverged counts as an error of 100 %."
+    return text
+
+
+def _on_the_best(findings: Findings) -> list[str]:
+    best, objective = next((one for one in findings.ranking if one.usable), None), findings.plan.space.objective
     if best is None:
-        return [*lines, "No configuration has finished with a model."]
-    reference = findings.references.get(best.configuration.settings)
-    described = f"{best.configuration.label} {best.configuration.describe_parameters()}".strip()
-    baseline = reference["methods"]["baseline"]["value_error"]
-    lines.append(
-        f"Lowest mean value error on the search seeds: {100 * best.score:.3g} %, by {described}. "
-        f"The closed-form baseline, which needs no solver, has {100 * baseline:.3g} %."
-    )
-    return lines + [f"Caution: {caution}." for caution in reference.get("cautions", [])]
+        return ["No configuration has finished with a model."]
+    reference, name = findings.references.get(best.configuration.settings), MEASURE_NAMES[objective].lower()
+    text = f"The lowest mean {name} error was {100 * best.score:.2g} %, by {best.configuration.label}."
+    if (baseline := reference["methods"].get("baseline", {}).get(objective)) is not None:
+        text += f" A closed form that needs no solver has {100 * baseline:.2g} %."
+    guided = [one.guided for one in findings.store.configurations if one.guided is not None]
+    if guided and findings.plan.space.sampler == "tpe":
+        text += (
+            f" Earlier results guided {sum(guided)} of the search's {len(guided)} suggestions; the rest were random."
+        )
+    return [text, *(f"Caution: {caution}." for caution in reference.get("cautions", []))]
 
 
-def sentences(findings: Findings) -> list[str]:
-    return [_sentence(findings, comparison) for comparison in findings.comparisons]
-
-
-def comparison_table(findings: Findings) -> Table:
-    rows = []
+def paragraphs(findings: Findings) -> list[str]:
+    """What was compared, which is better in value and in derivatives, by how much, and how sure that is."""
+    groups: dict[tuple[bool, Settings], list[Comparison]] = defaultdict(list)
     for one in findings.comparisons:
-        cells = [f"{one.ratios[m].verdict}: {_interval(one.ratios[m])}" if m in one.ratios else "-" for m in MEASURES]
-        seeds = f"{one.ratios['value_error'].seeds}{' fresh' * one.fresh}"
-        seeds += " ({} and {} without a model)".format(*one.lost) if any(one.lost) else ""
-        rows.append([findings.label(one.subject), findings.label(one.other), _recipes(one), seeds, *cells])
-    note = (
-        "Error ratios over paired seeds, with 95 % intervals; below 1 is better. Each interval stands alone, so about "
-        "one in twenty shows a difference by chance. A verdict holds for its recipe only."
-    )
-    return Table(
-        "comparisons",
-        "Comparisons",
-        note,
-        ["Configuration", "Against", "Recipe", "Seeds", "Value", "Holding", "Boundary"],
-        rows,
-    )
+        groups[_tests_fbr(one), one.other.settings].append(one)
+    on_fbr = [_on_fbr(findings, group) for (fbr, _), group in groups.items() if fbr]
+    # That a searched FBR-DGM beats a fixed one is a detail for the table.
+    rest = [
+        [one for one in group if one.subject.name or not _tests_any(findings, one)]
+        for (fbr, _), group in groups.items()
+        if not fbr
+    ]
+    said = on_fbr + [_on_others(findings, group) for group in rest if group]
+    return [*said, *([_how_sure(findings)] if said else []), *_on_the_best(findings)]
+
+
+def _tests_any(findings: Findings, comparison: Comparison) -> bool:
+    return any(_tests_fbr(one) and one.subject == comparison.subject for one in findings.comparisons)
+
+
+def in_short(findings: Findings) -> str | None:
+    """One sentence on whether FBR helped, if the study asked that."""
+    tests = [one for one in findings.comparisons if _tests_fbr(one)]
+    if not tests or max(one.seeds for one in tests) < 2:
+        return None
+
+    def where(verdict: str) -> list[str]:
+        found = {m for one in tests for m, ratio in one.ratios.items() if ratio.verdict == verdict}
+        return [word for measure, word in _spoken(findings).items() if measure in found]
+
+    helped, hurt = where("better"), where("worse")
+    some = " in some of its forms" * (len(tests) > 1)
+    gain = f"FBR improved the {_listed(helped)}{some}" if helped else "FBR gave no gain that stands out from seed noise"
+    loss = f", and{some * (not helped)} it made the {_listed(hurt)} worse" if hurt else ""
+    return f"Verdict, in short: {gain}{loss}. That holds for this recipe only."

@@ -11,6 +11,7 @@ class Ledger(Protocol):
     plan: Plan
     configurations: list[Configuration]
     results: dict[tuple[int, int], SeedResult]
+    live: dict[tuple[int, int], list[dict[str, float]]]
     optuna_path: Path
 
     def seed_results(self, trial: int, seeds: range) -> list[SeedResult]: ...

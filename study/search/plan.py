@@ -17,25 +17,67 @@ FIRST_FRESH_SEED = 10_000
 
 @dataclass(frozen=True)
 class Plan:
-    """Trials are numbered from 0, the fixed configurations first. `overrides` are the `--set` values."""
+    """Trials are numbered from 0, the fixed configurations first. `overrides` are the `--set` values.
+
+    A stored study has its `resolved` settings, which stand in for the recipes: those may have changed since.
+    """
 
     name: str
     space: Space
     overrides: dict[str, Any]
     trials: int
     seeds: int
+    resolved: dict[str, Any] | None = None
 
     @cached_property
     def base(self) -> Settings:
-        return self.settings({})
+        return Settings().replace(self.resolved["base"]) if self.resolved else self._by_recipe({}, None)
 
-    def settings(self, changes: Mapping[str, Any], recipe: str | None = None) -> Settings:
+    def _by_recipe(self, changes: Mapping[str, Any], recipe: str | None) -> Settings:
         recipe = recipe or self.space.recipe
         return resolve(recipe, {**self.space.changes(recipe), **self.overrides, **changes})
 
+    def settings(self, changes: Mapping[str, Any]) -> Settings:
+        return self.base.replace(changes)
+
     @cached_property
     def fixed(self) -> dict[str, Settings]:
-        return {name: self.settings(fixed.set, fixed.recipe) for name, fixed in self.space.fixed.items()}
+        if self.resolved:
+            return {name: Settings().replace(flat) for name, flat in self.resolved["fixed"].items()}
+        return {name: self._by_recipe(fixed.set, fixed.recipe) for name, fixed in self.space.fixed.items()}
+
+    def resolve(self) -> dict[str, Any]:
+        return {"base": self.base.flat(), "fixed": {name: settings.flat() for name, settings in self.fixed.items()}}
+
+    @property
+    def wants_gpu(self) -> bool:
+        """Is any of its networks large enough to keep one busy?"""
+        sizes = {
+            k: max(one.extremes())
+            for k, one in self.space.parameters.items()
+            if k in ("network.width", "network.depth")
+        }
+        largest = self.base.network.model_copy(update={key.partition(".")[2]: int(size) for key, size in sizes.items()})
+        return not all(network.small for network in (largest, *(one.network for one in self.fixed.values())))
+
+    @cached_property
+    def capacity(self) -> float:
+        """How many distinct configurations the space holds. A point that equals a fixed one is not run again."""
+        space = self.space
+        if space.sampler != "grid" and any(one.type in ("float", "log") for one in space.parameters.values()):
+            return math.inf
+        axes = {
+            key: (one if space.sampler == "grid" else one.model_copy(update={"points": None})).grid()
+            for key, one in space.parameters.items()
+        }
+        if not axes:
+            return len(space.fixed)
+        doubles = 0
+        for settings in set(self.fixed.values()):
+            flat = settings.flat()
+            on_grid = all(flat.get(key) in values for key, values in axes.items())
+            doubles += on_grid and self.base.flat() | {key: flat[key] for key in axes} == flat
+        return len(space.fixed) + math.prod(map(len, axes.values())) - doubles
 
     def grid_point(self, index: int) -> dict[str, Any]:
         point = {}
@@ -66,29 +108,24 @@ class Plan:
         """All that must stay the same for stored results to belong to this plan."""
         base = self.base.flat()
         identity = {"recipe": self.space.recipe, **base, "sampler": self.space.sampler, "prune": self.space.prune}
-        identity |= {"parameters": list(self.space.parameters), "fixed": list(self.fixed)}
+        identity |= {
+            "objective": self.space.objective,
+            "parameters": list(self.space.parameters),
+            "fixed": list(self.fixed),
+        }
         for key, parameter in self.space.parameters.items():
             identity[f"parameters.{key}"] = parameter.model_dump(exclude_defaults=True)
         for name, settings in self.fixed.items():
-            identity[f"fixed.{name}"] = {key: value for key, value in settings.flat().items() if value != base[key]}
+            identity[f"fixed.{name}"] = {key: value for key, value in settings.flat().items() if value != base.get(key)}
         return identity
-
-
-def _capacity(space: Space) -> float:
-    """How many distinct configurations the space holds."""
-    ranges = space.parameters.values()
-    if space.sampler != "grid" and any(parameter.type in ("float", "log") for parameter in ranges):
-        return math.inf
-    sizes = [len((p if space.sampler == "grid" else p.model_copy(update={"points": None})).grid()) for p in ranges]
-    return len(space.fixed) + (math.prod(sizes) if sizes else 0)
 
 
 def _typed_parameters(plan: Plan) -> dict[str, Any]:
     """The parameters with their choices typed as the settings type them. Raises `InputError` on a bad end or choice."""
-    parameters = {}
+    parameters, base = {}, plan.base
     for key, parameter in plan.space.parameters.items():
         try:
-            values = [plan.settings({key: value}).flat()[key] for value in parameter.extremes()]
+            values = [base.replace({key: value}).flat()[key] for value in parameter.extremes()]
         except InputError as error:
             raise InputError(f"parameters.{key}: {error}") from None
         if isinstance(values[0], list):
@@ -115,7 +152,8 @@ def make_plan(
     for key in overrides:
         if key in space.parameters or any(key in fixed.set for fixed in space.fixed.values()):
             raise InputError(f"--set {key} clashes with the search space, which varies that setting; edit a copy of it")
-    capacity = _capacity(space)
+    space = space.model_copy(update={"parameters": _typed_parameters(Plan(name, space, overrides, 0, 0))})
+    capacity = Plan(name, space, overrides, 0, 0).capacity
     sampled = space.sampler != "grid" and bool(space.parameters)
     if trials is None:
         trials = int(
@@ -128,11 +166,10 @@ def make_plan(
         raise InputError(f"the number of trials must be from {least} to {MAX_TRIALS}{fixed}; got {trials}")
     if not 1 <= seeds <= MAX_SEEDS:
         raise InputError(f"the number of seeds must be from 1 to {MAX_SEEDS}, got {seeds}")
-    draft = Plan(name, space, overrides, int(min(trials, capacity)), seeds)
-    for settings in (draft.base, *draft.fixed.values()):
+    plan = Plan(name, space, overrides, int(min(trials, capacity)), seeds)
+    for settings in (plan.base, *plan.fixed.values()):
         if settings.checks.protocol != "corrected" and settings.wealth_points().min() <= settings.problem.K:
             raise InputError("checks.protocol: the paper's protocol steps log(X - K), so it needs wealth above K")
-    plan = Plan(name, space.model_copy(update={"parameters": _typed_parameters(draft)}), overrides, draft.trials, seeds)
     if space.sampler == "grid":
         for index in range(min(plan.trials - len(space.fixed), 2000)):
             plan.settings(plan.grid_point(index))

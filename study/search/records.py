@@ -4,15 +4,25 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fbr_core.settings import Settings
-from search_spaces.space import MEASURES as MEASURES
 
 # What a seed that gave no usable model counts as, in every error measure: 100 %.
 PENALTY = 1.0
+MEASURE_NAMES = {
+    "value_error": "Value",
+    "slope_error": "Slope",
+    "curvature_error": "Curvature",
+    "holding_map_error": "Holding map",
+    "holding_error": "Holding",
+    "boundary_error": "Boundary",
+}
 
 
 @dataclass(frozen=True)
 class Configuration:
-    """`parameters` holds what was searched, and is empty for a fixed configuration, which has a `name`."""
+    """`parameters` holds what was searched, and is empty for a fixed configuration, which has a `name`.
+
+    `guided` says whether earlier results informed a sampler's suggestion.
+    """
 
     trial: int
     name: str | None
@@ -20,6 +30,7 @@ class Configuration:
     parameters: dict[str, Any]
     settings: Settings
     pruned: bool = False
+    guided: bool | None = None
 
     @property
     def label(self) -> str:
@@ -68,6 +79,12 @@ class SeedResult:
     # With Adam: each measure's mean and deviation over the late steps.
     late: dict[str, list[float]] = field(default_factory=dict)
 
-    def counted(self, measure: str) -> float | None:
-        """The error as statistics see it. None where the measure does not apply."""
-        return getattr(self, measure) if self.status == "ok" else PENALTY
+    def counted(self, measure: str, late: bool = False) -> float | None:
+        """The error as statistics see it, or its mean over the late steps. None where the measure does not apply."""
+        if self.status != "ok":
+            return PENALTY
+        return self.late.get(measure, [None])[0] if late else getattr(self, measure)
+
+    def late_columns(self) -> dict[str, float]:
+        pairs = ((name, zip(("mean", "sd"), both, strict=True)) for name, both in self.late.items())
+        return {f"{name}_late_{statistic}": value for name, both in pairs for statistic, value in both}

@@ -2,8 +2,9 @@
 
 import time
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import islice, product
 from typing import Any
 
 from study.search.ledger import Ledger
@@ -17,7 +18,11 @@ Key = tuple[int, int]
 
 
 class Schedule:
-    """First every configuration on the search seeds; then the winner and the fixed ones on fresh seeds."""
+    """First every configuration on the search seeds; then the winner and the fixed ones on fresh seeds.
+
+    A slot takes a waiting seed before a new suggestion. While suggestions wait for results, the fixed
+    configurations' fresh seeds fill the slots.
+    """
 
     def __init__(self, store: Ledger, on_change: Callable[[int, int], None]) -> None:
         self._store, self._plan, self._on_change = store, store.plan, on_change
@@ -35,16 +40,24 @@ class Schedule:
 
     def _queue(self, trial: int, seeds: range) -> None:
         if not self._store.configurations[trial].pruned:
-            self._waiting.extend((trial, seed) for seed in seeds if (trial, seed) not in self._store.results)
+            keys = ((trial, seed) for seed in seeds)
+            self._waiting.extend(key for key in keys if key not in self._store.results and key not in self._running)
 
     def _refill(self) -> None:
-        if len(self._store.configurations) < self._plan.trials:
+        searching = any(seed in self._plan.search_seeds for _, seed in self._running)
+        if len(self._store.configurations) < self._plan.trials and not (searching and self._suggestions.should_wait):
             self._queue(self._suggestions.add_configuration().trial, self._plan.search_seeds)
-        elif not self._running and not self._confirming:
+        elif searching:
+            self._waiting.extend(list(islice(self._spare_runs(), 1)))
+        elif not self._confirming:
             self._confirming = True
             if best := winner(self._store):
                 for trial in (best.trial, *range(len(self._plan.fixed))):
                     self._queue(trial, self._plan.fresh_seeds)
+
+    def _spare_runs(self) -> Iterator[Key]:
+        keys = product(range(len(self._plan.fixed)), self._plan.fresh_seeds)
+        return (key for key in keys if key not in self._store.results and key not in self._running)
 
     @property
     def finished(self) -> bool:
@@ -73,6 +86,11 @@ class Schedule:
         self._running.add(key)
         self._attempts[key] += 1
         return key
+
+    def advanced(self, key: Key, curves: list[dict[str, float]]) -> None:
+        """The seed has started, or its curves have grown."""
+        self._store.live[key] = curves
+        self._on_change(*key)
 
     def finish(self, result: SeedResult, detail: dict[str, Any], model: bytes | None) -> None:
         key = result.trial, result.seed
@@ -103,7 +121,7 @@ class Schedule:
         unstarted = [key for key in self._waiting if key[0] == trial]
         if not factor or one.configuration.name or self._confirming or not unstarted:
             return
-        errors = [result.counted("value_error") or 0.0 for result in one.results if result.status != "failed"]
+        errors = [result.counted(one.objective) or 0.0 for result in one.results if result.status != "failed"]
         if errors and min(errors) > factor * self._best:
             self._store.save_configuration(replace(one.configuration, pruned=True))
             self._waiting = deque(key for key in self._waiting if key[0] != trial)

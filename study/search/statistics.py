@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
+from search_spaces.space import MEASURES
 from study.search.ledger import Ledger
-from study.search.records import MEASURES, Configuration, SeedResult
+from study.search.records import Configuration, SeedResult
 
 CONFIDENCE = 0.95
 # Errors below this are rounding. The floor also keeps an exact zero out of the logarithm.
@@ -44,6 +45,12 @@ def mean_and_spread(values: Sequence[float | None]) -> tuple[float | None, float
     return float(np.mean(known)) if known else None, float(np.std(known, ddof=1)) if len(known) > 1 else None
 
 
+def mean_and_margin(values: Sequence[float | None]) -> tuple[float | None, float | None]:
+    """The mean of the values that exist, and half of Student's interval for it."""
+    (mean, spread), count = mean_and_spread(values), sum(value is not None for value in values)
+    return mean, spread and float(stdtrit(count - 1, (1 + CONFIDENCE) / 2) * spread / np.sqrt(count))
+
+
 @dataclass(frozen=True)
 class Standing:
     """A configuration with its results on the search seeds."""
@@ -51,11 +58,12 @@ class Standing:
     configuration: Configuration
     results: list[SeedResult]
     finished: bool
+    objective: str
 
     @property
     def score(self) -> float:
-        """What Optuna is told: the mean value error, in which a seed without a model counts as 100 %."""
-        return mean_and_spread([result.counted("value_error") for result in self.results])[0] or 0.0
+        """What Optuna is told: the mean of the objective, in which a seed without a model counts as 100 %."""
+        return mean_and_spread([result.counted(self.objective) for result in self.results])[0] or 0.0
 
     @property
     def usable(self) -> list[SeedResult]:
@@ -64,7 +72,8 @@ class Standing:
 
 def standing(store: Ledger, trial: int) -> Standing:
     configuration, results = store.configurations[trial], store.seed_results(trial, store.plan.search_seeds)
-    return Standing(configuration, results, len(results) == store.plan.seeds and not configuration.pruned)
+    finished = len(results) == store.plan.seeds and not configuration.pruned
+    return Standing(configuration, results, finished, store.plan.space.objective)
 
 
 def ranking(store: Ledger) -> list[Standing]:
@@ -80,13 +89,35 @@ def winner(store: Ledger) -> Configuration | None:
 
 @dataclass(frozen=True)
 class Comparison:
-    """`ratios` has an entry for each measure that applies. `lost` counts the seeds, on each side, without a model."""
+    """`ratios` has an entry for each measure that applies, and `late` the same for means over Adam's late steps.
+
+    `lost` counts the seeds, on each side, without a model.
+    """
 
     subject: Configuration
     other: Configuration
     fresh: bool
     ratios: dict[str, Ratio]
+    late: dict[str, Ratio]
     lost: tuple[int, int]
+
+    @property
+    def seeds(self) -> int:
+        return max(ratio.seeds for ratio in self.ratios.values())
+
+
+def _ratios(pairs: list[tuple[SeedResult, SeedResult]], late: bool) -> dict[str, Ratio]:
+    ratios = {}
+    for measure in MEASURES:
+        counted = [(a.counted(measure, late), b.counted(measure, late)) for a, b in pairs]
+        known = [(a, b) for a, b in counted if a is not None and b is not None]
+        # Where no model has this measure, two penalties say nothing of it.
+        if known and (
+            len(known) == len(counted)
+            or any(a.status == b.status == "ok" and a.counted(measure, late) for a, b in pairs)
+        ):
+            ratios[measure] = paired_ratio([a for a, _ in known], [b for _, b in known])
+    return ratios
 
 
 def _compare(store: Ledger, subject: Configuration, other: Configuration, fresh: bool) -> Comparison | None:
@@ -96,14 +127,9 @@ def _compare(store: Ledger, subject: Configuration, other: Configuration, fresh:
         return None
     # A crash says nothing about a method, so its pair is dropped. A divergence does, and counts.
     pairs = [pair for pair in zip(mine, theirs, strict=True) if "failed" not in (pair[0].status, pair[1].status)]
-    ratios = {}
-    for measure in MEASURES:
-        counted = [(a.counted(measure), b.counted(measure)) for a, b in pairs]
-        known = [(a, b) for a, b in counted if a is not None and b is not None]
-        if known:
-            ratios[measure] = paired_ratio([a for a, _ in known], [b for _, b in known])
+    ratios, late = _ratios(pairs, False), _ratios(pairs, True) if any(a.late for a, _ in pairs) else {}
     lost = sum(result.status != "ok" for result in mine), sum(result.status != "ok" for result in theirs)
-    return Comparison(subject, other, fresh, ratios, lost) if ratios else None
+    return Comparison(subject, other, fresh, ratios, late, lost) if ratios else None
 
 
 def comparisons(store: Ledger) -> list[Comparison]:

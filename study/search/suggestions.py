@@ -1,7 +1,7 @@
 """Optuna's ask and tell, kept in step with the study's files."""
 
-import json
 import logging
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,6 +23,7 @@ from study.search.statistics import standing
 
 log = logging.getLogger(__name__)
 
+# TPE draws at random until it has this many results, or fewer in a short search.
 RANDOM_START = 6
 # A suggestion that repeats an earlier one, or is not a valid combination, is drawn again at random.
 MAX_DRAWS = 5000
@@ -51,9 +52,12 @@ def _writing() -> Iterator[None]:
         raise OSError(f"cannot write optuna.db ({cause}); is the disk out of space?") from None
 
 
+def _url(path: Path) -> str:
+    return URL.create("sqlite", database=str(path)).render_as_string()
+
+
 def _open(path: Path, name: str) -> optuna.Study:
-    url = URL.create("sqlite", database=str(path)).render_as_string()
-    return optuna.create_study(storage=url, study_name=name, load_if_exists=True, direction="minimize")
+    return optuna.create_study(storage=_url(path), study_name=name, load_if_exists=True, direction="minimize")
 
 
 class Suggestions:
@@ -73,7 +77,11 @@ class Suggestions:
             log.warning(f"{path} is damaged, so it is rebuilt from the results")
             path.unlink(missing_ok=True)
             self._study, trials = _open(path, name), []
-        self._seen = {json.dumps(one.parameters) for one in store.configurations}
+        if any(self._outdated(trial) for trial in trials):
+            optuna.delete_study(study_name=name, storage=_url(path))
+            self._study, trials = _open(path, name), []
+        self._seen = {*self._plan.fixed.values(), *(one.settings for one in store.configurations)}
+        self._grid_index = 0
         self._running: dict[int, int] = {}
         self._told: set[int] = set()
         for trial in trials:
@@ -88,35 +96,68 @@ class Suggestions:
         for configuration in store.configurations:
             self.tell_if_settled(configuration.trial)
 
+    def _outdated(self, trial: optuna.trial.FrozenTrial) -> bool:
+        """Was Optuna told a score that no longer stands, as when a crashed seed is tried again?"""
+        number = trial.user_attrs.get("trial")
+        if number is None or number >= len(self._store.configurations):
+            return number is not None
+        one = standing(self._store, number)
+        return trial.state == TrialState.COMPLETE and not (one.finished and one.score == trial.value)
+
+    @property
+    def _most_unguided(self) -> int:
+        """Fewer than half of the suggestions, but TPE needs two results to have an opinion."""
+        return max(2, (self._plan.trials - len(self._plan.fixed) - 1) // 2)
+
+    @property
+    def _informed(self) -> bool:
+        return len(self._told) >= min(RANDOM_START, self._most_unguided)
+
+    @property
+    def should_wait(self) -> bool:
+        """Would one more suggestion now make this a random search?"""
+        suggested = len(self._store.configurations) - len(self._plan.fixed)
+        return self._plan.space.sampler == "tpe" and not self._informed and suggested >= self._most_unguided
+
     def _sampler(self, trial: int) -> BaseSampler:
         """Seeded from the trial's number, so that a resumed study does not start its suggestions again."""
-        if self._plan.space.sampler == "tpe":
-            return TPESampler(seed=trial, n_startup_trials=RANDOM_START)
+        if self._plan.space.sampler == "tpe" and self._informed:
+            return TPESampler(seed=trial, n_startup_trials=0, constant_liar=True)
         return RandomSampler(seed=trial)
 
     def _acceptable(self, parameters: dict[str, Any]) -> bool:
         try:
-            self._plan.settings(parameters)
+            return self._plan.settings(parameters) not in self._seen
         except InputError:
             return False
-        return json.dumps(parameters) not in self._seen
+
+    def _next_grid_point(self) -> dict[str, Any]:
+        """The first that is new. Only a study that an earlier release sized can run out, and repeats a point."""
+        size = math.prod(len(parameter.grid()) for parameter in self._plan.space.parameters.values())
+        while self._grid_index < size and self._plan.settings(self._plan.grid_point(self._grid_index)) in self._seen:
+            self._grid_index += 1
+        if self._grid_index < size:
+            return self._plan.grid_point(self._grid_index)
+        taken = [one.parameters for one in self._store.configurations]
+        return next(point for point in map(self._plan.grid_point, range(size)) if point not in taken)
 
     def _ask_for(self, parameters: dict[str, Any]) -> optuna.Trial:
         self._study.sampler = PartialFixedSampler(parameters, RandomSampler())
         return self._study.ask(self._distributions)
 
-    def _ask(self, number: int) -> optuna.Trial:
+    def _ask(self, number: int) -> tuple[optuna.Trial, bool]:
+        """A new trial, and whether results guided it."""
         if self._plan.space.sampler == "grid":
-            return self._ask_for(self._plan.grid_point(number - len(self._plan.fixed)))
+            return self._ask_for(self._next_grid_point()), False
         self._study.sampler = self._sampler(number)
         trial = self._study.ask(self._distributions)
         if self._acceptable(trial.params):
-            return trial
+            return trial, isinstance(self._study.sampler, TPESampler)
         self._study.tell(trial, state=TrialState.FAIL)
         scratch = optuna.create_study(sampler=RandomSampler(seed=number))
         for _ in range(MAX_DRAWS):
             if self._acceptable(parameters := scratch.ask(self._distributions).params):
-                return self._ask_for(parameters)
+                return self._ask_for(parameters), False
         raise InputError(f"the space has no valid configuration left after {number}; run with --trials {number}")
 
     @_writing()
@@ -130,12 +171,14 @@ class Suggestions:
             )
             self._store.save_configuration(configuration)
             return configuration
-        trial = self._ask(number)
-        configuration = Configuration(number, None, plan.space.recipe, trial.params, plan.settings(trial.params))
+        trial, guided = self._ask(number)
+        configuration = Configuration(
+            number, None, plan.space.recipe, trial.params, plan.settings(trial.params), guided=guided
+        )
         self._store.save_configuration(configuration)
         trial.set_user_attr("trial", number)
         self._running[number] = trial.number
-        self._seen.add(json.dumps(trial.params))
+        self._seen.add(configuration.settings)
         return configuration
 
     @_writing()

@@ -3,6 +3,7 @@
 Every file is replaced whole or not at all. docs/formats.md lists them.
 """
 
+import errno
 import hashlib
 import json
 import logging
@@ -24,6 +25,7 @@ from fbr_core.settings import Settings
 from search_spaces.space import Space
 from study.search.plan import Plan
 from study.search.records import Configuration, SeedResult
+from study.storage.definition import continued, stored_settings
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +39,9 @@ def hold(folder: Path) -> Iterator[None]:
     """Be the folder's only writer. The system frees the lock when its process dies."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+    except OSError as error:
+        if error.errno == errno.ENOSPC:
+            raise
         raise InputError(f"cannot use {folder} as the output folder: {error.strerror}") from None
     lock, holder = FileLock(folder / ".lock"), folder / ".holder"
     try:
@@ -54,21 +58,6 @@ def hold(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def _require_same(folder: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
-    # A setting that is newer than the stored study has its default there.
-    stored = Settings().flat() | stored
-    differences = [
-        f"{key} is {stored.get(key, 'absent')} there and {wanted.get(key, 'absent')} now"
-        for key in {**wanted, **stored}
-        if stored.get(key) != wanted.get(key)
-    ]
-    if differences:
-        more = f", and {len(differences) - 3} more" if len(differences) > 3 else ""
-        raise InputError(
-            f"{folder} holds a different study: {'; '.join(differences[:3])}{more}. Choose another --output"
-        )
-
-
 class Store:
     """Summaries are kept in memory. Curves, checks and models stay on disk until they are asked for."""
 
@@ -82,10 +71,13 @@ class Store:
             header = json.loads(path.read_bytes())
             version = header["format"]
             if version <= STUDY_FORMAT:
-                self.id, self._identity = header["id"], header["identity"]
+                self.id: str = header["id"]
+                # The options that chose the space; None in format 1, which did not store them.
+                self.command: dict[str, Any] | None = header.get("command")
                 self.tracking_uri: str = header["tracking_uri"]
                 space = Space(**header["space"])
-                self.plan = Plan(header["name"], space, header["overrides"], header["trials"], header["seeds"])
+                size = header["trials"], header["seeds"]
+                self.plan = Plan(header["name"], space, header["overrides"], *size, stored_settings(header))
                 self.configurations: list[Configuration] = []
                 while (path := self._trial_file(len(self.configurations), "configuration.json")).exists():
                     values = json.loads(path.read_bytes())
@@ -97,6 +89,8 @@ class Store:
             raise InputError(
                 f"{folder} has study format {version}, and this release reads up to {STUDY_FORMAT}; upgrade"
             )
+        # The curves so far of the seeds that are training.
+        self.live: dict[tuple[int, int], list[dict[str, float]]] = {}
         self.results: dict[tuple[int, int], SeedResult] = {}
         for path in sorted(folder.glob("trials/*/seed-*.result.json")):
             try:
@@ -106,18 +100,16 @@ class Store:
                 log.warning(f"{path} is damaged, so that seed counts as not run")
 
     @classmethod
-    def for_plan(cls, folder: Path, plan: Plan, tracking_uri: str) -> "Store":
+    def for_plan(cls, folder: Path, plan: Plan, tracking_uri: str, command: dict[str, Any] | None = None) -> "Store":
         """Start a study or take up a stored one, which never shrinks. The caller must `hold` the folder."""
-        study_id, identity = uuid.uuid4().hex, json.loads(json.dumps(plan.identity()))
+        study_id = uuid.uuid4().hex
         if (folder / "study.json").exists():
             old = cls(folder)
-            _require_same(folder, old._identity, identity)
-            study_id, trials = old.id, max(plan.trials, len(old.configurations))
-            plan = replace(plan, trials=trials, seeds=max(plan.seeds, old.plan.seeds))
+            study_id, plan = old.id, continued(folder, old.plan, plan, len(old.configurations))
         elif taken := [name for name in _OWN_NAMES if (folder / name).exists()]:
             raise InputError(f"{folder} holds {taken[0]} but no study.json; choose another --output")
         header = {"format": STUDY_FORMAT, "id": study_id, **asdict(plan), "space": plan.space.model_dump()}
-        header |= {"identity": identity, "tracking_uri": tracking_uri}
+        header |= {"resolved": plan.resolve(), "command": command, "tracking_uri": tracking_uri}
         write_atomically(folder / "study.json", json.dumps(header, indent=1))
         write_atomically(folder / "settings.yaml", yaml.safe_dump(plan.base.flat(), sort_keys=False))
         store = cls(folder)
@@ -157,6 +149,7 @@ class Store:
         content = json.dumps({"result": asdict(result), **detail})
         write_atomically(self._trial_file(result.trial, f"seed-{result.seed}.result.json"), content)
         self.results[key] = result
+        self.live.pop(key, None)
         if result.status != "failed":
             self.checkpoint_path(*key).unlink(missing_ok=True)
 

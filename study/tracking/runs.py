@@ -1,163 +1,216 @@
-"""Stored results as MLflow runs: a parent for each configuration and a child for each seed.
+"""A study's record as MLflow runs: a parent for each configuration and a child for each seed.
 
 Every write can be repeated. Runs are found by a tag, and a `fbr.sent.*` tag, written last, says what has arrived.
 """
 
 import hashlib
 import json
-from collections.abc import Iterable
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
-from mlflow import MlflowClient
 from mlflow.entities import Metric, Param, RunTag
 
+from search_spaces.space import MEASURES
 from study.search.check_summary import summarise_checks
-from study.search.records import MEASURES
+from study.search.records import SeedResult
 from study.search.statistics import mean_and_spread, standing
 from study.storage.store import Store
-from study.tracking.uri import experiment_name, sqlite_file, sqlite_uri
+from study.tracking.experiment import connect
 
 MAX_PARAM_LENGTH = 6000
-_SEED_METRICS = (*MEASURES[1:], "value_spread", "wrong_stops", "train_seconds")
+PARENT = "mlflow.parentRunId"
 
 
 def _digest(content: object) -> str:
     return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:12]
 
 
-class MlflowRuns:
-    """One connection. After any error, make a new one: it reads back what the server really holds."""
+@dataclass
+class _Run:
+    """What the server holds. `unread` names metrics whose history is not yet in `points`."""
 
-    def __init__(self, store: Store, uri: str) -> None:
-        self._store = store
-        database = sqlite_file(uri)
-        if database is None:
-            self._client = MlflowClient(uri)
-            self._experiment = self._open_experiment(None)
-        else:
-            # Processes that create one SQLite store together crash in its migration.
-            with FileLock(f"{database}.lock"):
-                _create_database(database)
-                self._client = MlflowClient(uri)
-                self._experiment = self._open_experiment(database.parent / "mlruns" / store.id)
-        self._runs: dict[str, tuple[str, dict[str, str]]] = {}
-        token = None
+    id: str
+    status: str
+    tags: dict[str, str]
+    unread: set[str] = field(default_factory=set)
+    points: set[tuple[str, int, float]] = field(default_factory=set)
+
+    def lacks(self, part: str, digest: str) -> bool:
+        return self.tags.get(f"fbr.sent.{part}") != digest
+
+
+def _curve_metrics(curves: list[dict[str, float]], moment: float) -> list[Metric]:
+    return [
+        Metric(name, value, int(1000 * moment), int(point["step"]))
+        for point in curves
+        for name, value in point.items()
+        if name != "step"
+    ]
+
+
+class MlflowRuns:
+    """One connection. After any error, make a new one: it reads back what the server really holds.
+
+    Files go to a store of their own, which can fail alone. Then `on_file_error` is told, and they wait.
+    """
+
+    def __init__(self, store: Store, uri: str, on_file_error: Callable[[Exception], None]) -> None:
+        self._store, self._on_file_error = store, on_file_error
+        self.sends_files = True
+        self._client, self._experiment = connect(store, uri)
+        self._runs: dict[str, _Run] = {}
+        token, doubles = None, []
         while token != "":
             query = f"tags.`fbr.study` = '{store.id}'"
             page = self._client.search_runs([self._experiment], query, max_results=100, page_token=token)
             for run in page:
-                sent = {name: value for name, value in run.data.tags.items() if name.startswith("fbr.sent.")}
-                self._runs[run.data.tags["fbr.key"]] = run.info.run_id, sent
+                tags = {name: value for name, value in run.data.tags.items() if name.startswith(("fbr.sent.", PARENT))}
+                found = _Run(run.info.run_id, run.info.status, tags, set(run.data.metrics))
+                if self._runs.setdefault(run.data.tags["fbr.key"], found) is not found:
+                    doubles.append(found.id)
             token = page.token or ""
-
-    def _open_experiment(self, artifacts: Path | None) -> str:
-        name = experiment_name(self._store)
-        experiment = self._client.get_experiment_by_name(name)
-        if experiment is None:
-            note = f"{self._store.plan.space.description} The report is an artifact of the run of trial 0."
-            tags = {"mlflow.experimentKind": "custom_model_development", "mlflow.note.content": note.strip()}
-            return self._client.create_experiment(name, artifacts.as_uri() if artifacts else None, tags)
-        if experiment.lifecycle_stage != "active":
-            self._client.restore_experiment(experiment.experiment_id)
-        return experiment.experiment_id
-
-    def _pending(self, key: str, part: str, digest: str) -> bool:
-        return key not in self._runs or self._runs[key][1].get(f"fbr.sent.{part}") != digest
-
-    def _mark(self, key: str, part: str, digest: str) -> None:
-        run_id, sent = self._runs[key]
-        self._client.set_tag(run_id, f"fbr.sent.{part}", digest)
-        sent[f"fbr.sent.{part}"] = digest
-
-    def _run(self, key: str, trial: int, name: str, tags: dict[str, str], started: float) -> str:
-        if key not in self._runs:
-            one = self._store.configurations[trial]
-            tags = tags | {"fbr.study": self._store.id, "fbr.key": key, "trial": str(trial), "configuration": one.label}
-            tags |= {"method": one.method, "recipe": one.recipe}
-            run = self._client.create_run(self._experiment, int(1000 * started), tags, name[:250])
-            self._runs[key] = run.info.run_id, {}
-        return self._runs[key][0]
-
-    def _log(self, run_id: str, metrics: Iterable[Metric], params: dict[str, Any], tags: dict[str, Any]) -> None:
-        self._client.log_batch(
-            run_id,
-            [metric for metric in metrics if metric.value is not None],
-            [Param(name, str(value)[:MAX_PARAM_LENGTH]) for name, value in params.items()],
-            [RunTag(name, str(value)[:MAX_PARAM_LENGTH]) for name, value in tags.items()],
+        # A run that was deleted, made again, and then restored stands twice.
+        for run_id in doubles:
+            self._client.delete_run(run_id)
+        self.close_open_runs(
+            sparing={key for pair in list(store.live) for key in (str(pair[0]), "{}/{}".format(*pair))}
         )
 
-    def _send_parent(self, trial: int) -> str:
-        one, key = standing(self._store, trial), str(trial)
+    def close_open_runs(self, sparing: Iterable[str] = ()) -> None:
+        for key in self._runs.keys() - set(sparing):
+            if self._runs[key].status == "RUNNING":
+                self._set_status(self._runs[key], "KILLED")
+
+    def _set_status(self, run: _Run, status: str, ended: float | None = None) -> None:
+        if status != "RUNNING":
+            self._client.set_terminated(run.id, status, int(1000 * (ended or time.time())))
+            run.unread |= {name for name, *_ in run.points}
+            run.points.clear()
+        elif run.status != status:
+            self._client.update_run(run.id, status)
+        run.status = status
+
+    def _tag(self, run: _Run, name: str, value: str) -> None:
+        if run.tags.get(name) != value:
+            self._client.set_tag(run.id, name, value)
+            run.tags[name] = value
+
+    def _run(self, key: str, trial: int, name: str, tags: dict[str, str], started: float, **params: Any) -> _Run:
+        one = self._store.configurations[trial]
+        if key not in self._runs:
+            tags = tags | {"fbr.study": self._store.id, "fbr.key": key, "trial": str(trial), "configuration": one.label}
+            tags |= {"method": one.method, "recipe": one.recipe}
+            made = self._client.create_run(self._experiment, int(1000 * started), tags, name[:250])
+            self._runs[key] = _Run(made.info.run_id, "RUNNING", {PARENT: tags.get(PARENT, "")})
+        run = self._runs[key]
+        if run.lacks("params", "yes"):
+            values = [Param(k, str(value)[:MAX_PARAM_LENGTH]) for k, value in (one.settings.flat() | params).items()]
+            self._client.log_batch(run.id, params=values)
+            self._tag(run, "fbr.sent.params", "yes")
+        return run
+
+    def _log(self, run: _Run, metrics: Iterable[Metric], **tags: Any) -> None:
+        """Send the points that the run does not have."""
+        new = {(one.key, one.step, one.value): one for one in metrics if one.value is not None}
+        for name in run.unread & {name for name, *_ in new}:
+            run.points |= {(name, old.step, old.value) for old in self._client.get_metric_history(run.id, name)}
+            run.unread.remove(name)
+        missing = [metric for point, metric in new.items() if point not in run.points]
+        if missing or tags:
+            self._client.log_batch(
+                run.id, missing, tags=[RunTag(k, str(v)[:MAX_PARAM_LENGTH]) for k, v in tags.items()]
+            )
+            run.points.update(new)
+
+    def _send_file(self, run: _Run, path: Path, folder: str | None = None) -> bool:
+        if self.sends_files:
+            try:
+                self._client.log_artifact(run.id, str(path), folder)
+            except Exception as error:
+                self._client.get_run(run.id)  # Raises if it is the server that fails.
+                self.sends_files = False
+                self._on_file_error(error)
+        return self.sends_files
+
+    def _send_parent(self, trial: int, started: float) -> _Run:
+        one = standing(self._store, trial)
         configuration, results = one.configuration, one.results
-        first = results[0] if results else next(r for k, r in list(self._store.results.items()) if k[0] == trial)
         name = f"{configuration.label} {configuration.describe_parameters()}".strip()
-        run_id = self._run(key, trial, name, {"level": "configuration"}, first.finished_at - first.train_seconds)
+        run = self._run(str(trial), trial, name, {"level": "configuration"}, started)
         state = "pruned" if configuration.pruned else "finished" if one.finished else "unfinished"
-        digest = _digest([state, [result.finished_at for result in results]])
-        if self._pending(key, "summary", digest):
+        digest = _digest([state, [(result.finished_at, result.slope_error) for result in results]])
+        ended = max((result.finished_at for result in results), default=started)
+        if results and run.lacks("summary", digest):
             values: dict[str, Any] = {}
             # Means over some of the seeds would be sorted beside means over all of them.
             for measure in MEASURES if one.finished else ():
                 values[measure], values[f"{measure}_sd"] = mean_and_spread([r.counted(measure) for r in results])
-            facts = {
-                "state": state,
-                "seeds_ok": f"{len(one.usable)}/{len(results)}",
-                "code_version": first.code_version,
-            }
-            ended = int(1000 * max(result.finished_at for result in (first, *results)))
-            metrics = [Metric(name, value, ended, len(results)) for name, value in values.items()]
-            self._log(run_id, metrics, configuration.settings.flat(), facts)
-            self._client.set_terminated(run_id, "KILLED" if configuration.pruned else "FINISHED", ended)
-            self._mark(key, "summary", digest)
-        return run_id
+            metrics = [Metric(name, value, int(1000 * ended), len(results)) for name, value in values.items()]
+            seeds_ok = f"{len(one.usable)}/{len(results)}"
+            self._log(run, metrics, state=state, seeds_ok=seeds_ok, code_version=results[0].code_version)
+            self._tag(run, "fbr.sent.summary", digest)
+        if run.status != (status := {"pruned": "KILLED", "finished": "FINISHED", "unfinished": "RUNNING"}[state]):
+            self._set_status(run, status, ended)
+        return run
 
     def send_seed(self, trial: int, seed: int) -> None:
-        store, key = self._store, f"{trial}/{seed}"
-        result, configuration = store.results.get((trial, seed)), store.configurations[trial]
-        if result is None:
+        store = self._store
+        live, result = store.live.get((trial, seed)), store.results.get((trial, seed))
+        if result is None and live is None:
             return
-        tags = {"mlflow.parentRunId": self._send_parent(trial), "level": "seed", "seed": str(seed)}
-        tags["phase"] = "search" if seed in store.plan.search_seeds else "confirmation"
-        run_id = self._run(
-            key, trial, f"{configuration.label}, seed {seed}", tags, result.finished_at - result.train_seconds
+        started = result.finished_at - result.train_seconds if result else time.time()
+        parent = self._send_parent(trial, started)
+        phase = "search" if seed in store.plan.search_seeds else "confirmation"
+        tags = {PARENT: parent.id, "level": "seed", "seed": str(seed), "phase": phase}
+        name = f"{store.configurations[trial].label}, seed {seed}"
+        run = self._run(f"{trial}/{seed}", trial, name, tags, started, seed=seed)
+        self._tag(run, PARENT, parent.id)  # The parent may have been deleted, and made again.
+        if result:
+            self._send_result(run, result)
+        else:
+            self._set_status(run, "RUNNING")
+            self._log(run, _curve_metrics(live or [], time.time()))
+
+    def _send_result(self, run: _Run, result: SeedResult) -> None:
+        store, key, ended = self._store, (result.trial, result.seed), int(1000 * result.finished_at)
+        digest, status = (
+            _digest([result.status, result.model_sha256]),
+            "FINISHED" if result.status == "ok" else "FAILED",
         )
-        ended = int(1000 * result.finished_at)
-        if self._pending(key, "result", digest := _digest([result.status, result.model_sha256])):
-            curves = store.detail(trial, seed)["curves"]
-            metrics = [
-                Metric(name, point[name], ended, point["step"]) for point in curves for name in point.keys() - {"step"}
+        if run.lacks("result", measured := _digest([digest, result.slope_error])):
+            values = {
+                name: getattr(result, name) for name in (*MEASURES, "value_spread", "wrong_stops", "train_seconds")
+            }
+            metrics = _curve_metrics(store.detail(*key)["curves"], result.finished_at)
+            metrics += [
+                Metric(name, value, ended, result.steps) for name, value in (values | result.late_columns()).items()
             ]
-            metrics += [Metric(name, getattr(result, name), ended, result.steps) for name in _SEED_METRICS]
-            facts = {name: getattr(result, name) for name in ("status", "message", "code_version", "device", "node")}
-            self._log(run_id, metrics, {**configuration.settings.flat(), "seed": seed}, facts)
-            if result.status == "ok":
-                self._client.log_artifact(run_id, str(store.model_path(trial, seed)), "model")
-            self._client.set_terminated(run_id, "FINISHED" if result.status == "ok" else "FAILED", ended)
-            self._mark(key, "result", digest)
-        if self._pending(key, "checks", digest) and (checks := store.checks(trial, seed)):
+            self._log(
+                run, metrics, **{n: getattr(result, n) for n in ("status", "message", "code_version", "device", "node")}
+            )
+            self._tag(run, "fbr.sent.result", measured)
+        if run.lacks("checks", digest) and (checks := store.checks(*key)):
             metrics = [
                 Metric(f"check/{protocol}/{name}/{statistic}", value, ended, result.steps)
                 for protocol, by_check in summarise_checks(checks).items()
                 for name, summary in by_check.items()
                 for statistic, value in summary.scalars().items()
             ]
-            self._log(run_id, metrics, {}, {})
-            self._mark(key, "checks", digest)
+            self._log(run, metrics)
+            self._tag(run, "fbr.sent.checks", digest)
+        if run.status != status:
+            self._set_status(run, status, result.finished_at)
+        if (
+            result.status == "ok"
+            and run.lacks("model", digest)
+            and self._send_file(run, store.model_path(*key), "model")
+        ):
+            self._tag(run, "fbr.sent.model", digest)
 
     def send_report(self) -> None:
         if "0" in self._runs:
             for name in ("report.html", "results.csv"):
-                self._client.log_artifact(self._runs["0"][0], str(self._store.folder / name))
-
-
-def _create_database(database: Path) -> None:
-    """Build the store under another name first: a migration that is killed half way leaves it unusable."""
-    if database.exists():
-        return
-    draft = database.with_name(f"{database.name}.draft")
-    for leftover in database.parent.glob(f"{draft.name}*"):
-        leftover.unlink()
-    MlflowClient(sqlite_uri(draft)).get_experiment_by_name("Default")
-    draft.rename(database)
+                self._send_file(self._runs["0"], self._store.folder / name)

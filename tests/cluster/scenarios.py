@@ -107,6 +107,7 @@ def lose_a_node(folder):
     changes = SLOW | {"optimiser.steps": 3000, "checks.seeds": [60]}
     space = write_space(folder / "s.yaml", changes, seeds=2, fixed={"only": {}})
     command = f"cd ~ && FBR_CHECKPOINT_SECONDS=0.5 python fbr-dgm/study/run.py --search {space} --address auto"
+    command += " --gpus-per-trial 1"
     study = subprocess.Popen([BIN / "ray", "exec", config, command], cwd=ROOT)
     wait_for(lambda: study.poll() is not None or head.run("ls ~/runs/s/trials/*/*.checkpoint 2>/dev/null || true"))
     assert study.poll() is None and worker.run("ls ~").split().count("runs") == 0

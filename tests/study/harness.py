@@ -158,6 +158,9 @@ def assert_whole(folder, uri, trials, seeds):
     searched = Counter(run.data.tags["fbr.key"] for run in runs if run.data.tags.get("phase") != "confirmation")
     assert searched == Counter([*map(str, range(trials)), *map("/".join, expected)])
     assert len({run.data.tags["fbr.key"] for run in runs}) == len(runs)
+    for run in runs:
+        steps = [point.step for point in MlflowClient(uri).get_metric_history(run.info.run_id, "loss/total")]
+        assert len(set(steps)) == len(steps)
     configurations = [json.loads(path.read_text()) for path in folder.glob("trials/*/configuration.json")]
     suggested = [str(one["parameters"]) for one in configurations if one["parameters"]]
     told = [trial for trial in optuna_trials(folder) if trial.state.name != "FAIL"]

@@ -88,14 +88,18 @@ def test_mlflow_holds_curves_checks_and_models(study):
     assert all(len(client.get_metric_history(child.info.run_id, f"loss/{term}")) == 15 for term in terms)
     assert len(client.get_metric_history(child.info.run_id, "value_error")) > 5
     assert child.data.metrics["value_error"] == float(rows(study.folder)[1]["value_error"])
+    assert len(client.get_metric_history(child.info.run_id, "curvature_error")) == 15
+    assert {"slope_error", "curvature_error", "holding_map_error"} <= parent.data.metrics.keys()
     assert {"holding_error", "boundary_error", "check/corrected/control/standard_error"} <= child.data.metrics.keys()
     (model,) = client.list_artifacts(child.info.run_id, "model")
     assert fbr_core.load(client.download_artifacts(child.info.run_id, model.path)).training.seed == 1
     assert "report.html" in [artifact.path for artifact in client.list_artifacts(parent.info.run_id)]
 
 
-def test_the_terminal_ends_with_the_ranking_and_holds_no_noise(study):
-    assert re.search(r"Rank.*closed-form baseline +0.0642.*Recipe quick.*fbr ui", study.command.out, re.DOTALL)
+def test_the_terminal_begins_and_ends_with_the_verdict_and_holds_no_noise(study):
+    assert re.search(
+        r"\A\nWe compared FBR-DGM.*Rank.*closed-form baseline +0.0642.*fbr ui.*in short", study.command.out, re.DOTALL
+    )
     assert all(
         line.startswith(("Study ", "Training ", "Runs: ", "Checks: ")) for line in study.command.err.splitlines()
     )
@@ -154,7 +158,7 @@ def test_the_report_and_the_mlflow_ui_in_a_browser(study, tmp_path):
         page.on("request", lambda request: requests.append(request.url))
         page.goto((study.folder / "report.html").as_uri())
         assert [url for url in requests if not url.startswith(("data:", "file:"))] == []
-        assert page.locator("h2").first.inner_text() == "Verdict" and "Recipe quick" in page.inner_text(".verdict")
+        assert page.locator("h2").first.inner_text() == "Verdict" and "quick recipe" in page.inner_text(".verdict")
         widths = page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth)")
         assert len(widths) >= 8 and min(widths) > 500
         assert "0.263 ± 0.077" in page.locator("#table1_value tr.published").nth(1).inner_text()
@@ -162,6 +166,11 @@ def test_the_report_and_the_mlflow_ui_in_a_browser(study, tmp_path):
         url = server.until(lambda: server.out.strip())
         assert url.startswith("http://127.0.0.1:")
         page.goto(url)
+        errors = page.locator('.ag-center-cols-container .ag-row [col-id*="value_error"]')
+        expect(errors).to_have_count(4, timeout=90_000)
+        placed = errors.evaluate_all("cells => cells.map(cell => [cell.getBoundingClientRect().top, cell.innerText])")
+        shown = [float(text) for _, text in sorted(placed)]
+        assert shown == sorted(shown) and page.get_by_text("curvature_error").count()
         for name in ("dgm", "fbr"):
             index = page.locator(".ag-row", has=page.get_by_role("link", name=name, exact=True)).get_attribute(
                 "row-index"

@@ -13,11 +13,13 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import psutil
 import pytest
+import torch
+from mlflow import MlflowClient
 
 import fbr_core
 from study.execution.tuning import ROUND_TRIALS
 from study.search.schedule import MAX_ATTEMPTS
-from study.tracking.uri import sqlite_uri
+from study.tracking.uri import sqlite_file, sqlite_uri
 from tests.study.harness import (
     RANGE,
     SLOW,
@@ -104,15 +106,27 @@ def test_twenty_kills_at_random_moments_lose_nothing(tmp_path):
         assert model.read_bytes() == (folder / "models" / model.name).read_bytes()
 
 
-def test_a_dead_workers_trial_goes_on_from_its_checkpoint_to_the_same_weights(tmp_path):
-    space, folder = write_space(tmp_path / "s.yaml", SLOW, fixed={"only": {}}), tmp_path / "runs/s"
+def growing_runs(folder, uri):
+    with suppress(AttributeError):  # The experiment is not there yet.
+        if sqlite_file(uri).exists():
+            return [run for run in mlflow_runs(folder, uri) if "loss/total" in run.data.metrics]
+
+
+def test_a_seed_is_live_in_mlflow_and_outlives_its_worker_with_the_same_weights(tmp_path):
+    changes = SLOW | {"optimiser.steps": 4000}
+    space, folder = write_space(tmp_path / "s.yaml", changes, fixed={"only": {}}), tmp_path / "runs/s"
     command = search(space, cwd=tmp_path, env=OFTEN)
     command.until(lambda: list(folder.glob("trials/*/*.checkpoint")))
+    uri = sqlite_uri(tmp_path / "mlflow.db")
+    (live,) = command.until(lambda: growing_runs(folder, uri))
+    assert live.info.status == "RUNNING" and not result_files(folder)
     kill(command.trial_workers())
     command.finish()
+    assert_whole(folder, uri, trials=1, seeds=1)
+    assert len(MlflowClient(uri).get_metric_history(live.info.run_id, "loss/total")) == 20
     (row,) = rows(folder)
     assert (row["status"], row["attempts"]) == ("ok", "2") and int(row["resumed_from_step"]) > 0
-    unbroken = fbr_core.train(recipe="quick", settings=TINY | SLOW)
+    unbroken = fbr_core.train(recipe="quick", settings=TINY | changes)
     assert fbr_core.load(folder / "models/trial-0000-seed-0.safetensors").parameters.equal(unbroken.parameters)
     assert not list(folder.glob("trials/*/*.checkpoint"))
 
@@ -198,6 +212,7 @@ def test_trials_share_declared_gpus(tmp_path):
     space, declared = write_space(tmp_path / "s.yaml", trials=2, parameters=RANGE), json.dumps({"GPU": 1, "CPU": 2})
     command = search(space, "--gpus-per-trial", 0.5, cwd=tmp_path, env={"RAY_OVERRIDE_RESOURCES": declared}).finish()
     assert "Training 2 at a time, with 0.5 GPU each" in command.err
+    assert torch.cuda.is_available() or command.err.count("use the CPU") == 1
     assert [row["gpus"] for row in rows(tmp_path / "runs/s")] == ["0", "0"]
 
 

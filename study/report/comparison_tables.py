@@ -1,0 +1,80 @@
+"""The figures behind the verdict: error ratios, each measure with its interval, and the noise of Adam's last step."""
+
+from collections.abc import Sequence
+
+from study.report import published
+from study.report.findings import Findings
+from study.report.formats import Table, summary
+from study.search.records import MEASURE_NAMES
+from study.search.statistics import Ratio, mean_and_margin
+
+
+def _ratio(ratio: Ratio | None) -> str:
+    if ratio is None:
+        return "-"
+    interval = f" [{ratio.low:.3g}, {ratio.high:.3g}]" if ratio.seeds > 1 else ""
+    return f"{ratio.ratio:.3g}{interval}" + f" {ratio.verdict}" * (ratio.verdict in ("better", "worse"))
+
+
+def comparison_table(findings: Findings, measures: Sequence[str]) -> Table:
+    rows = []
+    for one in findings.comparisons:
+        recipes = " against ".join(dict.fromkeys([one.subject.recipe, one.other.recipe]))
+        seeds = f"{one.seeds}{' fresh' * one.fresh}" + (
+            " ({} and {} without a model)".format(*one.lost) * any(one.lost)
+        )
+        for when, ratios in (("", one.ratios), (", late steps", one.late)):
+            if ratios:
+                names = [findings.label(one.subject) + when, findings.label(one.other)]
+                rows.append([*names, recipes, seeds, *(_ratio(ratios.get(measure)) for measure in measures)])
+    note = (
+        "Error ratios over paired seeds, with 95 % intervals; below 1 is better. Each interval stands alone, so about "
+        "one in twenty shows a difference by chance. A verdict holds for its recipe only."
+    )
+    header = ["Configuration", "Against", "Recipe", "Seeds", *(MEASURE_NAMES[measure] for measure in measures)]
+    return Table("comparisons", "Comparisons", note, header, rows)
+
+
+def _interval(values: Sequence[float | None]) -> str:
+    mean, margin = mean_and_margin(values)
+    if mean is None:
+        return "-"
+    return f"{100 * mean:.3g}" + (
+        f" [{100 * max(mean - margin, 0):.3g}, {100 * (mean + margin):.3g}]" if margin else ""
+    )
+
+
+def overview_table(findings: Findings) -> Table:
+    rows = []
+    for market in findings.markets:
+        protocol = "corrected" if market.settings.checks.protocol == "corrected" else "paper"
+        described = "corrected" if protocol == "corrected" else "as printed"
+        for one in market.featured:
+            errors = [[r.counted(m) for r in one.results] for m in ("value_error", "slope_error", "curvature_error")]
+            checked = [checks[protocol] for checks in one.checks if protocol in checks]
+            errors += [[seed[name].scalars()["difference"] for seed in checked] for name in ("wealth", "control")]
+            rows.append(
+                [market.name, findings.label(one.configuration), "this study", *map(_interval, errors), described]
+            )
+        if published.applies(market.settings):
+            utility = market.settings.problem.utility
+            for row, (name, value, *_) in enumerate(published.VALUE[utility][:2]):
+                checks = [published.CHECKS[check][utility][row][1] for check in ("wealth", "control")]
+                rows.append([market.name, name, published.SOURCE, value, "-", "-", *checks, "as printed"])
+    header = ["Market", "Method", "Source", "Value %", "v_z %", "v_zz %", "Wealth check %", "Control check %", "Checks"]
+    note = "Mean errors with 95 % intervals over seeds. Published figures are means ± deviations over five seeds."
+    return Table("overview", "Value, derivatives and checks", note, header, rows)
+
+
+def late_table(findings: Findings) -> Table:
+    rows = []
+    for one in (one for market in findings.markets for one in market.featured):
+        for measure, name in MEASURE_NAMES.items():
+            if seeds := [(r.counted(measure), *r.late[measure]) for r in one.results if measure in r.late]:
+                rows.append([findings.label(one.configuration), name, *map(summary, zip(*seeds, strict=True))])
+    header = ["Configuration", "Error", "Last step %", "Mean over late steps %", "Spread over late steps %"]
+    note = (
+        "Adam does not settle, so the last step is one draw among many. The late steps are up to eleven from the last "
+        "twentieth of a run; ± is over seeds. The setting optimiser.average removes much of this noise."
+    )
+    return Table("late_steps", "The noise of the last step", note, header, rows)

@@ -1,0 +1,27 @@
+"""Reading a study of an earlier format. Its files are left as they are."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from fbr_core.checks.errors import Profile, derivatives, score
+from fbr_core.errors import InputError
+from study.storage.references import ReferenceCache
+from study.storage.store import Store
+
+
+def add_missing_measures(store: Store) -> None:
+    """Format 1 has no derivative or map errors. They are computed from the models, or stay blank without one."""
+    references = ReferenceCache(store.folder)
+    for key, result in store.results.items():
+        settings = store.configurations[result.trial].settings
+        lacking = result.status == "ok" and result.slope_error is None
+        if lacking and (stored := store.detail(*key).get("profile")) and "slope" not in stored:
+            from fbr_core.neural.model_file import load_model
+
+            with suppress(InputError):
+                slope, curvature = derivatives(load_model(store.model_path(*key)), settings)
+                found = score(
+                    Profile(**stored, slope=slope, curvature=curvature), Profile(**references.get(settings)["profile"])
+                )
+                new = {name: found[name] for name in ("slope_error", "curvature_error", "holding_map_error")}
+                store.results[key] = replace(result, **new)

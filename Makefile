@@ -1,4 +1,5 @@
 PYTHON ?= python3
+NEW_ENOUGH := import sys; sys.exit(sys.version_info < (3, 11))
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadgroup
@@ -8,8 +9,11 @@ PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadgroup
 install: .venv/installed
 install-dev: .venv/installed-dev
 
+# The environment is made afresh unless a usable Python finished making it.
 .venv/installed: pyproject.toml constraints.txt
-	$(PYTHON) -m venv .venv
+	@$(PYTHON) -c '$(NEW_ENOUGH)' || { echo "fbr-dgm needs Python 3.11 or later, and $(PYTHON) is \
+	$$($(PYTHON) --version 2>&1 || echo missing); try: make PYTHON=python3.11" >&2; exit 2; }
+	@test -e $@ && $(BIN)/python -c '$(NEW_ENOUGH)' || $(PYTHON) -m venv --clear .venv
 	$(PIP) --editable .
 	touch $@
 

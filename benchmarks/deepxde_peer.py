@@ -13,7 +13,7 @@ from torch import Tensor
 from benchmarks.autograd_peer import derivatives
 from fbr_core.arrays import Array
 from fbr_core.dual import DualValue
-from fbr_core.problem import Problem
+from fbr_core.problems.problem import Problem
 from fbr_core.solution import Solution
 
 HALF_WIDTH = 1.5
@@ -45,17 +45,20 @@ class DeepXdeSolution(Solution):
         dual = self.dual
 
         def size(z: Tensor) -> Tensor:
-            return dual.L * self._sum(np.abs(dual.c * dual.lam), z)
+            return dual.L * self._sum(np.abs(dual.objective.lump * dual.lam), z)
 
         def residual(x: Tensor, w: Tensor) -> Tensor:
             z, w_z, w_s = x[:, :1], dde.grad.jacobian(w, x, j=0), dde.grad.jacobian(w, x, j=1)
             spatial = (
-                -dde.grad.hessian(w, x, i=0, j=0) + dual.kappa * w_z + dual.rho * w + self._sum(dual.c * dual.lam, z)
+                -dde.grad.hessian(w, x, i=0, j=0)
+                + dual.kappa * w_z
+                + dual.rho * w
+                + self._sum(dual.objective.lump * dual.lam, z)
             )
             return torch.minimum(w_s + dual.L * spatial, w) / size(z)
 
         def far_gap(x: Array) -> Array:
-            return (dual.far_field(dual.L * x[:, 1], x[:, 0]).value - dual.payoff(x[:, 0]).value)[:, None]
+            return (dual.far_field(dual.L * x[:, 1], x[:, 0]).value - dual.payoff(x[:, 1], x[:, 0]).value)[:, None]
 
         domain = dde.geometry.GeometryXTime(dde.geometry.Interval(*self.bounds), dde.geometry.TimeDomain(0, 1))
         sides = dde.icbc.DirichletBC(domain, far_gap, lambda _, on_boundary: on_boundary)
@@ -77,5 +80,5 @@ class DeepXdeSolution(Solution):
             return self._net(torch.stack([z, tau / self.dual.L], dim=1))[:, 0]
 
         w, _, w_z, w_zz = (part.detach().numpy() for part in derivatives(gap, torch.tensor(tau), torch.tensor(z)))
-        payoff = self.dual.payoff(z)
+        payoff = self.dual.payoff(tau, z)
         return DualValue(payoff.value + w, payoff.slope + w_z, payoff.curvature + w_zz, w <= 0)

@@ -1,11 +1,24 @@
-"""Mixed optimal stopping and control: how much stock to hold, and when to stop investing.
+"""Mixed optimal stopping and control: what to hold, what to spend, and when to stop or retire.
 
 The names below are the public interface. Submodules are internal.
 """
 
-from fbr_core.api import check, load, solve, train
+from fbr_core.api import check, load, outlook, plot, solve, train
 from fbr_core.errors import InputError, SolverError
-from fbr_core.problem import Problem
-from fbr_core.solution import Points, Solution
+from fbr_core.points import Points
+from fbr_core.problems.problem import Problem
+from fbr_core.solution import Solution
 
-__all__ = ["InputError", "Points", "Problem", "Solution", "SolverError", "check", "load", "solve", "train"]
+__all__ = [
+    "InputError",
+    "Points",
+    "Problem",
+    "Solution",
+    "SolverError",
+    "check",
+    "load",
+    "outlook",
+    "plot",
+    "solve",
+    "train",
+]

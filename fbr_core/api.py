@@ -1,28 +1,38 @@
-"""The functions that `fbr_core` exports. Torch is imported only by those that need it."""
+"""The functions that `fbr_core` exports. Torch and Matplotlib are imported only by those that need them."""
 
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from fbr_core.problem import Problem
-from fbr_core.recipes import resolve
+from fbr_core.errors import InputError
+from fbr_core.inputs import as_count, as_number, as_numbers, usual_floating_point
+from fbr_core.problems.problem import Problem
+from fbr_core.recipes import as_changes, resolve
 from fbr_core.solution import Solution
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from fbr_core.checks.outlook import Outlook
     from fbr_core.checks.trust import CheckResult
     from fbr_core.neural.model import Model
 
 
+@usual_floating_point()
 def solve(problem: Problem | None = None, method: str = "fd", *, settings: Mapping[str, Any] | None = None) -> Solution:
-    """Solve without a network, by `fd`, `btm`, `gca` or the closed-form `baseline`. `settings` has dotted keys."""
-    from fbr_core.reference.methods import reference_solution
+    """Solve without a network, by `fd`, `btm`, `gca` or the closed-form `baseline`. `settings` has dotted keys.
 
-    return reference_solution(method, resolve("quick", settings, problem))
+    `fd` checks each answer of the other methods, which give a `RuntimeWarning` where they are off.
+    """
+    from fbr_core.reference.methods import reference_solution, vetted
+
+    resolved = resolve("quick", settings, problem)
+    return vetted(reference_solution(method, resolved), method, resolved)
 
 
+@usual_floating_point()
 def train(
     problem: Problem | None = None,
     recipe: str = "accurate",
@@ -33,25 +43,59 @@ def train(
     device: str = "cpu",
 ) -> "Model":
     """Train a network that covers the range of `wealth`. Raises `SolverError` if training diverges."""
+    from fbr_core.neural.devices import own_modes
     from fbr_core.neural.training import Trainer
 
-    changes = {**(settings or {}), **({} if wealth is None else {"wealth": np.ravel(wealth).tolist()})}
-    trainer = Trainer(resolve(recipe, changes, problem), seed, device)
-    while not trainer.finished:
-        trainer.step()
-    trainer.losses()
-    return trainer.model()
+    changes = as_changes(settings) | ({} if wealth is None else {"wealth": as_numbers(wealth, "wealth").ravel()})
+    with own_modes():
+        trainer = Trainer(resolve(recipe, changes, problem), seed, device)
+        while not trainer.finished:
+            trainer.step()
+        trainer.losses()
+        return trainer.model()
 
 
 def load(path: str | Path) -> "Model":
     """Open a model file. Raises `InputError`, naming the file, if it is missing, damaged or from a newer release."""
+    from fbr_core.neural.devices import own_modes
     from fbr_core.neural.model_file import load_model
 
-    return load_model(path)
+    with own_modes():
+        return load_model(path)
 
 
+@usual_floating_point()
 def check(model: "Model", *, paths: int = 2000) -> "CheckResult":
     """How far a model can be trusted, with no reference. `paths` is per wealth point; 0 skips the simulations."""
     from fbr_core.checks.trust import check_model
+    from fbr_core.neural.model import Model
 
-    return check_model(model, paths)
+    if not isinstance(model, Model):
+        raise InputError(f"check needs a model from train or load, got {type(model).__name__}")
+    return check_model(model, as_count(paths, "paths", 0, 10**7))
+
+
+def _require_solution(solution: object) -> None:
+    if not isinstance(solution, Solution):
+        raise InputError(f"expected a solution from solve, train or load, got {type(solution).__name__}")
+
+
+@usual_floating_point()
+def outlook(solution: Solution, wealth: float, *, time: float = 0.0, paths: int = 10_000, seed: int = 0) -> "Outlook":
+    """What following the plan is like from this start: when one stops, and how wealth develops."""
+    from fbr_core.checks.outlook import simulate_outlook
+
+    _require_solution(solution)
+    counts = as_count(paths, "paths", 2, 10**6), as_count(seed, "seed", 0, 2**63 - 1)
+    return simulate_outlook(solution, as_number(time, "time"), as_number(wealth, "wealth"), *counts)
+
+
+@usual_floating_point()
+def plot(solutions: Solution | Mapping[str, Solution], *, wealth: float | None = None, time: float = 0.0) -> "Figure":
+    """The boundary, holdings, consumption, and the outlook from `wealth`. A mapping overlays its named cases."""
+    from fbr_core.plots.plan import draw_plan
+
+    cases = {str(name): one for name, one in solutions.items()} if isinstance(solutions, Mapping) else {"": solutions}
+    for one in cases.values() or [None]:
+        _require_solution(one)
+    return draw_plan(cases, as_number(time, "time"), None if wealth is None else as_number(wealth, "wealth"))

@@ -6,14 +6,13 @@ queries back to the exact path.
 
 from collections.abc import Callable
 
-import numba
 import numpy as np
 from scipy.ndimage import maximum_filter
 
 from fbr_core.arrays import Array, Mask
-from fbr_core.problem import Problem
-
-Answers = tuple[Array, Array, Array, Mask]
+from fbr_core.compiled import compiled
+from fbr_core.problems.problem import Problem
+from fbr_core.solution import Answers
 
 TIMES, WEALTHS = 49, 257
 # Relative, for the value, the marginal value and the holding.
@@ -22,7 +21,7 @@ TOLERANCES = np.array([1e-8, 1e-6, 1e-5])
 _ERROR_PER_DIFFERENCE = 1 / 24
 
 
-@numba.njit(cache=True, inline="always", fastmath=True)
+@compiled(inline="always", fastmath=True)
 def _stencil(position: float, size: int) -> tuple[int, tuple[float, float, float, float]]:
     first = min(max(int(position) - 1, 0), size - 4)
     a = position - first
@@ -30,7 +29,7 @@ def _stencil(position: float, size: int) -> tuple[int, tuple[float, float, float
     return first, (-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6)
 
 
-@numba.njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _interpolate(table: Array, sound: Mask, row: Array, column: Array, out: Array, found: Mask) -> None:
     rows, columns = sound.shape
     for k in range(len(row)):
@@ -48,17 +47,25 @@ def _interpolate(table: Array, sound: Mask, row: Array, column: Array, out: Arra
             out[0, k], out[1, k], out[2, k] = value, y, holding
 
 
+def origin(problem: Problem) -> float:
+    """Wealth above this is feasible at all times."""
+    return float(problem.stopping_floor(np.array([0.0, problem.T])).max())
+
+
 class Lookup:
-    """Even in sqrt(T - t) and log(wealth - K). With `time` given, it holds that time alone and is built in moments."""
+    """Even in sqrt(T - t) and the log of wealth above its `origin`. With `time` given, it holds that time alone."""
 
     def __init__(
         self, exact: Callable[[Array, Array], Answers], problem: Problem, low: float, high: float, time: float | None
     ) -> None:
         self._exact, self._problem, self._one_time = exact, problem, time is not None
-        self._axis = np.linspace(np.log(low - problem.K), np.log(high - problem.K), WEALTHS)
+        self._origin = origin(problem)
+        self._axis = np.linspace(np.log(low - self._origin), np.log(high - self._origin), WEALTHS)
         times = problem.T * (1 - np.linspace(0, 1, TIMES) ** 2) if time is None else np.array([time])
-        answers = exact(np.repeat(times, WEALTHS), np.tile(problem.K + np.exp(self._axis), len(times)))
-        table = np.stack(answers[:3], axis=-1).reshape(len(times), WEALTHS, 3)
+        answers = exact(np.repeat(times, WEALTHS), np.tile(self._origin + np.exp(self._axis), len(times)))
+        # The sign carries the stop call, so no cell in which it changes can pass as smooth.
+        signed = np.where(answers.stop, -answers.y, answers.y)
+        table = np.stack([answers.value, signed, answers.tolerance], axis=-1).reshape(len(times), WEALTHS, 3)
         self._table = np.repeat(table, 5, axis=0) if self._one_time else table
         rough = np.zeros(self._table.shape[:2], dtype=bool)
         for axis in (0, 1):
@@ -70,9 +77,9 @@ class Lookup:
     def answer(self, time: Array, wealth: Array) -> Answers:
         problem, axis = self._problem, self._axis
         row = np.zeros_like(time) if self._one_time else (TIMES - 1) * np.sqrt(1 - time / problem.T)
-        column = (np.log(np.maximum(wealth - problem.K, 1e-300)) - axis[0]) / (axis[1] - axis[0])
+        column = (np.log(np.maximum(wealth - self._origin, 1e-300)) - axis[0]) / (axis[1] - axis[0])
         out, found = np.zeros((3, len(time))), np.empty(len(time), dtype=bool)
         _interpolate(self._table, self._sound, row, column, out, found)
-        stop, rest = out[2] == 0, np.flatnonzero(~found)
-        out[0, rest], out[1, rest], out[2, rest], stop[rest] = self._exact(time[rest], wealth[rest])
-        return out[0], out[1], out[2], stop
+        answers, rest = Answers(out[0], np.abs(out[1]), out[2], out[1] < 0), np.flatnonzero(~found)
+        answers.put(rest, self._exact(time[rest], wealth[rest]))
+        return answers

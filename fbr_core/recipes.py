@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from fbr_core.problem import Problem
+from fbr_core.errors import InputError
+from fbr_core.problems.problem import Problem
 from fbr_core.schema import unknown_name
 from fbr_core.settings import Settings
 
@@ -46,8 +47,14 @@ RECIPES: dict[str, dict[str, Any]] = {
 }
 
 
+def as_changes(changes: Mapping[str, Any] | None) -> dict[str, Any]:
+    if changes is not None and not hasattr(changes, "keys"):
+        raise InputError(f"settings must map dotted keys to values, as in {{'network.width': 24}}; got {changes!r:.60}")
+    return {} if changes is None else dict(changes)
+
+
 def resolve(recipe: str, changes: Mapping[str, Any] | None = None, problem: Problem | None = None) -> Settings:
     """A recipe applied to a problem, with dotted keys changed on top."""
-    if recipe not in RECIPES:
+    if not isinstance(recipe, str) or recipe not in RECIPES:
         raise unknown_name("recipe", recipe, RECIPES)
-    return Settings(problem=problem or Problem()).replace({**RECIPES[recipe], **(changes or {})})
+    return Settings(problem=Problem() if problem is None else problem).replace(RECIPES[recipe] | as_changes(changes))

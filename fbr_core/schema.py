@@ -1,13 +1,16 @@
 """The base of every validated settings object: frozen, strict about keys, with one-line errors."""
 
 import difflib
+import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Set
 from typing import Any, Literal, get_args, get_origin
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator, model_validator
 
 from fbr_core.errors import InputError
+from fbr_core.inputs import as_number
 
 
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:
@@ -20,13 +23,26 @@ def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:
     return InputError(f"unknown {kind} {name!r}{hint}")
 
 
-def _read_number(value: Any) -> Any:
+def is_list(value: Any) -> bool:
+    """A list, an array or a tensor with an axis. Text, mappings and sets have no order of numbers."""
+    return (
+        isinstance(value, Iterable)
+        and not isinstance(value, str | bytes | Mapping | Set)
+        and getattr(value, "ndim", 1) > 0
+    )
+
+
+def read_number(value: Any) -> Any:
     """Read `5%` as 0.05, and refuse the forms that could be misread."""
-    if isinstance(value, bool):
+    if isinstance(value, bool | np.bool_):
         raise ValueError(f"expected a number, got {value}")
+    if isinstance(value, np.integer) and not isinstance(value, np.timedelta64):
+        return int(value)
     if not isinstance(value, str):
-        return value
+        return value if value is None or type(value) in (int, float) else as_number(value, "it")
     text = value.strip().replace("\N{MINUS SIGN}", "-")
+    if text.lower() in (".inf", "\N{INFINITY}"):
+        return math.inf
     if "," in text:
         raise ValueError(f"{value!r} has a comma; write a decimal point and no thousands separator, as in 0.05")
     if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)\s*%", text):
@@ -83,8 +99,10 @@ class Schema(BaseModel):
         if get_origin(annotation) is Literal and isinstance(value, str):
             return re.sub(r"[-\s]+", "_", value.strip().lower())
         if get_origin(annotation) is tuple and get_args(annotation)[0] in (int, float):
-            items = value if isinstance(value, Iterable) and not isinstance(value, str | dict) else [value]
-            return [_read_number(item) for item in items]
+            items = value if is_list(value) or isinstance(value, Set) else [value]
+            return [read_number(item) for item in items]
+        if annotation is bool and hasattr(value, "item") and not is_list(value):
+            return value.item()
         if annotation in (int, float, int | None, float | None):
-            return _read_number(value)
+            return read_number(value)
         return value

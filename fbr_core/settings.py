@@ -10,7 +10,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from fbr_core.arrays import Array
-from fbr_core.problem import Problem
+from fbr_core.problems.keys import ONLY_FOR
+from fbr_core.problems.problem import Problem
 from fbr_core.schema import Schema, unknown_name
 
 MAX_GAUSS_NEWTON_PARAMETERS = 20_000
@@ -155,13 +156,17 @@ class Settings(Schema):
 
     def replace(self, changes: Mapping[str, Any]) -> "Settings":
         """A copy with the given dotted keys changed. Raises `InputError` on an unknown key or a bad value."""
-        tree, valid = self.model_dump(), self.flat()
+        tree = self.model_dump()
+        if "problem.kind" in changes:
+            # A key of the old kind that nobody changed must not be taken for one that the user set.
+            own = {key: Problem.model_fields[key].default for key in ONLY_FOR[self.problem.kind]}
+            tree["problem"] = {k: value for k, value in tree["problem"].items() if k not in own or value != own[k]}
         for key, value in changes.items():
-            if key not in valid:
-                raise unknown_name("setting", key, valid)
+            if key not in SETTING_KEYS:
+                raise unknown_name("setting", key, SETTING_KEYS)
             group, _, name = key.rpartition(".")
             (tree[group] if group else tree)[name] = value
         return Settings(**tree)
 
 
-SETTING_KEYS = tuple(Settings().flat())
+SETTING_KEYS = tuple(dict.fromkeys([*(f"problem.{key}" for key in Problem.model_fields), *Settings().flat()]))

@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fbr_core.arrays import Array
+from fbr_core.arrays import Array, Indices
 from fbr_core.dual import DualValue
 from fbr_core.errors import SolverError
 
-DualFunction = Callable[[Array, Array], DualValue]
+# The dual of the points with these indices, at these z.
+DualFunction = Callable[[Indices, Array], DualValue]
 
 GRID_POINTS = 200
 MAX_ITERATIONS = 200
@@ -16,12 +17,11 @@ MAX_ITERATIONS = 200
 
 def bracketed_root(
     dual: DualFunction,
-    tau: Array,
     wealth: Array,
     floor: Array,
     start: Array,
-    bounds: tuple[float, float],
-    tolerance: float,
+    bounds: tuple[float, float] = (-np.inf, np.inf),
+    tolerance: float = 1e-10,
     newton: bool = True,
 ) -> tuple[Array, DualValue]:
     """Solve -v_z / y = wealth for z in `bounds`; return z and the dual there.
@@ -30,7 +30,7 @@ def bracketed_root(
     fails to shrink is replaced by bisection. Without a root in `bounds`, z ends at the nearer bound.
     """
     z = np.clip(start, *bounds)
-    root, found = z.copy(), dual(tau, z)
+    root, found = z.copy(), dual(np.arange(len(z)), z)
     low, high = np.full_like(z, bounds[0]), np.full_like(z, bounds[1])
     last_step, open_points, here = np.full_like(z, np.inf), np.arange(len(z)), found
     for _ in range(MAX_ITERATIONS):
@@ -42,22 +42,27 @@ def bracketed_root(
         low, high = np.where(too_rich, z, low), np.where(too_rich, high, z)
         with np.errstate(all="ignore"):
             step = np.log(cushion / wanted) * cushion * y / (here.curvature - here.slope)
+            closed = np.isfinite(high - low)
             usable = newton & (z + step >= low) & (z + step <= high) & (np.abs(step) <= np.minimum(last_step / 2, 4))
-            fallback = np.where(np.isfinite(high - low), (low + high) / 2 - z, np.where(too_rich, 0.5, -0.5))
+            # Until the root is bracketed, each step may be twice the last.
+            stride = np.where(np.isfinite(last_step), np.clip(2 * last_step, 0.5, 8), 0.5)
+            fallback = np.where(closed, (low + high) / 2 - z, np.where(too_rich, stride, -stride))
         step = np.where(usable, step, fallback)
         keep = np.abs(step) > tolerance
         if not keep.any():
             return root, found
         open_points = open_points[keep]
-        tau, wealth, floor, low, high = (array[keep] for array in (tau, wealth, floor, low, high))
+        wealth, floor, low, high = (array[keep] for array in (wealth, floor, low, high))
         z, last_step = (z + step)[keep], np.abs(step[keep])
-        here = dual(tau, z)
+        here = dual(open_points, z)
         root[open_points] = z
         found.put(open_points, here)
     raise SolverError(f"no dual point matches wealth {wealth[0]:g}")
 
 
-def grid_minimum(dual: DualFunction, tau: Array, wealth: Array, bounds: tuple[float, float]) -> tuple[Array, DualValue]:
+def grid_minimum(
+    dual: Callable[[Array, Array], DualValue], tau: Array, wealth: Array, bounds: tuple[float, float]
+) -> tuple[Array, DualValue]:
     """The paper's transform: the best of 200 evenly spaced values of y."""
     y = np.linspace(np.exp(bounds[0]), np.exp(bounds[1]), GRID_POINTS)
     z = np.empty_like(tau)

@@ -1,9 +1,11 @@
 """Finding and reading search spaces and problem files."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from fbr_core.errors import InputError
-from fbr_core.problem import Problem
+from fbr_core.problems.problem import Problem
 from fbr_core.recipes import RECIPES
 from fbr_core.schema import unknown_name
 from search_spaces.space import Space
@@ -29,9 +31,10 @@ def load_space(name: str) -> tuple[str, Space]:
     return path.stem, space
 
 
-def load_problem(path: Path) -> Problem:
+def load_problem(path: Path, changes: Mapping[str, Any] | None = None) -> Problem:
+    """The file's problem with some keys changed. They are judged together: either may be incomplete alone."""
     values = read_mapping(path)
     try:
-        return Problem(**values)
+        return Problem(**values | dict(changes or {}))
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{path}{', with --set' * bool(changes)}: {error}") from None

@@ -3,7 +3,6 @@
 Every scalar stays text until a schema types it, so YAML 1.1 cannot misread `1e-3`, `010`, `1:30` or `no`.
 """
 
-import codecs
 import re
 import warnings
 from itertools import pairwise
@@ -14,34 +13,20 @@ import yaml
 
 from fbr_core.errors import InputError
 from fbr_core.files import local_path
+from search_spaces.text import decode
 
-MAX_BYTES = 256 * 1024
+# Room for the correlations of the most stocks that a problem may have.
+MAX_BYTES = 8 * 2**20
+MAX_VALUES = 300_000
 MAX_DEPTH = 16
 MAX_ALIASES = 200
-MAX_VALUES = 50_000
-
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def _decode(content: bytes, path: Path) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content:
-        encoding = "utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"
-    try:
-        text = content.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise InputError("it is not text, or it is cut short") from None
-        # Keys and numbers are ASCII in every legacy code page, so a wrong guess can only change names and comments.
-        text = content.decode("cp1252", errors="replace")
-        if not re.sub("#.*", "", text).replace("\xa0", " ").isascii():
-            warnings.warn(f"{path} is not UTF-8, so its names were read as Windows-1252", UnicodeWarning, stacklevel=2)
-    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\xa0", " ")
+    text, guessed = decode(content)
+    # Keys and numbers are ASCII in every legacy code page, so a wrong guess can only change names and comments.
+    if guessed and not re.sub("#.*", "", text).isascii():
+        warnings.warn(f"{path} is not UTF-8, so its names were read as Windows-1252", UnicodeWarning, stacklevel=2)
     # PyYAML refuses every tab, but only those that indent a line are ambiguous.
     return re.sub(r"(?<=\S) *\t[ \t]*|^[ \t]+(?=[\r\n]|\Z)", " ", text, flags=re.MULTILINE)
 
@@ -108,7 +93,7 @@ def read_mapping(path: Path) -> dict[str, Any]:
         with open(path, "rb") as file:
             content = file.read(MAX_BYTES + 1)
         if len(content) > MAX_BYTES:
-            raise InputError(f"it is larger than the limit of {MAX_BYTES // 1024} KiB")
+            raise InputError(f"it is larger than the limit of {MAX_BYTES // 2**20} MiB")
         values = parse(_decode(content, path))
         if not isinstance(values, dict):
             raise InputError("it is empty" if values is None else "expected lines of the form `key: value`")

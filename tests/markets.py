@@ -12,7 +12,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from fbr_core.dual import Dual
-from fbr_core.problem import Problem
+from fbr_core.problems.problem import Problem
 from fbr_core.reference.finite_difference import FiniteDifference
 
 DATA = Path(__file__).parent / "data"
@@ -25,7 +25,7 @@ def _reference_cases():
     for name in dict.fromkeys(row["case"] for row in rows):
         own = [row for row in rows if row["case"] == name]
         columns = ("time", "wealth", "value", "dual", "holding", "stop")
-        problem = Problem(**{key: own[0][key] for key in Problem.model_fields})
+        problem = Problem(**{key: own[0][key] for key in Problem.model_fields if key in own[0]})
         cases[name] = problem, SimpleNamespace(**{key: np.array([float(row[key]) for row in own]) for key in columns})
     return cases
 

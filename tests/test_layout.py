@@ -79,7 +79,19 @@ def test_solving_loads_no_heavy_library():
 
 
 def test_the_public_names_are_those_promised():
-    names = {"InputError", "Points", "Problem", "Solution", "SolverError", "check", "load", "solve", "train"}
+    names = {
+        "InputError",
+        "Points",
+        "Problem",
+        "Solution",
+        "SolverError",
+        "check",
+        "load",
+        "outlook",
+        "plot",
+        "solve",
+        "train",
+    }
     assert set(fbr_core.__all__) == names
 
 

@@ -1,21 +1,25 @@
 """Errors of a solution against a reference. All errors are fractions."""
 
-from dataclasses import dataclass, field
+import warnings
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from fbr_core.arrays import Array
-from fbr_core.errors import InputError
+from fbr_core.dual import Dual
+from fbr_core.errors import AccuracyWarning, InputError
+from fbr_core.points import Points
 from fbr_core.reference.methods import reference_solution
 from fbr_core.settings import Settings
-from fbr_core.solution import Solution, paper_interval
+from fbr_core.solution import Solution
 
 MAP_TIMES = 10
 MAP_WEALTHS = 37
 # The paper evaluates its network on |z| < 1.
 EVALUATION_HALF_WIDTH = 1.0
 DUAL_POINTS = 100
+POOR_REFERENCE = 3e-5
 
 Rows = list[list[float]]
 
@@ -26,7 +30,8 @@ class Profile:
 
     The map holds NaN where wealth is infeasible or the solution does not answer. `stops_first` says, for each time,
     whether one stops below the first boundary inside the wealth range. `slope` and `curvature` are v_z and v_zz at the
-    map's times and `evaluation_points`; a study of format 1 has not stored them.
+    map's times and `evaluation_points`. `scale` and `map_scale` are what errors of the value are divided by. `holding`
+    is the length of the vector of holdings, with the sign of the Sharpe ratio. A study of format 1 lacks the last four.
     """
 
     wealth: list[float]
@@ -41,15 +46,17 @@ class Profile:
     stops_first: list[bool]
     slope: Rows = field(default_factory=list)
     curvature: Rows = field(default_factory=list)
+    scale: list[float] = field(default_factory=list)
+    map_scale: Rows = field(default_factory=list)
 
 
 def _map_times(settings: Settings) -> Array:
-    return settings.problem.T * np.arange(MAP_TIMES) / MAP_TIMES
+    return settings.problem.span * np.arange(MAP_TIMES) / MAP_TIMES
 
 
 def evaluation_points(settings: Settings) -> Array:
     """The middles of equal cells of z over the paper's evaluation domain, moved with the problem."""
-    low, high = paper_interval(settings.problem, EVALUATION_HALF_WIDTH)
+    low, high = Dual(settings.problem).paper_interval(EVALUATION_HALF_WIDTH)
     return low + (high - low) * (np.arange(DUAL_POINTS) + 0.5) / DUAL_POINTS
 
 
@@ -60,55 +67,64 @@ def derivatives(solution: Solution, settings: Settings) -> tuple[Rows, Rows]:
     return at.slope.reshape(z.shape).tolist(), at.curvature.reshape(z.shape).tolist()
 
 
-def _fill(solution: Solution, time: float, wealth: Array, values: Array, holdings: Array) -> None:
+def _columns(solution: Solution, points: Points) -> Array:
+    """The value, the holding, the scale and the stop call."""
+    weights = solution.problem.market.weights
+    along = weights / (np.linalg.norm(weights) or 1.0) * (np.sign(solution.problem.theta) or 1.0)
+    scale = solution.dual.error_scale(points.time, points.wealth, points.value, points.dual)
+    return np.array([points.value, points.holdings @ along, scale, points.stop])
+
+
+def _fill(solution: Solution, time: float, wealth: Array, out: Array) -> None:
     """Write the answers that exist, by halving the wealth points until those without one stand alone."""
     try:
-        answer = solution.evaluate(time, wealth)
-        values[:], holdings[:] = answer.value, answer.holding
+        out[:] = _columns(solution, solution.evaluate(time, wealth))
     except InputError:
         middle = len(wealth) // 2
         for half in (slice(middle), slice(middle, None)) if middle else ():
-            _fill(solution, time, wealth[half], values[half], holdings[half])
+            _fill(solution, time, wealth[half], out[:, half])
 
 
-def profile(solution: Solution, settings: Settings, values_from: Solution | None = None) -> Profile:
+def profile(solution: Solution, settings: Settings) -> Profile:
     """Raises `InputError` if the solution cannot answer at the wealth points."""
-    wealth, transform = settings.wealth_points(), settings.scoring.transform
-    points = solution.evaluate(0.0, wealth, transform)
-    value = points.value if values_from is None else values_from.evaluate(0.0, wealth).value
-    times = _map_times(settings)
+    wealth, times = settings.wealth_points(), _map_times(settings)
+    value, holding, scale, stop = _columns(solution, solution.evaluate(0.0, wealth, settings.scoring.transform))
     grid = np.linspace(wealth.min(), wealth.max(), MAP_WEALTHS)
-    values, holdings = np.full((2, MAP_TIMES, MAP_WEALTHS), np.nan)
-    boundaries, stops_first = [], []
+    maps, boundaries = np.full((4, MAP_TIMES, MAP_WEALTHS), np.nan), []
     for row, time in enumerate(times):
-        _fill(solution, time, grid, values[row], holdings[row])
+        _fill(solution, time, grid, maps[:, row])
         boundaries.append([float(x) for x in solution.boundaries(time) if grid[0] < x < grid[-1]])
-        stops_first.append(bool(holdings[row, 0] == 0))
-    columns = (wealth, value, points.holding, points.stop, times, grid, values, holdings)
-    lists: list[Any] = [
-        *(column.tolist() for column in columns),
-        boundaries,
-        stops_first,
-        *derivatives(solution, settings),
-    ]
+    columns = (wealth, value, holding, stop == 1, times, grid, maps[0], maps[1])
+    lists: list[Any] = [*(column.tolist() for column in columns), boundaries, (maps[3, :, 0] == 1).tolist()]
+    lists += [*derivatives(solution, settings), scale.tolist(), maps[2].tolist()]
     return Profile(*lists)
 
 
 def reference_profile(settings: Settings) -> Profile:
     """Values at the wealth points come from `scoring.reference`, and all else from `fd`, whose derivatives are best."""
     exact, method = settings.replace({"scoring.transform": "root"}), settings.scoring.reference
-    values_from = None if method == "fd" else reference_solution(method, exact)
-    return profile(reference_solution("fd", exact), exact, values_from)
+    found = profile(reference_solution("fd", exact), exact)
+    if method == "fd":
+        return found
+    values = reference_solution(method, exact).evaluate(0.0, found.wealth).value
+    if (error := np.abs(relative_errors(values, found)).max()) > POOR_REFERENCE:
+        message = f"the tree that scores values is itself up to {100 * error:.2g} % off here; set scoring.reference=fd"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return replace(found, value=values.tolist(), scale=values.tolist() if found.scale == found.value else found.scale)
 
 
 def relative_errors(values: Array | list[float], reference: Profile) -> Array:
-    return np.asarray(values) / reference.value - 1
+    return np.subtract(values, reference.value) / reference.scale
 
 
 def _miscalled(mine: Profile, reference: Profile, row: int) -> float:
-    """The length, in log wealth, on which the stop calls differ. For one boundary, its relative error."""
-    edges = sorted(mine.boundaries[row] + reference.boundaries[row])
-    lengths = np.diff(np.log([reference.map_wealth[0], *edges, reference.map_wealth[-1]]))
+    """The length, in log wealth, on which the stop calls differ. For one boundary, its relative error.
+
+    A range that reaches 0 or below is first moved up, to start at its own length.
+    """
+    low, high = reference.map_wealth[0], reference.map_wealth[-1]
+    edges = np.array([low, *sorted(mine.boundaries[row] + reference.boundaries[row]), high])
+    lengths = np.diff(np.log(edges if low > 0 else edges - low + ((high - low) or 1)))
     return float(lengths[int(mine.stops_first[row] == reference.stops_first[row]) :: 2].sum())
 
 
@@ -155,7 +171,7 @@ def score_values(values: list[float], reference: Profile) -> dict[str, Any]:
 
 def score(mine: Profile, reference: Profile) -> dict[str, Any]:
     """Every measure. A holding's error is None where the reference holds nothing at all."""
-    waiting = ~np.array(reference.stop)
+    waiting = ~np.array(reference.stop) & (np.array(reference.holding) != 0)
     holding = np.array(mine.holding)[waiting] / np.array(reference.holding)[waiting] - 1
     return score_values(mine.value, reference) | {
         "holding_error": float(np.abs(holding).mean()) if waiting.any() else None,

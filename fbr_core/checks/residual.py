@@ -14,13 +14,16 @@ from scipy.interpolate import RegularGridInterpolator
 
 from fbr_core.arrays import Array, chunks
 from fbr_core.neural.model import Model
+from fbr_core.points import Points
+from fbr_core.problems.preferences import Log
 from fbr_core.reference.complementarity import clustered_grid, solve_obstacle, time_levels
-from fbr_core.solution import Points
 
 LEVELS = 120
 NODES = 800
 MARGIN = 1.5
 ROUNDING = 1e-12
+# Log utility is a difference of two powers, and a riskless plan's date is found by a search.
+CLOSED_FORM_ERROR = 1e-8
 
 
 class ResidualField:
@@ -50,7 +53,7 @@ class ResidualField:
         obstacle = np.where(stops, np.abs(gap), np.maximum(-gap, 0))
         for side in (0, -1):
             edge = (self._tau[1:], z[1:, side])
-            misfit = gap[1:, side] + dual.payoff(edge[1]).value - dual.far_field(*edge).value
+            misfit = gap[1:, side] + dual.payoff(*edge).value - dual.far_field(*edge).value
             obstacle[1:, side] = np.abs(misfit) + dual.far_field_error(*edge)
         obstacle[0] = np.abs(gap[0])
         self._error = MARGIN * solve_obstacle(self._tau, self._z, dual.kappa, dual.rho, obstacle, source)[0]
@@ -70,13 +73,13 @@ class ResidualField:
         return float(np.sqrt(np.mean(residual**2))), float(np.abs(residual).max()), bool(self._convex[:, used].all())
 
     def value_error(self, points: Points) -> Array:
-        """An estimate from above of |value - true value| / true value at each of the model's answers."""
+        """An estimate from above of the value's error, in the problem's own measure, at each of the model's answers."""
         model = self._model
         tau, z = model.dual.tau(points.time.ravel()), np.log(points.dual.ravel())
         value, wealth = points.value.ravel(), points.wealth.ravel()
-        error = np.zeros_like(z)
+        error, exact = np.zeros_like(z), model.dual.riskless or model.dual.endless
         for part in chunks(len(z), 512):
-            far = model.outside(z[part]) & (tau[part] > 0)
+            far = model.outside(z[part]) & (tau[part] > 0) & (not exact)
             error[part][far] = MARGIN * model.dual.far_field_error(tau[part][far], z[part][far])
         if self._convex.size:
             field = RegularGridInterpolator((self._tau, self._z), self._error, bounds_error=False, fill_value=0.0)
@@ -87,6 +90,7 @@ class ResidualField:
                 lowest = np.maximum(model.dual_value(*line).value - field(line), model.dual.far_field(*line).value)
                 for i in np.flatnonzero(tau == level):
                     error[i] = max(error[i], value[i] - (lowest + wealth[i] * np.exp(self._z)).min())
-        true_at_least = np.maximum(value - error, 0)
+        scale = model.dual.error_scale(points.time.ravel(), wealth, np.maximum(value - error, 0), np.exp(z))
+        least = CLOSED_FORM_ERROR if exact or isinstance(model.problem.preferences, Log) else ROUNDING
         with np.errstate(divide="ignore"):
-            return (error / true_at_least + ROUNDING).reshape(points.value.shape)
+            return (error / scale + least).reshape(points.value.shape)

@@ -9,7 +9,7 @@ from fbr_core.arrays import Array, Mask, chunks
 from fbr_core.checks.paths import Paths
 from fbr_core.dual import Dual
 from fbr_core.errors import InputError, SolverError
-from fbr_core.problem import Problem
+from fbr_core.problems.problem import Problem
 from fbr_core.settings import CheckSettings
 from fbr_core.solution import Solution
 
@@ -18,11 +18,13 @@ CHECKS = ("wealth", "control")
 BLOCK_PATHS = 1024
 BLOCK_WEALTHS = 10
 STANDARD_ERRORS = 4.0
+# A plan that spends runs for decades, and each step costs more.
+MOST_STEPS, MOST_SPENDING_STEPS = 2000, 500
 
 
 @dataclass(frozen=True)
 class Simulation:
-    """Relative differences (earned - claimed) / claimed. Lists hold a row for each check and a column for each wealth.
+    """Earned less claimed, in the problem's measure of error, with a row for each check and a column for each wealth.
 
     `mean` and `deviation` use the control variate if it is on; the `plain_` ones never do. `left_domain` counts paths
     that met the far field, and `below_floor` those that the paper's protocol stopped under K, at zero utility.
@@ -55,22 +57,35 @@ def pooled(parts: Sequence[Simulation]) -> Simulation:
     return Simulation(total, left, below, *moments)
 
 
+def require_papers_problem(problem: Problem, wealth: Array) -> None:
+    if not problem.objective.by_value or problem.span != problem.T:
+        raise InputError(
+            "checks.protocol: the paper's protocol covers investment with K and gamma above 0 and a finite T"
+        )
+    if wealth.min() <= problem.K:
+        raise InputError("checks.protocol: the paper's protocol steps log(X - K), so it needs wealth above K")
+
+
 def simulate(
     solution: Solution, wealth: Array, options: CheckSettings, seed: int, as_printed: bool = False
 ) -> Simulation:
     """Both checks from t = 0, for one seed. Memory does not grow with the number of paths."""
-    if as_printed and wealth.min() <= solution.problem.K:
-        raise InputError("the paper's protocol steps log(X - K), so it needs wealth above K")
-    start, steps = solution.evaluate(0.0, wealth), step_count(solution.problem, options)
+    problem = solution.problem
+    if as_printed:
+        require_papers_problem(problem, wealth)
+    start, steps = solution.evaluate(0.0, wealth), step_count(problem, options)
+    scale = solution.dual.error_scale(start.time, wealth, start.value, start.dual)
     total: list[Simulation] = []
     for index, block in enumerate(chunks(options.paths, BLOCK_PATHS)):
         count, left, below = block.stop - block.start, 0, 0
         moments = np.empty((4, len(CHECKS), len(wealth)))
-        for part in chunks(len(wealth), BLOCK_WEALTHS):
-            paths = Paths(solution, np.log(start.dual[part]), wealth[part], count, steps)
+        for part in chunks(len(wealth), 1 if solution.dual.riskless else BLOCK_WEALTHS):
+            plan = solution.to_follow(0.0, wealth[part.start])
+            paths = Paths(plan, np.log(start.dual[part]), wealth[part], count, steps, problem.span)
             outcome = (paths.as_printed if as_printed else paths.corrected)(np.random.default_rng([seed, index]))
             for row, hedge in ((0, options.control_variate * outcome.hedge), (2, 0.0)):
-                earned = (outcome.utility - hedge).reshape(len(CHECKS), -1, count) / start.value[part, None] - 1
+                earned = (outcome.utility - hedge).reshape(len(CHECKS), -1, count) - start.value[part, None]
+                earned /= scale[part, None]
                 moments[row : row + 2, :, part] = earned.mean(axis=2), earned.std(axis=2, ddof=min(1, count - 1))
             left, below = left + int(outcome.left_domain.sum()), below + int(outcome.below_floor.sum())
         if not np.isfinite(moments).all():
@@ -82,13 +97,15 @@ def simulate(
 def _fastest_rate(problem: Problem) -> float:
     """Discounting, interest and the variance of wealth, over the whole horizon."""
     power = max(1.0, *(-q for _, q in problem.preferences.dual_terms))
-    return (problem.beta + abs(problem.r) + power * problem.theta**2) * problem.T
+    return (problem.beta + abs(problem.r) + power * problem.theta**2) * problem.span
 
 
 def step_count(problem: Problem, options: CheckSettings) -> int:
     """The setting, or else the paper's 100, raised where rates are high or drift sweeps paths across a boundary."""
     dual = Dual(problem)
-    return options.steps or int(np.clip(max(500 * _fastest_rate(problem), 50 * dual.kappa**2 * dual.L), 100, 2000))
+    sweep = 0.0 if dual.riskless else dual.kappa**2 * dual.pace * problem.span
+    most = MOST_SPENDING_STEPS if dual.objective.spends else MOST_STEPS
+    return options.steps or int(np.clip(max(500 * _fastest_rate(problem), 50 * sweep), 100, most))
 
 
 @dataclass(frozen=True)

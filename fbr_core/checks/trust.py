@@ -17,7 +17,7 @@ POOR_VALUE_ERROR = 1e-3
 
 @dataclass(frozen=True)
 class SimulatedValue:
-    """What following the model earned, less the value that it claims, as a fraction of that value."""
+    """What following the model earned, less the value that it claims, in the problem's measure of error."""
 
     difference: float
     standard_error: float
@@ -27,7 +27,7 @@ class SimulatedValue:
 
 @dataclass(frozen=True)
 class CheckedPoint:
-    """At t = 0. `error_estimate` is relative. `lower_bound` is what trading earned, less 4 standard errors."""
+    """At t = 0. `lower_bound` is what trading earned, less 4 standard errors."""
 
     wealth: float
     value: float
@@ -79,7 +79,8 @@ def check_model(model: Model, paths: int) -> CheckResult:
     outside = 0
     if paths:
         verdict = judge(model, wealth, options, seed=options.seeds[0] if options.seeds else 60)
-        points = [_with_simulations(point, verdict, i) for i, point in enumerate(points)]
+        scale = model.dual.error_scale(start.time, wealth, start.value, start.dual)
+        points = [_with_simulations(point, verdict, i, float(scale[i])) for i, point in enumerate(points)]
         outside = verdict.simulation.left_domain
         warnings += [
             f"the {name} check fails at wealth {', '.join(f'{x:g}' for x in wealth[~agreed][:10])}: "
@@ -90,9 +91,9 @@ def check_model(model: Model, paths: int) -> CheckResult:
     return CheckResult(rms, worst, convex, float(estimates.max()), paths, outside, points, warnings)
 
 
-def _with_simulations(point: CheckedPoint, verdict: Verdict, i: int) -> CheckedPoint:
+def _with_simulations(point: CheckedPoint, verdict: Verdict, i: int, scale: float) -> CheckedPoint:
     simulation = verdict.simulation
     columns = (np.array(simulation.mean), simulation.standard_error, verdict.step_bias, verdict.consistent)
     wealth, control = (SimulatedValue(*(column[row, i].item() for column in columns)) for row in range(2))
-    earned = point.value * (1 + control.difference - STANDARD_ERRORS * control.standard_error)
+    earned = point.value + scale * (control.difference - STANDARD_ERRORS * control.standard_error)
     return replace(point, wealth_check=wealth, control_check=control, lower_bound=earned)

@@ -18,8 +18,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fbr_core.arrays import Array
-from fbr_core.dual import Dual
+from fbr_core.dual import Dual, by_term
 from fbr_core.neural.jets import Jet
+from fbr_core.problems.objective import annuity
 from fbr_core.settings import Settings
 
 # The similarity variable is singular at tau = 0; at this s the gap is below rounding.
@@ -48,10 +49,12 @@ class Form:
         problem = settings.problem
         self.dual = dual = Dual(problem)
         self._options, self._interval = settings.network, interval
-        # The size of one unit of utility and of z; 1 when K = 1, as in the paper.
-        self.unit = float(np.divide(*problem.preferences.value(np.array([problem.K, 1.0]))))
-        terms = dual.lam[:, None] * dual.terms(dual.roots)
-        self._steepness = float(np.max(np.abs(dual.q @ terms) / np.abs(terms).sum(axis=0), initial=0.25))
+        # The size of one unit of utility; 1 when K = 1, as in the paper.
+        self.unit = float(dual.primal_size(np.array(dual.L), np.array(np.mean(interval))))
+        if dual.objective.by_value:
+            self.unit = float(np.divide(*problem.preferences.value(np.array([problem.K, 1.0]))))
+        terms = dual.sources(dual.roots)
+        self._steepness = float(np.max(np.abs(dual.q @ terms) / (dual.sizes @ np.abs(terms)), initial=0.25))
 
     def layer_width(self, tau: Array) -> Array:
         """How far in z a boundary's influence has spread, by diffusion and by drift."""
@@ -62,7 +65,7 @@ class Form:
         s = Jet(np.maximum(tau / dual.L, SMALLEST_TIME), zero, zero + time_derivative / dual.L)
         centre, half_width = np.mean(self._interval), np.ptp(self._interval) / 2
         place = Jet(z - centre, zero + 1, zero)
-        terms = [Jet(term, q * term, -q * q * term) for term, q in zip(dual.terms(z), dual.q, strict=True)]
+        terms = [Jet(term, q * term, -q * q * term) for term, q in zip(dual.powers(z), dual.q, strict=True)]
         if options.form == "contact" or options.inputs == "similarity":
             eta, envelope, omega = self._similarity(s, terms)
             square = (eta * eta).scaled(1.0, 1.0)
@@ -74,22 +77,35 @@ class Form:
             inputs += [omega.scaled(2.0, -1.0), (eta * square.scaled(1.0, 3.0).power(-0.5)).scaled(2.0)]
         stacked = np.array([jet.parts() for jet in inputs]).transpose(1, 2, 0)
         if options.form == "plain":
-            return Frame(stacked, sum(terms[1:], terms[0]).scaled(-1.0), Jet(zero + self.unit, zero, zero), None)
+            return Frame(stacked, self._payoff(tau, s, terms).scaled(-1.0), Jet(zero + self.unit, zero, zero), None)
         if options.form == "premium":
-            sizes = [
-                t.scaled(abs(lam) * dual.L * np.sign(c)) for t, c, lam in zip(terms, dual.c, dual.lam, strict=True)
-            ]
+            sizes = [t.scaled(size) for t, size in zip(terms, dual.sizes * np.abs(dual.s) * dual.L, strict=True)]
             return Frame(stacked, Jet(zero, zero, zero), s * sum(sizes[1:], sizes[0]), None)
         return Frame(stacked, eta * square.power(-0.25), square.power(-0.75), envelope)
+
+    def _payoff(self, tau: Array, s: Jet, terms: list[Jet]) -> Jet:
+        dual = self.dual
+        factors = dual.factors(tau)
+        # An annuity's worth changes with the years that are left, by what it pays less its interest.
+        changes = by_term(dual.objective.after / dual.pace, tau) - by_term(dual.lam, tau) * (
+            factors - by_term(dual.objective.lump, tau)
+        )
+        parts = [
+            term * s.through(now, change, 0.0)
+            for term, now, change in zip(terms, factors, dual.L * changes, strict=True)
+        ]
+        return sum(parts[1:], parts[0])
 
     def _similarity(self, s: Jet, terms: list[Jet]) -> tuple[Jet, Jet, Jet]:
         """eta, delta, and omega as a share of its last value."""
         dual = self.dual
         difference = size = Jet(0.0)
-        for term, c, rate in zip(terms, dual.c, dual.lam * dual.L, strict=True):
-            change = np.expm1(-rate * s.value)
-            part = term * s.through(change, -rate * (change + 1), 0.0)
-            difference, size = difference + part, size + part.scaled(-np.sign(c * rate))
+        for term, source, rate, weight in zip(terms, dual.s * dual.L, dual.lam * dual.L, dual.sizes, strict=True):
+            years = annuity(rate, s.value)
+            part = term * s.through(-source * years, -source * (1 - rate * years), 0.0)
+            difference, size = difference + part, size + part.scaled(-np.sign(source) * weight)
+        if not dual.s.any():
+            size = terms[0] * s  # The date makes no difference, and any size will do.
         diffusion, drift = self._steepness**2 * 2 * dual.L, (self._steepness * dual.kappa * dual.L / 2) ** 2
         spread = s * s.scaled(drift, diffusion)
         omega = (spread * spread.scaled(1.0, 1.0).power(-1.0)).power(0.5)

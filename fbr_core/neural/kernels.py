@@ -9,17 +9,18 @@ u_tau - u_zz.
 
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 from numba.extending import register_jitable
 from torch import Tensor
 
+from fbr_core.compiled import compiled
+
 # Above this, Mish is the identity to double precision, and exp() squared would overflow single precision.
 MISH_CAP = 20.0
 
 _inline = register_jitable(fastmath={"contract"}, error_model="numpy", inline="always")
-_compile = numba.njit(cache=True, fastmath={"contract"}, error_model="numpy")
+_compile = compiled(fastmath={"contract"}, error_model="numpy")
 
 
 @_inline
@@ -101,10 +102,10 @@ def _padded(jets: Tensor) -> list[Any]:
 
 
 class Kernels:
-    """The operations for one activation. `compiled` has no effect on tensors that are not on the CPU."""
+    """The operations for one activation. `fuse` has no effect on tensors that are not on the CPU."""
 
-    def __init__(self, activation: str, compiled: bool) -> None:
-        self._mish, self._compiled = activation == "mish", compiled
+    def __init__(self, activation: str, fuse: bool) -> None:
+        self._mish, self._compiled = activation == "mish", fuse
 
     def _fused(self, tensor: Tensor) -> bool:
         return self._compiled and tensor.is_cpu

@@ -64,9 +64,11 @@ class Loss:
         data: list[Array],
         mixing: Tensor | PairMatrix | None = None,
     ) -> Block:
-        frame = self._form.frame(*points)
-        jets = [jet.parts() for jet in (frame.base, frame.gate, frame.envelope) if jet is not None]
-        inputs, parts, rows = (self._tensor(array) for array in (frame.inputs[:streams], jets, data))
+        frame, unit = self._form.frame(*points), self._form.unit
+        jets = np.array([jet.parts() for jet in (frame.base, frame.gate, frame.envelope) if jet is not None])
+        # Utility in real money can be 1e-50, which single precision cannot hold. All `data` is in utility too.
+        jets[0 if frame.envelope is None else 2 :] /= unit
+        inputs, parts, rows = (self._tensor(array) for array in (frame.inputs[:streams], jets, np.divide(data, unit)))
         return Block(name, self._weight(name), inputs, parts, rows, pointwise, mixing)
 
     def _weight(self, name: str) -> float:
@@ -77,9 +79,9 @@ class Loss:
     def _scales(self, tau: Array, z: Array) -> tuple[Array, Array]:
         """The scales of values and of slopes. `value` makes the residual a relative error of the primal value."""
         if self._options.scale == "payoff":
-            payoff = self._dual.payoff(z)
+            payoff = self._dual.payoff(tau, z)
             return self._form.unit + np.abs(payoff.value), self._form.unit + np.abs(payoff.slope)
-        floor_gain = np.abs(self._dual.terms(z)[-1] * np.expm1(-self._dual.lam[-1] * self._dual.L))
+        floor_gain = np.abs(self._dual.early_gain(np.array([self._dual.L]))[0, -1]) * np.exp(z)
         size = self._dual.primal_size(tau, z) + floor_gain
         return size, size
 
@@ -100,16 +102,16 @@ class Loss:
 
     def interior(self, tau: Array, z: Array) -> Block:
         dual = self._dual
-        terms = dual.lam[:, None] * dual.terms(z)
+        terms = dual.sources(z)
         # The size of L G[g] within a boundary's layer.
-        layer_size = dual.L * np.abs(terms).sum(axis=0) * np.minimum(self._form.layer_width(tau), 1) / 2
+        layer_size = dual.L * (dual.sizes @ np.abs(terms)) * np.minimum(self._form.layer_width(tau), 1) / 2
         data = [terms.sum(axis=0), self._scales(tau, z)[0], layer_size]
         return self._block("interior", (tau, z), 3, self._inequality, data)
 
     def _sides(self, times: Array) -> tuple[tuple[Array, Array], list[Array], list[Array]]:
         """Points on both sides from two rows of s, and there the target and scale of the gap and of its slope."""
         tau, z = self._dual.L * times.ravel(), np.repeat(self._interval, times.shape[1])
-        payoff = self._dual.payoff(z)
+        payoff = self._dual.payoff(tau, z)
         data = payoff if self._settings.domain.lateral == "payoff" else self._dual.far_field(tau, z)
         scale, slope_scale = self._scales(tau, z)
         return (tau, z), [data.value - payoff.value, scale], [data.slope - payoff.slope, slope_scale]

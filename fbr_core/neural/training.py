@@ -6,8 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fbr_core.errors import InputError, SolverError
+from fbr_core.errors import SolverError
+from fbr_core.inputs import as_count
 from fbr_core.neural.blocks import Block, loss_terms
+from fbr_core.neural.devices import usable_device
 from fbr_core.neural.domain import training_interval
 from fbr_core.neural.losses import Loss
 from fbr_core.neural.model import Model, TrainingRecord
@@ -27,14 +29,14 @@ class Trainer:
     """
 
     def __init__(self, settings: Settings, seed: int, device: str = "cpu") -> None:
-        if not 0 <= seed < 2**63:
-            raise InputError(f"the seed must be from 0 to 2^63 - 1, got {seed}")
+        seed = as_count(seed, "the seed", 0, 2**63 - 1)
         self.settings, self.seed, self.steps = settings, seed, 0
         self.interval = training_interval(settings)
         self.network = Network(settings.network)
-        self.parameters = self.network.initial_parameters(np.random.default_rng([seed, 0])).to(device)
+        place = usable_device(device, self.network.dtype)
+        self.parameters = self.network.initial_parameters(np.random.default_rng([seed, 0])).to(place)
         self.residual = math.inf
-        self._loss = Loss(settings, self.interval, torch.device(device))
+        self._loss = Loss(settings, self.interval, place)
         method = Adam if settings.optimiser.method == "adam" else GaussNewton
         self._optimiser = method(settings.optimiser, self.network, self.parameters)
         self._round_start = self.parameters.clone()

@@ -1,9 +1,9 @@
 """Finite differences for min(G[p] - source, p - obstacle) = 0 on any grid, with no assumed boundary shape."""
 
-import numba
 import numpy as np
 
 from fbr_core.arrays import Array
+from fbr_core.compiled import compiled
 from fbr_core.errors import SolverError
 
 
@@ -32,7 +32,7 @@ def _neighbour_weights(z: Array, kappa: float) -> tuple[Array, Array]:
     return np.pad(left, 1), np.pad(right, 1)
 
 
-@numba.njit(cache=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def _solve_level(left: Array, right: Array, shift: float, load: Array, obstacle: Array, p: Array, stop: Array) -> bool:
     """One implicit step by policy iteration, which is exact for any shape of stopping region.
 
@@ -65,7 +65,7 @@ def _solve_level(left: Array, right: Array, shift: float, load: Array, obstacle:
     return False
 
 
-@numba.njit(cache=True)
+@compiled()
 def _march(tau: Array, left: Array, right: Array, rho: float, source: Array, p: Array, stop: Array) -> bool:
     """Variable-step BDF2, after two Euler steps. Each row of `p` enters as the obstacle and leaves as the solution."""
     for n in range(1, len(tau)):

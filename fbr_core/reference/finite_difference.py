@@ -2,13 +2,13 @@
 
 import warnings
 
-import numba
 import numpy as np
 
 from fbr_core.arrays import Array
+from fbr_core.compiled import compiled
 from fbr_core.dual import DualValue
 from fbr_core.errors import AccuracyWarning
-from fbr_core.problem import Problem
+from fbr_core.problems.problem import Problem
 from fbr_core.reference.complementarity import clustered_grid, solve_obstacle, time_levels
 from fbr_core.solution import Solution
 
@@ -22,7 +22,7 @@ MOST_RESOLVED_OUTRUN = 250
 LARGEST_LOG_TERM = 300
 
 
-@numba.njit(cache=True, inline="always")
+@compiled(inline="always")
 def _cubic(nodes: Array, values: Array, first: int, z: float) -> tuple[float, float, float]:
     """The cubic through four nodes from `first`, and two derivatives, in Newton's form."""
     z0, z1, z2, z3 = nodes[first], nodes[first + 1], nodes[first + 2], nodes[first + 3]
@@ -39,7 +39,7 @@ def _cubic(nodes: Array, values: Array, first: int, z: float) -> tuple[float, fl
     )
 
 
-@numba.njit(cache=True)
+@compiled()
 def _read(
     levels: Array, nodes: Array, premium: Array, stopped: Array, edges: Array, cells: Array, tau: Array, z: Array
 ) -> Array:
@@ -77,6 +77,14 @@ def _read(
     return result
 
 
+def _why_so_thin(problem: Problem) -> str:
+    """The layer is as wide as theta^2 over the drift beta - r, so either a small theta or a large drift is to blame."""
+    drift, theta = problem.beta - problem.r, abs(problem.theta)
+    if (theta / 0.2) ** 2 * abs(drift) / 0.05 < 1:
+        return f"mu is so near r (a Sharpe ratio of {theta:.2g})"
+    return f"beta = {problem.beta:g} is so far from r = {problem.r:g}, for a Sharpe ratio of {theta:.2g},"
+
+
 class FiniteDifference(Solution):
     """Solves once for all times and all wealth. Beyond its grid the far field is exact to rounding."""
 
@@ -85,7 +93,7 @@ class FiniteDifference(Solution):
     def __init__(self, problem: Problem, nodes: int = 3000, steps: int = 800) -> None:
         super().__init__(problem)
         dual = self.dual
-        self._roots = dual.roots[np.abs(dual.roots) * np.abs(dual.q).max() < LARGEST_LOG_TERM]
+        self._roots = dual.roots[np.abs(dual.roots - dual.centre) * np.abs(dual.q).max() < LARGEST_LOG_TERM]
         if not len(self._roots):
             return
         below, above = dual.reach(DEVIATIONS)
@@ -105,9 +113,11 @@ class FiniteDifference(Solution):
         width = max(min(layer, 1 / (1 + abs(dual.kappa))), travel / 2)
         self._solve(clustered_grid(low, high, centres, width, int(finer * nodes)), int(finer * steps))
         if outrun > MOST_RESOLVED_OUTRUN:
-            message = "mu is so near r that the grid cannot resolve the layer at the stopping boundary"
             warnings.warn(
-                f"{message}: values hold, but holdings near it are not reliable", AccuracyWarning, stacklevel=2
+                f"{_why_so_thin(problem)} that the grid cannot resolve the layer at the stopping boundary: values "
+                "hold, but holdings near it are not reliable",
+                AccuracyWarning,
+                stacklevel=2,
             )
 
     def _solve(self, nodes: Array, steps: int) -> None:
@@ -148,7 +158,7 @@ class FiniteDifference(Solution):
             self._levels, self._nodes, self._premium, self._stopped, self._edges, self._cells, tau, z
         )
         stop = distance <= 0
-        parts = zip(self.dual.payoff(z)[:3], self.dual.never_stop(tau, z)[:3], premium, strict=True)
+        parts = zip(self.dual.payoff(tau, z)[:3], self.dual.never_stop(tau, z)[:3], premium, strict=True)
         value, slope, curvature = (np.where(stop, now, never + extra) for now, never, extra in parts)
         result.put(inside, DualValue(value, slope, curvature, stop))
         return result

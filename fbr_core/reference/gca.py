@@ -5,30 +5,37 @@
 This is a reconstruction from the short-time law and the perpetual boundary; see docs/method.md.
 """
 
-import numba
 import numpy as np
 
-from fbr_core.arrays import Array, Indices, chunks
+from fbr_core.arrays import Array, Indices, Mask, chunks
+from fbr_core.compiled import compiled
 from fbr_core.dual import TIME_NODES, DualValue
 from fbr_core.errors import InputError
-from fbr_core.problem import Problem
-from fbr_core.solution import Solution
+from fbr_core.problems.problem import Problem
+from fbr_core.reference.finite_difference import FiniteDifference
+from fbr_core.roots import sign_changes
+from fbr_core.solution import Answers, CalledInWealth, Solution
 
+MISFIT_POWER = 4
 MONTE_CARLO_STEPS = 100
 MONTE_CARLO_BUMP = 0.02
 
 
-class Gca(Solution):
+class Gca(CalledInWealth):
     """Valued by the early-exercise integral. Raises `InputError` unless the market has exactly one boundary."""
 
     def __init__(self, problem: Problem, a: float = 0.4517233) -> None:
         super().__init__(problem)
         dual = self.dual
+        if not dual.objective.by_value:
+            raise InputError(
+                "GCA covers investment with K and gamma above 0, as in the paper, and no other; use fd or btm"
+            )
         if len(dual.roots) != 1:
             found = "two free boundaries" if len(dual.roots) else "no free boundary"
             raise InputError(f"GCA needs exactly one free boundary, and this market has {found}; use fd or btm")
         decay = (dual.kappa - np.sqrt(dual.kappa**2 + 4 * dual.rho)) / 2
-        perpetual = dual.positive_roots(dual.c * (dual.q - decay))
+        perpetual = sign_changes(dual.objective.lump * (dual.q - decay), dual.q, dual.centre)
         if dual.lam[0] <= 0 or not (perpetual < dual.roots[0]).any():
             raise InputError(
                 "GCA needs a perpetual boundary, and this market has none: with no horizon, waiting would be worth "
@@ -42,10 +49,35 @@ class Gca(Solution):
         return self.start - (self.start - self.limit) * np.sqrt(-np.expm1(-self._speed * tau))
 
     def _dual_value(self, tau: Array, z: Array) -> DualValue:
-        result = self.dual.payoff(z)
+        result = self.dual.payoff(tau, z)
         waiting = z > self.boundary(tau)
         result.put(waiting, self._waiting_value(tau[waiting], z[waiting]))
         return result
+
+    def _calls(self, tau: Array, z: Array) -> Mask:
+        return (z <= self.boundary(tau)) | (tau == 0)
+
+    def _stops(self, tau: float, z: Array) -> Mask:
+        return self._calls(np.full_like(z, tau), z)
+
+    def _transformed(self, time: Array, wealth: Array) -> Answers:
+        """From the waiting side of the boundary, even where the slope jumps there."""
+        tau = self.dual.tau(time)
+        z = np.maximum(self._minimise(time, wealth, "root")[0], self.boundary(tau) + 1e-4)
+        return Answers.at(z, self._waiting_value(tau, z), wealth)
+
+    def _waiting(self, time: Array, wealth: Array) -> Answers:
+        """The boundary is not quite right, so waiting misses the value of stopping there. That misfit is faded out."""
+        answers, (times, index) = self._transformed(time, wealth), np.unique(time, return_inverse=True)
+        z, floor = self.boundary(self.dual.tau(times)), self.problem.floor(time)
+        edge = -self.dual.payoff(self.dual.tau(times), z).slope * np.exp(-z)
+        misfit = self._transformed(times, edge).value - self.stopping_after(times, edge).value
+        fade = np.minimum((wealth - floor) / (edge[index] - floor), 1) ** MISFIT_POWER
+        return answers._replace(value=answers.value - misfit[index] * fade)
+
+    def to_follow(self, time: float, wealth: float) -> Solution:
+        """An integral for each step of each path would take minutes."""
+        return FiniteDifference(self.problem)
 
     def _waiting_value(self, tau: Array, z: Array) -> DualValue:
         result = self.dual.never_stop(tau, z)
@@ -56,7 +88,7 @@ class Gca(Solution):
         return result
 
 
-@numba.njit(cache=True)
+@compiled()
 def _first_passage(walks: Array, barrier: Array) -> Indices:
     """For each walk, the first step at or below the barrier, or the last step."""
     steps = np.full(len(walks), len(barrier) - 1)
@@ -84,7 +116,9 @@ class MonteCarloGca(Gca):
         centre = z - self.dual.kappa * elapsed
         step = _first_passage(self._walks, (self.boundary(tau - elapsed) - centre) / spread)
         end = centre[step] + spread * self._walks[np.arange(len(step)), step]
-        return float(np.mean(np.exp(-self.dual.rho * elapsed[step]) * self.dual.terms(end).sum(axis=0)))
+        return float(
+            np.mean(np.exp(-self.dual.rho * elapsed[step]) * (self.dual.objective.lump @ self.dual.powers(end)))
+        )
 
     def _waiting_value(self, tau: Array, z: Array) -> DualValue:
         bump = MONTE_CARLO_BUMP

@@ -1,9 +1,13 @@
 """The reference methods by name."""
 
-from fbr_core.reference.baseline import Baseline
+from fbr_core.dual import Dual
+from fbr_core.problems.problem import Problem
+from fbr_core.reference.baseline import Baseline, Riskless
+from fbr_core.reference.endless import Endless
 from fbr_core.reference.finite_difference import FiniteDifference
 from fbr_core.reference.gca import Gca, MonteCarloGca
 from fbr_core.reference.tree import Tree
+from fbr_core.reference.vetting import Vet
 from fbr_core.schema import unknown_name
 from fbr_core.settings import Settings
 from fbr_core.solution import Solution
@@ -11,17 +15,37 @@ from fbr_core.solution import Solution
 METHODS = ("fd", "btm", "gca", "baseline")
 
 
+def closed_form(problem: Problem) -> Solution | None:
+    """With no premium for risk, or no last date, the answer is exact and every method gives it."""
+    dual = Dual(problem)
+    return Riskless(problem) if dual.riskless else Endless(problem) if dual.endless else None
+
+
 def reference_solution(method: str, settings: Settings) -> Solution:
     problem, options = settings.problem, settings.reference
-    match method:
-        case "fd":
-            return FiniteDifference(problem, options.fd_nodes, options.fd_steps)
-        case "btm":
-            return Tree(problem, options.btm_steps)
-        case "gca" if options.gca_valuation == "integral":
-            return Gca(problem, options.gca_a)
-        case "gca":
-            return MonteCarloGca(problem, options.gca_a, options.gca_paths)
-        case "baseline":
-            return Baseline(problem)
-    raise unknown_name("method", method, METHODS)
+    if not isinstance(method, str) or method not in METHODS:
+        raise unknown_name("method", method, METHODS)
+    if exact := closed_form(problem):
+        return exact
+    if method == "gca":
+        simulated = options.gca_valuation == "monte_carlo"
+        return MonteCarloGca(problem, options.gca_a, options.gca_paths) if simulated else Gca(problem, options.gca_a)
+    if method == "btm":
+        return Tree(problem, options.btm_steps)
+    return Baseline(problem) if method == "baseline" else FiniteDifference(problem, options.fd_nodes, options.fd_steps)
+
+
+def vetted(solution: Solution, method: str, settings: Settings) -> Solution:
+    """The same solution, which now warns where `fd` disagrees with it. `method` may also be `model`."""
+    options = settings.reference
+    noise = f", valued on only {options.gca_paths:,} random paths" * (options.gca_valuation == "monte_carlo")
+    causes = {
+        "btm": f"The tree's {options.btm_steps:,} steps are too coarse for this market; raise reference.btm_steps",
+        "gca": f"Its boundary is only an approximation{noise}; use fd",
+        "baseline": "It only compares stopping now with never stopping; use fd",
+        "model": "It is not trained well enough for that; train it longer, or with the accurate recipe",
+    }
+    if method in causes and not (solution.dual.riskless or solution.dual.endless):
+        name = f"the {method}" if method in ("baseline", "model") else method
+        Vet(solution, lambda: reference_solution("fd", settings), name, causes[method])
+    return solution

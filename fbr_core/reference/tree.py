@@ -2,23 +2,29 @@
 
 from collections.abc import Callable
 
-import numba
 import numpy as np
 
 from fbr_core.arrays import Array
+from fbr_core.compiled import compiled
 from fbr_core.dual import DualValue
-from fbr_core.problem import Problem
-from fbr_core.solution import Solution
+from fbr_core.problems.problem import Problem
+from fbr_core.reference.finite_difference import FiniteDifference
+from fbr_core.solution import Answers, CalledInWealth, Solution
 
 
-@numba.njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _roll_back(values: Array, by_step: Array, by_node: Array, half_discount: float) -> None:
-    """In place. Exercise at step n and node i is worth sum_j by_step[n, j] by_node[j, i], over three terms."""
-    first, second, third = by_node[0], by_node[1], by_node[2]
+    """In place. Exercise at step n and node i is worth sum_j by_step[n, j] by_node[j, i], over four terms."""
+    first, second, third, fourth = by_node[0], by_node[1], by_node[2], by_node[3]
     for n in range(len(by_step) - 2, -1, -1):
-        a, b, c = by_step[n, 0], by_step[n, 1], by_step[n, 2]
-        for i in range(n + 3):
-            values[i] = max(half_discount * (values[i] + values[i + 1]), a * first[i] + b * second[i] + c * third[i])
+        a, b, c, d = by_step[n, 0], by_step[n, 1], by_step[n, 2], by_step[n, 3]
+        if c == 0 and d == 0:
+            for i in range(n + 3):
+                values[i] = max(half_discount * (values[i] + values[i + 1]), a * first[i] + b * second[i])
+        else:
+            for i in range(n + 3):
+                exercise = a * first[i] + b * second[i] + c * third[i] + d * fourth[i]
+                values[i] = max(half_discount * (values[i] + values[i + 1]), exercise)
 
 
 def roll_back(
@@ -32,7 +38,7 @@ def roll_back(
     jump, drift = np.sqrt(2 * tau / steps), -kappa * tau / steps
     nodes = jump * (2 * np.arange(steps + 3) - steps - 2)
     centres = z + drift * np.arange(steps + 1) + jump * np.arange(steps, -1, -1)
-    by_step, by_node = np.zeros((steps + 1, 3)), np.zeros((3, steps + 3))
+    by_step, by_node = np.zeros((steps + 1, 4)), np.zeros((4, steps + 3))
     with np.errstate(over="ignore"):
         by_step[:, : len(q)], by_node[: len(q)] = factors * np.exp(centres[:, None] * q), np.exp(q[:, None] * nodes)
     # The tiny constant keeps the roll-back out of slow subnormal numbers.
@@ -41,7 +47,7 @@ def roll_back(
     return values[:3], 2 * jump
 
 
-class Tree(Solution):
+class Tree(CalledInWealth):
     """One tree for each dual point. It carries v - e, so the part known in closed form has no lattice error."""
 
     root_tolerance = 1e-5
@@ -61,5 +67,17 @@ class Tree(Solution):
             result.slope[i] += (up - down) / (2 * spacing)
             result.curvature[i] += (up - 2 * here + down) / spacing**2
             now = gain[0] * np.exp(dual.q * z[i])
-            result.stop[i] = here <= now.sum() + 1e-12 * np.abs(now).sum()
+            result.stop[i] = here <= now.sum() + 1e-12 * np.abs(now).sum() and now.any()
         return result
+
+    def _waiting(self, time: Array, wealth: Array) -> Answers:
+        answers, now = Solution._answer(self, time, wealth, "root"), self.stopping_after(time, wealth)
+        # The value is a minimum over z, and next to a boundary the lattice's slopes can miss it.
+        z, can = np.log(now.y[now.stop]), now.stop
+        nearer = self.dual_value(self.dual.tau(time[can]), z).value + wealth[can] * np.exp(z)
+        answers.value[can] = np.minimum(answers.value[can], nearer)
+        return answers
+
+    def to_follow(self, time: float, wealth: float) -> Solution:
+        """A tree for each step of each path would take days."""
+        return FiniteDifference(self.problem)

@@ -1,11 +1,13 @@
 """Options that several commands share."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from fbr_core.errors import InputError
+from fbr_core.files import local_path
 from fbr_core.recipes import resolve
 from fbr_core.settings import Settings
 from search_spaces.loader import load_problem
@@ -33,4 +35,16 @@ def read_assignments(assignments: list[str] | None) -> dict[str, Any]:
 def read_settings(recipe: str, problem: Path | None, changes: dict[str, Any], wealth: list[float] | None) -> Settings:
     if wealth and "wealth" in changes:
         raise InputError("give the wealth points by --wealth or by --set wealth, not both")
-    return resolve(recipe, changes | ({"wealth": wealth} if wealth else {}), load_problem(problem) if problem else None)
+    own = {key.removeprefix("problem."): value for key, value in changes.items() if key.startswith("problem.")}
+    return resolve(
+        recipe, changes | ({"wealth": wealth} if wealth else {}), load_problem(problem, own) if problem else None
+    )
+
+
+def writable(path: Path, what: str) -> Path:
+    """Raises `InputError` now, before the work is done, unless a file can be written there."""
+    path = local_path(path)
+    folder = next((parent for parent in path.absolute().parents if parent.exists()), path)
+    if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"cannot write {what} to {path}: name a file in a folder that can be written")
+    return path

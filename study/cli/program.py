@@ -8,19 +8,28 @@ from typing import Annotated
 import typer
 
 from fbr_core.errors import InputError, SolverError
-from study.cli import models, studies
+from study.cli import answers, market, models, studies
 from study.cli.arguments import hide_secrets, warn_of_repeats
 from study.cli.terminal import say, speak_for_other_rooms
 from study.execution.environment import code_version
 
 app = typer.Typer(
-    help="Mixed optimal stopping and control: how much stock to hold, and when to stop investing.",
+    help="What to hold, what to spend, and when to stop investing or to retire.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (studies.search, models.solve, models.train, models.check, studies.report, studies.ui):
+for command in (
+    answers.solve,
+    answers.plot,
+    market.market,
+    models.train,
+    models.check,
+    studies.search,
+    studies.report,
+    studies.ui,
+):
     app.command()(command)
 
 

@@ -1,9 +1,6 @@
 """A study's findings in the terminal."""
 
-import shutil
-import textwrap
-
-from study.cli.terminal import print_table
+from study.cli.terminal import print_paragraph, print_table
 from study.report import tables, verdict
 from study.report.comparison_tables import comparison_table
 from study.report.findings import Findings
@@ -12,19 +9,10 @@ TERMINAL_ROWS = 20
 _SHOWN = ("value_error", "slope_error", "curvature_error", "holding_map_error")
 
 
-def _print_paragraph(text: str) -> None:
-    print(
-        "\n"
-        + textwrap.fill(
-            text, min(shutil.get_terminal_size((110, 24)).columns, 110), break_long_words=False, break_on_hyphens=False
-        )
-    )
-
-
 def print_summary(findings: Findings, *links: str) -> None:
     """The verdict, the tables behind it, the links, and the verdict's gist again, which is what stays on screen."""
     for paragraph in verdict.paragraphs(findings):
-        _print_paragraph(paragraph)
+        print_paragraph(paragraph)
     measures = [one for one in findings.measures if one in (*_SHOWN, findings.plan.space.objective)]
     for table in (comparison_table(findings, measures), tables.ranking_table(findings, measures, TERMINAL_ROWS)):
         if table.rows:
@@ -37,4 +25,4 @@ def print_summary(findings: Findings, *links: str) -> None:
         print(f"{lost} of {len(findings.store.results)} runs gave no model; results.csv says why.")
     print("", f"Report: {findings.store.folder / 'report.html'}", *links, sep="\n")
     if gist := verdict.in_short(findings):
-        _print_paragraph(gist)
+        print_paragraph(gist)

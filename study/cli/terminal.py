@@ -1,7 +1,9 @@
 """Messages, tables and progress. Results go to stdout, and everything else to stderr."""
 
 import logging
+import shutil
 import sys
+import textwrap
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -35,6 +37,15 @@ def duration(seconds: float) -> str:
     if seconds < 90:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
+
+
+def print_paragraph(text: str) -> None:
+    """After an empty line. It is wrapped for a terminal only, so that a log can be searched."""
+    width = min(shutil.get_terminal_size().columns, 110)
+    print(
+        "\n"
+        + (textwrap.fill(text, width, break_long_words=False, break_on_hyphens=False) if sys.stdout.isatty() else text)
+    )
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

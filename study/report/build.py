@@ -7,9 +7,9 @@ from pathlib import Path
 import jinja2
 
 from fbr_core.files import write_atomically
+from fbr_core.plots.drawing import Picture, render
 from study.report import tables, verdict
 from study.report.comparison_tables import comparison_table, late_table, overview_table
-from study.report.drawing import Picture
 from study.report.findings import Findings
 from study.report.formats import Table, to_csv, to_latex
 from study.report.model_figures import model_pictures
@@ -39,9 +39,9 @@ class _Files:
     def pictures(self, pictures: Iterable[Picture]) -> list[dict[str, str]]:
         shown = []
         for picture in pictures:
-            self._write(f"figures/{picture.name}.pdf", picture.render("pdf"))
+            self._write(f"figures/{picture.name}.pdf", render(picture.figure, "pdf"))
             picture.figure.set_layout_engine("none")  # The first rendering has laid it out.
-            png = base64.b64encode(picture.render("png")).decode()
+            png = base64.b64encode(render(picture.figure, "png")).decode()
             shown.append({"title": picture.title, "note": picture.note, "png": png})
         return shown
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fbr_core.checks.errors import Profile
-from fbr_core.problem import Problem
+from fbr_core.problems.problem import Problem
 from fbr_core.settings import Settings
 from search_spaces.space import MEASURES
 from study.search.check_summary import CheckSummary, summarise_checks
@@ -17,15 +17,23 @@ MOST_FEATURED_SEEDS = 50
 
 
 def _market_words(problem: Problem) -> list[str]:
-    """The utility, and then each key that differs from the paper's."""
-    usual = Problem(utility=problem.utility).model_dump()
-    changed = [f"{key} = {value:g}" for key, value in problem.model_dump().items() if value != usual[key]]
-    return ["power" if problem.utility == "power" else "non-HARA", *changed]
+    """The utility, and then each key that differs from the paper's. A list is only counted."""
+    usual, keys = Problem(utility=problem.utility).model_dump(), problem.model_dump()
+    changed = {key: value for key, value in keys.items() if value != usual.get(key, Problem.model_fields[key].default)}
+    words = [f"{key} = {value:g}" for key, value in changed.items() if isinstance(value, float)]
+    stocks = [f"{problem.stock_count} stocks"] * (problem.stock_count > 1) + ["no short selling"] * (
+        not problem.short_selling
+    )
+    if problem.objective.spends:
+        return [problem.kind, *stocks, f"gamma = {problem.gamma:g}", f"T = {problem.T:g}"]
+    return ["non-HARA" if problem.utility == "non_hara" else "power" if problem.gamma else "log", *stocks, *words]
 
 
 def describe_market(problem: Problem) -> str:
-    utility, *changed = _market_words(problem)
-    return f"{utility} utility with {', '.join(changed)}" if changed else f"the paper's problem with {utility} utility"
+    first, *rest = _market_words(problem)
+    if problem.objective.spends:
+        return f"a retirement problem ({', '.join(rest)})"
+    return f"{first} utility with {', '.join(rest)}" if rest else f"the paper's problem with {first} utility"
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 
 from fbr_core.checks.errors import evaluation_points, relative_errors
-from study.report.drawing import COLOURS, REFERENCE, Picture, band, legend_below, literal, panels
+from fbr_core.plots.drawing import COLOURS, REFERENCE, Picture, band, legend_below, literal, panels
 from study.report.findings import Featured, Findings, Market
 
 MOST_MARKETS = 4
@@ -143,9 +143,9 @@ def _error_map(findings: Findings, market: Market, suffix: str) -> Picture:
     lines, reference = _lines(findings, market), market.profile
     figure, axes = panels(len(lines), most_columns=3, height=2.9)
     maps = [
-        np.ma.masked_invalid(_percent(np.array([p.map_value for p in one.profiles]) / reference.map_value - 1)).mean(
-            axis=0
-        )
+        np.ma.masked_invalid(
+            _percent(np.subtract([p.map_value for p in one.profiles], reference.map_value) / reference.map_scale)
+        ).mean(axis=0)
         for one, *_ in lines
     ]
     highest = max(float(np.ma.filled(errors, 0).max()) for errors in maps) + 10 * SMALLEST_PERCENT

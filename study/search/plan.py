@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from fbr_core.checks.simulation import require_papers_problem
 from fbr_core.errors import InputError
 from fbr_core.recipes import resolve
 from fbr_core.settings import Settings
@@ -168,8 +169,8 @@ def make_plan(
         raise InputError(f"the number of seeds must be from 1 to {MAX_SEEDS}, got {seeds}")
     plan = Plan(name, space, overrides, int(min(trials, capacity)), seeds)
     for settings in (plan.base, *plan.fixed.values()):
-        if settings.checks.protocol != "corrected" and settings.wealth_points().min() <= settings.problem.K:
-            raise InputError("checks.protocol: the paper's protocol steps log(X - K), so it needs wealth above K")
+        if settings.checks.protocol != "corrected":
+            require_papers_problem(settings.problem, settings.wealth_points())
     if space.sampler == "grid":
         for index in range(min(plan.trials - len(space.fixed), 2000)):
             plan.settings(plan.grid_point(index))

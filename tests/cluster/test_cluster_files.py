@@ -1,5 +1,6 @@
 """The cluster files against Ray's schema and a mock of AWS."""
 
+import logging
 import re
 
 import boto3
@@ -32,10 +33,12 @@ def test_the_image_has_the_tested_ray():
     assert yaml.safe_load(AWS)["docker"]["image"].startswith(f"rayproject/ray:{version}-")
 
 
-def test_a_study_waits_for_gpu_workers_that_can_start(capsys):
+def test_a_study_waits_for_gpu_workers_that_can_start(caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("study"), "propagate", True)
+    caplog.set_level(logging.INFO, "study")
     head, possible = [{"CPU": 4}], possible_nodes(yaml.safe_load(AWS))
     assert allocate(head, possible, None) == (1, 8)
-    assert "Waiting for the autoscaler to start GPU workers" in capsys.readouterr().err
+    assert "Waiting for the autoscaler to start GPU workers" in caplog.text
     assert allocate(head, possible, 0.25) == (0.25, 32)
     assert allocate([{"CPU": 16, "GPU": 2}], [], 0.4) == (0.4, 4)
     assert allocate(head, [], None) == (0, 4)

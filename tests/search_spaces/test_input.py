@@ -58,7 +58,7 @@ BOMB = "a0: &a0 [x, x, x, x, x, x, x, x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [
         pytest.param("a: " + "[" * 100_000, "nesting", id="deep"),
         pytest.param(BOMB, "aliases", id="bomb"),
         ("a: &a [*a]", "aliases"),
-        pytest.param("#" * 300_000, "256 KiB", id="large"),
+        pytest.param("#" * 9_000_000, "8 MiB", id="large"),
     ],
 )
 def test_bad_problem_files_are_refused_with_the_cause(tmp_path, text, cause):

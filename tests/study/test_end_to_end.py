@@ -166,11 +166,10 @@ def test_the_report_and_the_mlflow_ui_in_a_browser(study, tmp_path):
         url = server.until(lambda: server.out.strip())
         assert url.startswith("http://127.0.0.1:")
         page.goto(url)
-        errors = page.locator('.ag-center-cols-container .ag-row [col-id*="value_error"]')
-        expect(errors).to_have_count(4, timeout=90_000)
-        placed = errors.evaluate_all("cells => cells.map(cell => [cell.getBoundingClientRect().top, cell.innerText])")
-        shown = [float(text) for _, text in sorted(placed)]
-        assert shown == sorted(shown) and page.get_by_text("curvature_error").count()
+        expect(page.locator('.ag-row [col-id*="curvature_error"]').first).to_be_visible(timeout=90_000)
+        ranked = [row["Configuration"] for row in rows(study.folder, "tables/ranking.csv")]
+        first = page.locator('.ag-row[row-index="0"] a').first.inner_text()
+        assert first.startswith(ranked[0])
         for name in ("dgm", "fbr"):
             index = page.locator(".ag-row", has=page.get_by_role("link", name=name, exact=True)).get_attribute(
                 "row-index"

@@ -5,6 +5,7 @@ from fbr_core import InputError, Problem, Solution, solve
 from fbr_core.checks.simulation import judge, pooled, simulate
 from fbr_core.settings import CheckSettings
 from tests.markets import CASES
+from tests.problems import known
 
 FD = solve()
 WEALTH = np.array([1.1, 1.3, 1.5, 1.8])
@@ -81,3 +82,33 @@ def test_the_papers_control_check_has_a_bias_that_small_steps_do_not_remove():
 def test_paths_that_leave_a_networks_domain_are_counted(poor_model):
     assert simulate(poor_model, WEALTH[:1], CheckSettings(paths=2000), seed=60).left_domain > 0
     assert simulate(FD, WEALTH[:1], CheckSettings(paths=100), seed=60).left_domain == 0
+
+
+@pytest.mark.parametrize(
+    "name", ["retire_leisure", "retire_log_pension", "retire_real_money", "retire_no_date", "log", "three_stocks"]
+)
+def test_the_true_solution_earns_its_value_beyond_the_paper(name):
+    problem, right = known(name)
+    verdict = judge(solve(problem), right.wealth, CheckSettings(paths=1000), seed=60)
+    assert verdict.consistent.all() and np.abs(verdict.simulation.mean).max() < 0.01
+    assert (np.array(verdict.simulation.mean[1]) <= 4 * verdict.simulation.standard_error[1] + 1e-8).all()
+
+
+@pytest.mark.parametrize("fault", ["holds too much", "spends too much", "never retires"])
+def test_a_spoiled_retirement_plan_fails_the_control_check(fault, monkeypatch):
+    problem, right = known("retire_leisure")
+    plan = solve(problem)
+    true_value, true_consumption = plan._dual_value, plan.dual.consumption
+
+    def spoiled(tau, z):
+        at = true_value(tau, z)
+        if fault == "never retires":
+            return at._replace(stop=np.zeros_like(at.stop))
+        return at._replace(curvature=at.slope + 1.6 * (at.curvature - at.slope))
+
+    if fault == "spends too much":
+        monkeypatch.setattr(plan.dual, "consumption", lambda z, stop: 1.25 * true_consumption(z, stop))
+    else:
+        monkeypatch.setattr(plan, "_dual_value", spoiled)
+    verdict = judge(plan, right.wealth[1:2], CheckSettings(paths=1000), seed=60)
+    assert not verdict.consistent[1, 0] and verdict.simulation.mean[1][0] < 0

@@ -8,6 +8,7 @@ from fbr_core.checks.errors import profile, reference_profile, score
 from fbr_core.checks.residual import ResidualField
 from fbr_core.settings import Settings
 from tests.markets import CASES, holding_error, random_markets
+from tests.problems import RETIREMENT
 
 
 def test_a_good_model_passes_with_a_tight_lower_bound(accurate_model):
@@ -82,3 +83,40 @@ def test_error_measures_on_known_distortions():
     )
     inverted = score(replace(reference, stops_first=[True] * 10), reference)
     assert inverted["boundary_error"] == pytest.approx(np.log(2 / 1.1))
+
+
+NEW_MEASURES = ("slope_error", "curvature_error", "holding_map_error")
+
+
+def test_the_derivative_and_map_errors_vanish_on_a_finer_grid_and_fall_with_training():
+    settings = Settings()
+    reference = reference_profile(settings)
+    finer = fbr_core.solve(settings={"reference.fd_nodes": 6000, "reference.fd_steps": 1600})
+    models = [fbr_core.train(recipe="quick", settings={"optimiser.steps": steps}) for steps in (15, 40, 100)]
+    errors = np.array([[score(profile(one, settings), reference)[m] for m in NEW_MEASURES] for one in (*models, finer)])
+    assert (np.diff(errors, axis=0) < 0).all() and errors[-1].max() < 1e-5
+
+
+def test_the_map_error_grows_in_proportion_to_a_boundarys_misplacement():
+    reference = reference_profile(Settings())
+    moved = (
+        replace(reference, boundaries=[[x + shift for x in row] for row in reference.boundaries])
+        for shift in (1e-5, 2e-5)
+    )
+    small, large = (score(one, reference)["holding_map_error"] for one in moved)
+    assert large == pytest.approx(2 * small, rel=0.05) and small > 1e-5
+    scaled = replace(
+        reference,
+        **{name: (1.1 * np.array(getattr(reference, name))).tolist() for name in ("map_holding", "slope", "curvature")},
+    )
+    assert [score(scaled, reference)[name] for name in NEW_MEASURES] == pytest.approx([0.1] * 3)
+
+
+@pytest.mark.parametrize(
+    "changes", [{"optimiser.steps": 20}, {"problem.T": "inf", "problem.lifetime": "inf"}, {"problem.mu": 0.02}]
+)
+def test_a_retirement_model_passes_its_checks(changes):
+    model = fbr_core.train(fbr_core.Problem(**RETIREMENT), wealth=[40], settings=changes | {"checks.steps": 200})
+    result = fbr_core.check(model, paths=500)
+    assert not result.warnings and result.error_estimate < 1e-4
+    assert result.points[0].lower_bound <= fbr_core.solve(model.problem).evaluate(0, 40).value

@@ -5,9 +5,12 @@ import pytest
 import torch
 
 from benchmarks.autograd_peer import derivatives, plain_network
+from benchmarks.dispatch import step_operations
+from fbr_core.neural import blocks as passes
 from fbr_core.neural.blocks import gradient, jacobian, residual_vector
 from fbr_core.neural.training import Trainer
 from fbr_core.recipes import resolve
+from tests.problems import RETIREMENT
 
 SMALL = {
     "network.width": 5,
@@ -24,6 +27,7 @@ SMALL = {
 VARIANTS = [
     ("paper", {}),
     ("accurate", {}),
+    ("quick", {"loss.norms": "pairs"}),
     ("quick", {"network.form": "premium", "loss.complementarity": "fischer_burmeister"}),
 ]
 
@@ -81,3 +85,32 @@ def test_blocks_and_gradients_stay_on_their_device(recipe):
     matrix = parameters.new_empty(sum(block.row_count for block in blocks), len(parameters))
     assert gradient(blocks, network, parameters).is_meta
     assert jacobian(blocks, network, parameters, matrix).is_meta and network.kernels.gram(matrix).is_meta
+
+
+@pytest.mark.parametrize(("recipe", "changes"), VARIANTS)
+def test_one_pass_for_all_blocks_gives_the_same_gradient(recipe, changes, monkeypatch):
+    trainer = Trainer(resolve(recipe, SMALL | changes | {"network.kernels": "torch"}), 1)
+    arguments = trainer._blocks, trainer.network, trainer.parameters
+    apart = gradient(*arguments)
+    monkeypatch.setattr(passes, "_batches", lambda blocks, network: [[(block, block) for block in blocks]])
+    torch.testing.assert_close(gradient(*arguments), apart, rtol=1e-12, atol=1e-15)
+
+
+@pytest.mark.parametrize("norms", ["mean", "pairs"])
+def test_a_paper_step_dispatches_at_most_a_thousand_operations_to_a_gpu(norms):
+    assert 100 < step_operations(resolve("paper", {"loss.norms": norms})) <= 1000
+
+
+@pytest.mark.parametrize("form", ["plain", "premium", "contact"])
+def test_a_retirement_models_operator_is_that_of_its_gap(form):
+    changes = {f"problem.{key}": value for key, value in RETIREMENT.items()} | {"network.form": form}
+    model = Trainer(resolve("quick", SMALL | changes), 2).model()
+    dual, z, step = model.dual, np.linspace(-3, -1, 7), 1e-4
+    tau = np.linspace(0.2, 0.9, 7) * dual.L
+
+    def w(tau_step, z_step):
+        return model.inequality(tau + tau_step * step, z + z_step * step)[1]
+
+    slope, curvature = (w(0, 1) - w(0, -1)) / (2 * step), (w(0, 1) - 2 * w(0, 0) + w(0, -1)) / step**2
+    operator = (w(1, 0) - w(-1, 0)) / (2 * step) - curvature + dual.kappa * slope + dual.rho * w(0, 0) + dual.source(z)
+    assert model.inequality(tau, z)[0] == pytest.approx(operator, abs=1e-5)

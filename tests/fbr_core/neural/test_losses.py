@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from scipy.integrate import dblquad, quad
 
 from benchmarks.autograd_peer import derivatives, plain_network
+from fbr_core.neural.blocks import residual_vector
 from fbr_core.neural.fractional import gauss_nodes, seminorm_factor
 from fbr_core.neural.training import Trainer
 from fbr_core.recipes import resolve
@@ -100,3 +103,42 @@ def test_the_paper_recipe_samples_as_printed():
     assert interior.std(axis=0) == pytest.approx([L / 12**0.5, 0.4933], rel=0.04)
     assert (initial[:, 1].std(), uniform[:, 1].std()) == pytest.approx((0.4933, C_Z / 3**0.5), rel=0.05)
     assert np.abs(interior[:, 1]).max() < C_Z and set(lateral[:, 1]) == {-C_Z, C_Z}
+
+
+FBR = ("fbr_initial", "fbr_lateral", "fbr_slope")
+
+
+@pytest.mark.parametrize("norms", ["mean", "integral", "pairs"])
+@pytest.mark.parametrize("market", [{}, {"problem.T": 4, "problem.mu": 0.15}])
+def test_on_equal_terms_each_fbr_term_weighs_against_the_operator_as_in_j2(norms, market):
+    def ratios(**options):
+        changes = {f"loss.{key}": value for key, value in (dict.fromkeys(FBR, 1) | options).items()}
+        trainer = Trainer(resolve("quick", changes | market | {"loss.norms": norms}), 0)
+        interior, *others = trainer._blocks
+        # Far above the payoff, the operator is the active branch of the min, with the balance and without.
+        trainer.parameters[-1] += 30
+        interior = replace(interior, data=interior.data - torch.tensor([[1e3], [0], [0]]))
+        terms = {
+            b.name: float(residual_vector([b], trainer.network, trainer.parameters).square().sum())
+            for b in (interior, *others)
+        }
+        return np.array([terms[name] / terms["interior"] for name in FBR])
+
+    papers = ratios(balance=False)
+    assert ratios(equal_terms=True) == pytest.approx(papers, rel=1e-9)
+    assert ratios(equal_terms=True, balance=False) == pytest.approx(papers, rel=1e-12)
+    assert ratios() == pytest.approx(papers / (2 / 9 if market else L) ** 2, rel=1e-9)
+
+
+def test_random_pairs_estimate_the_norms_as_means_on_the_same_points():
+    small = {"network.width": 8, "network.depth": 2, "network.precision": "float64", "sampling.lateral": 200_000}
+
+    def trainer(**options):
+        made = Trainer(resolve("paper", small | {f"loss.{key}": value for key, value in options.items()}), 0)
+        made.parameters *= 3
+        return made
+
+    exact, pairs, guarded = trainer(), trainer(norms="pairs", pair_guard=0), trainer(norms="pairs")
+    assert pairs.losses() == pytest.approx(exact.losses(), rel=0.02)
+    assert guarded.losses()["fbr_lateral"] < pairs.losses()["fbr_lateral"]
+    assert all(torch.equal(a.inputs, b.inputs) for a, b in zip(exact._blocks[:4], pairs._blocks[:4], strict=True))

@@ -8,6 +8,7 @@ from fbr_core.neural.blocks import gradient
 from fbr_core.neural.training import Trainer
 from fbr_core.recipes import resolve
 from tests.markets import CASES, holding_error, random_market
+from tests.problems import CONSTANT, RETIREMENT, known, worst_errors
 
 TINY = {"network.width": 6, "network.depth": 2, "sampling.interior": 64, "optimiser.steps": 12}
 TINY |= {"sampling.initial": 16, "sampling.lateral": 8, "sampling.resample_every": 5}
@@ -42,6 +43,38 @@ def test_adam_is_torchs_adam_with_a_halving_rate():
         schedule.step()
         trainer.step()
     torch.testing.assert_close(trainer.parameters, mirror, rtol=1e-10, atol=1e-12)
+
+
+def test_averaged_weights_are_the_mean_of_the_late_steps_and_survive_a_restart():
+    settings = resolve("paper", TINY | {"optimiser.average": 0.5, "network.precision": "float64"})
+    trainer, restored, seen = Trainer(settings, 0), Trainer(settings, 0), []
+    while not trainer.finished:
+        trainer.step()
+        seen.append(trainer.parameters.clone())
+        if trainer.steps == 9:
+            restored.restore(trainer.state())
+    while not restored.finished:
+        restored.step()
+    torch.testing.assert_close(trainer.model().parameters, torch.stack(seen[6:]).mean(dim=0))
+    assert torch.equal(restored.model().parameters, trainer.model().parameters)
+
+
+@pytest.mark.parametrize("name", CONSTANT)
+def test_the_accurate_recipe_solves_the_problems_beyond_the_paper(name, tmp_path):
+    problem, right = known(name)
+    fbr_core.train(problem, wealth=right.wealth).save(tmp_path / "model")
+    errors = worst_errors(problem, fbr_core.load(tmp_path / "model").evaluate(0, right.wealth), right)
+    assert np.less_equal(errors, (1e-5, 0.01, 0.003, 0)).all(), errors
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_the_unit_of_money_does_not_change_a_retirement_model(precision):
+    changes = TINY | {"network.precision": precision, "optimiser.steps": 3}
+    small, large = (
+        fbr_core.train(Problem(**RETIREMENT | {"gamma": -9, "income": unit}), settings=changes).evaluate(5, 9 * unit)
+        for unit in (1, 2e5)
+    )
+    assert large.value == pytest.approx(small.value * 2e5**-9, rel=1e-4, abs=0)
 
 
 def test_divergence_is_an_error():

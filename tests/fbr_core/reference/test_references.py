@@ -56,9 +56,12 @@ def test_the_grids_holding_is_sound_right_up_to_the_boundary():
         assert (points.stop == truth.stop).all() and holding_error(points, truth).max() < 3e-3
 
 
-def test_an_unresolved_boundary_layer_is_announced():
-    with pytest.warns(AccuracyWarning, match="mu is so near r"):
-        solve(Problem(mu=0.0507))
+@pytest.mark.parametrize(
+    ("keys", "cause"), [({"mu": 0.0507}, "^mu is so near r"), ({"beta": 10}, "^beta = 10 is so far")]
+)
+def test_an_unresolved_boundary_layer_is_announced_with_its_cause(keys, cause):
+    with pytest.warns(AccuracyWarning, match=cause):
+        solve(Problem(**keys))
 
 
 # The first two are QuantLib's Andersen-Lake test values, and the last two, with two boundaries, are AQFED.jl's.

@@ -12,6 +12,7 @@ def test_solve_prints_only_json(fbr, tmp_path):
     code, out, _ = fbr("solve", *words, "--json")
     waiting, stopped = json.loads(out)["points"]
     expected = {"time": 0.5, "wealth": 1.3, "value": 1.15859346, "dual": 1.924437, "holding": 0.44735, "stop": False}
+    assert waiting.pop("holdings") == [waiting["holding"]]
     assert code == 0 and waiting == pytest.approx(expected, rel=1e-4)
     assert stopped["stop"] is True and stopped["holding"] == 0
 
@@ -51,7 +52,25 @@ def test_a_poor_model_is_saved_with_a_warning_and_a_diverged_one_is_not(fbr, tmp
         ("solve --set problem.sigma=0", "problem.sigma"),
         ("solve --set problem.gamma=1.5", "problem.gamma"),
         ("solve --set problem.mu=nan", "finite"),
-        ("solve --set problem.mu=0.05", "equals r"),
+        ("solve --set problem.gamma=3", "write gamma: -2"),
+        ("solve --set problem.kind=retirement --set problem.lifetime=5 --set problem.K=1", "K applies"),
+        ("solve --set problem.kind=retirement --set problem.lifetime=5 --wealth -2", "future earnings"),
+        ("solve --method gca --set problem.gamma=-2", "GCA covers"),
+        ("solve --vary problem.beta", "KEY=A,B,C"),
+        ("solve --vary problem.bta=1,2", "'problem.beta'"),
+        ("solve --vary problem.r=0,0.1 --set problem.r=0", "both"),
+        ("solve --csv --json", "leave out --json"),
+        ("solve --problem https://example.org/p.yaml", "is a URL"),
+        ("plot --output plan.jpg", ".png, .pdf or .svg"),
+        ("plot --output plan.png --time 1", "last date"),
+        ("plot --output gs://bucket/plan.png", "is a URL"),
+        ("market missing.csv --output m.yaml", "missing.csv"),
+        ("train --output s3://bucket/x", "is a URL"),
+        ("search fbr_weights --output s3://bucket/x", "is a URL"),
+        ("search fbr_weights --tracking-uri sqlite:///:memory:", "should name a file"),
+        ("search fbr_weights --tracking-uri postgres://host/db", "postgresql"),
+        ("ui --tracking-uri postgresql+pg8000://me@127.0.0.1:9/db", "pg8000 is not installed"),
+        ("ui --tracking-uri databricks", "pages of its own"),
         ("solve --set problem.r=0,05", "comma"),
         ("solve --set problem.r", "KEY=VALUE"),
         ("solve --set problem.r=0 --set problem.r=1", "twice"),

@@ -1,15 +1,17 @@
 import json
 import shutil
 
+import pytest
+
 import fbr_core
-from fbr_core.checks.errors import Profile
+from fbr_core.checks.errors import Profile, profile, reference_profile, score
 from study.execution.trial import Job, SeedRun
 from study.report.build import write_report
 from study.search.schedule import Schedule
 from study.storage.references import ReferenceCache
 from study.storage.store import Store
 from tests.markets import DATA
-from tests.study.harness import TINY, rows
+from tests.study.harness import TINY, result_files, rows
 from tests.study.synthetic import open_store
 
 NAMES = ["=1+1<script>alert(1)</script>", "_$\\frac{$ & 100% [b]#{{7*7}}"]
@@ -43,6 +45,11 @@ def test_a_study_of_format_1_opens_whole(tmp_path):
     store = Store(folder)
     write_report(store)
     assert [{key: row[key] for key in stored[0]} for row in rows(folder)] == stored
+    model = fbr_core.load(store.model_path(0, 0))
+    measured = score(profile(model, model.settings), reference_profile(model.settings))
+    for name in ("slope_error", "curvature_error", "holding_map_error"):
+        assert float(rows(folder)[0][name]) == pytest.approx(measured[name])
+    assert result_files(folder) == result_files(DATA / "study-format-1")
     assert "Table 3" in (folder / "report.html").read_text()
     assert all(fbr_core.load(store.model_path(*key)).training.seed == key[1] for key in store.results)
     assert Schedule(Store.for_plan(folder, store.plan, store.tracking_uri), lambda trial, seed: None).finished
@@ -51,7 +58,7 @@ def test_a_study_of_format_1_opens_whole(tmp_path):
 def test_a_checkpoint_of_format_1_is_taken_up():
     store = Store(DATA / "study-format-1")
     settings = store.configurations[0].settings
-    reference = Profile(**json.loads(next(store.folder.glob("references/*")).read_text())["profile"])
+    reference = reference_profile(settings)
     job = Job(0, 0, settings, reference, (DATA / "checkpoint-format-1.safetensors").read_bytes())
     result = SeedRun(job, "cpu").advance(1e9).result
     assert (result.status, result.resumed_from_step, result.steps) == ("ok", 1, settings.optimiser.steps)

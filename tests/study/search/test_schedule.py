@@ -8,7 +8,7 @@ from study.search.plan import make_plan
 from study.search.schedule import MAX_ATTEMPTS, Schedule
 from study.search.statistics import comparisons, ranking, winner
 from tests.study.harness import RANGE, optuna_trials
-from tests.study.synthetic import drive, open_store
+from tests.study.synthetic import drive, open_store, simulate_cluster
 
 WIDTHS = {"network.width": {"type": "choice", "values": [4, 8, 12]}}
 
@@ -70,6 +70,61 @@ def test_a_seed_that_crashed_for_good_runs_again_next_time(tmp_path):
         schedule.crashed(schedule.start_next(), "its worker died")
     assert schedule.finished
     assert drive(open_store(tmp_path, seeds=1, fixed={"only": {}}), bowl) == [(0, 0)]
+
+
+def test_optuna_forgets_a_crashs_penalty_once_the_retry_succeeds(tmp_path):
+    space = {"trials": 1, "seeds": 1, "confirm": False, "parameters": RANGE}
+    schedule = Schedule(open_store(tmp_path, **space), lambda trial, seed: None)
+    for _ in range(MAX_ATTEMPTS):
+        schedule.crashed(schedule.start_next(), "its worker died")
+    assert [trial.value for trial in optuna_trials(tmp_path)] == [1]
+    drive(open_store(tmp_path, **space), lambda one, seed: 0.02)
+    assert [trial.value for trial in optuna_trials(tmp_path)] == [0.02]
+
+
+@pytest.mark.parametrize("sampler", ["grid", "tpe"])
+def test_a_point_that_equals_a_fixed_configuration_is_not_trained_again(tmp_path, sampler):
+    fixed = {"middle": {"set": {"network.width": 8}}}
+    store = open_store(tmp_path, seeds=1, sampler=sampler, parameters=WIDTHS, fixed=fixed, confirm=False)
+    assert len(drive(store, bowl)) == 3
+    assert sorted(one.settings.network.width for one in store.configurations) == [4, 8, 12]
+
+
+@pytest.mark.parametrize(("slots", "trials"), [(2, 16), (8, 16), (32, 16), (32, 64)])
+def test_most_suggestions_are_guided_on_any_number_of_slots(tmp_path, slots, trials):
+    outcome = simulate_cluster(tmp_path, slots, trials)
+    assert outcome.guided > outcome.suggested / 2 and outcome.suggested == trials - 2
+    assert outcome.guided <= outcome.made_with_six_results
+    assert outcome.runs == 3 * trials + 18
+
+
+def test_the_objective_may_be_any_measure(tmp_path):
+    store = open_store(tmp_path, seeds=1, sampler="grid", parameters=WIDTHS, objective="curvature_error", confirm=False)
+    drive(store, lambda one, seed: 0.001 * one.settings.network.width, curvature_error=lambda error: 0.1 - error)
+    assert winner(store).parameters == {"network.width": 12}
+    assert [trial.value for trial in optuna_trials(tmp_path)] == pytest.approx([0.096, 0.092, 0.088])
+
+
+@pytest.mark.parametrize("recipe", ["quick", "paper", "accurate"])
+@pytest.mark.parametrize("name", shipped())
+def test_in_every_shipped_study_fbr_is_on_equal_terms(name, recipe):
+    plan = make_plan(*load_space(name), recipe, {}, None, None)
+    assert all(settings.loss.equal_terms for settings in (plan.base, *plan.fixed.values()))
+
+
+def test_setting_the_norms_leaves_out_the_other_readings():
+    assert len(make_plan(*load_space("paper"), None, {}, None, None).fixed) == 8
+    plan = make_plan(*load_space("paper"), None, {"loss.norms": "integral"}, None, None)
+    assert [one.loss.norms for one in plan.fixed.values()] == ["integral"] * 4
+
+
+def test_only_large_networks_ask_for_a_gpu():
+    wants = {
+        (name, recipe): make_plan(*load_space(name), recipe, {}, None, None).wants_gpu
+        for name in ("fbr_weights", "architecture")
+        for recipe in ("quick", "paper")
+    }
+    assert wants == {(name, recipe): recipe == "paper" for name, recipe in wants}
 
 
 @pytest.mark.parametrize("recipe", [None, "paper"])

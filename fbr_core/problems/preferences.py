@@ -1,10 +1,13 @@
-"""The two utilities. Each has a dual that is a sum of powers, sum_j c_j y^q_j."""
+"""The utilities. Each has a dual that is a sum of powers, sum_j c_j y^q_j."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from fbr_core.arrays import Array
+
+# The powers that stand in for a logarithm. They err by its square, and rounding by its inverse: 1e-9 in all.
+LOG_POWER = 1e-5
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,27 @@ class Power:
 
     def log_marginal(self, x: Array) -> Array:
         return (self.gamma - 1) * np.log(x)
+
+
+@dataclass(frozen=True)
+class Log:
+    """U(x) = log x. Its dual, -z - 1, is a central difference in q of two powers, so no solver needs a case for it.
+
+    The difference is centred on the marginal utility of one `unit` of money.
+    """
+
+    unit: float
+
+    @property
+    def dual_terms(self) -> list[tuple[float, float]]:
+        level = np.log(self.unit) - 1
+        return [((level - 1 / q) / 2 * self.unit**q, q) for q in (-LOG_POWER, LOG_POWER)]
+
+    def value(self, x: Array) -> Array:
+        return np.log(x)
+
+    def log_marginal(self, x: Array) -> Array:
+        return -np.log(x)
 
 
 @dataclass(frozen=True)
@@ -43,3 +67,6 @@ class NonHara:
     @staticmethod
     def _inverse_square_marginal(x: Array) -> Array:
         return 2 * x / (1 + np.sqrt(1 + 4 * x))
+
+
+Preferences = Power | Log | NonHara

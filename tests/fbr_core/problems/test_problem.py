@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,6 +9,7 @@ from fbr_core import InputError, Problem, solve
 from fbr_core.dual import Dual
 from fbr_core.recipes import resolve
 from tests.markets import random_market
+from tests.problems import CONSTANT, KNOWN, RETIREMENT
 
 
 @pytest.mark.parametrize(
@@ -14,12 +17,34 @@ from tests.markets import random_market
     [
         ({"sigma": 0}, "sigma: should be greater than 0"),
         ({"gamma": 1}, "gamma: should be less than 1"),
-        ({"gamma": -0.5}, "gamma"),
+        ({"gamma": 3}, "Risk aversion is 1 - gamma, so for a risk aversion of 3 write gamma: -2"),
         ({"mu": float("nan")}, "mu: should be a finite number"),
-        ({"T": "inf"}, "T"),
-        ({"K": 0}, "K"),
+        ({"T": "inf", "beta": 0.01}, "the value is infinite"),
+        ({"T": "inf", "gamma": -2}, "no best plan"),
+        ({"T": -np.inf}, "T: should be from"),
+        ({"T": np.nan}, "T: should be from"),
+        ({"T": np.timedelta64(1, "D")}, "T: .*give years"),
+        ({"K": -1}, "K"),
+        ({"mu": [0.1, 0.2], "sigma": [0.2, 0.3, 0.4]}, "mu has 2, sigma has 3"),
+        ({"mu": [0.1, np.inf]}, "mu: should be a finite number"),
+        ({"mu": []}, "mu: needs from 1 to 500 stocks"),
+        ({"mu": [0.1] * 501}, "mu: needs from 1 to 500 stocks"),
+        ({"sigma": [0.2, 0]}, "sigma: should be greater than 0"),
+        ({"stocks": ["a", "a"]}, "stocks: 'a' is listed twice"),
+        ({"correlation": [1, 0.5]}, "correlation: should be one number, or a square matrix"),
+        ({"correlation": [[1, 0.5], [0.4, 1]]}, "correlation .*symmetric"),
+        ({"correlation": [[0.04, 0.01], [0.01, 0.09]]}, "correlation .*covariance"),
+        ({"correlation": [[1, 2], [2, 1]]}, "correlation has 2 in row 1, column 2"),
+        ({"mu": [0.1] * 3, "correlation": -0.6}, "correlation is not positive definite"),
+        ({"mu": [0.1] * 2, "correlation": 1}, "has no risk"),
+        ({"income": 2}, "income applies to kind: retirement only"),
+        (RETIREMENT | {"K": 1}, "K applies to kind: investment only"),
+        ({"kind": "retirement"}, "lifetime is required"),
+        (RETIREMENT | {"lifetime": 20}, "lifetime = 20 ends before"),
+        (RETIREMENT | {"income": "inf"}, "income: should be a finite number"),
+        (RETIREMENT | {"lifetime": "inf", "pension": 1, "r": 0}, "earnings are worth an infinite amount"),
+        (RETIREMENT | {"lifetime": "inf", "gamma": 0.5}, "the value is infinite"),
         ({"K": True}, "expected a number"),
-        ({"mu": 0.05}, "equals r"),
         ({"mu": 10, "r": 5}, "fractions"),
         ({"sigma": 1e-300}, "overflow"),
         ({"r": "0,05"}, "comma"),
@@ -57,12 +82,26 @@ def test_bad_settings_are_refused(changes, cause):
         resolve("quick", changes)
 
 
-@given(st.sampled_from(["power", "non_hara"]), st.floats(0.05, 0.9), st.floats(-20, 20))
+@given(st.sampled_from(["power", "non_hara"]), st.floats(0.05, 0.9) | st.floats(-9, -0.05), st.floats(-20, 20))
 def test_a_utility_and_its_dual_are_conjugate(utility, gamma, log_x):
     preferences, x = Problem(utility=utility, gamma=gamma).preferences, np.exp(np.array(log_x))
     y = np.exp(preferences.log_marginal(x))
     assert sum(c * y**q for c, q in preferences.dual_terms) + x * y == pytest.approx(preferences.value(x), rel=1e-12)
     assert -sum(c * q * y ** (q - 1) for c, q in preferences.dual_terms) == pytest.approx(x, rel=1e-12)
+
+
+@pytest.mark.parametrize("unit", [1.0, 2e5])
+def test_two_powers_stand_in_for_the_logarithm(unit):
+    y, terms = np.geomspace(1e-3, 1e3, 9) / unit, Problem(gamma=0, K=unit).preferences.dual_terms
+    assert sum(c * y**q for c, q in terms) == pytest.approx(-np.log(y) - 1, abs=5e-8, rel=0)
+
+
+@pytest.mark.parametrize("name", CONSTANT)
+def test_a_problem_comes_back_from_its_own_dump(name):
+    problem = Problem(**KNOWN[name]["problem"])
+    dumped = json.loads(json.dumps(problem.model_dump(mode="json"), allow_nan=False))
+    assert Problem(**dumped) == Problem(**problem.model_dump()) == problem
+    assert resolve("quick", resolve("quick", None, problem).flat()).problem == problem
 
 
 def test_the_constants_and_roots_of_the_papers_markets():

@@ -21,10 +21,16 @@ class Picture:
     note: str
     figure: Figure
 
-    def render(self, file_format: str) -> bytes:
-        content = io.BytesIO()
-        self.figure.savefig(content, format=file_format, dpi=120)
-        return content.getvalue()
+
+def render(figure: Figure, file_format: str) -> bytes:
+    content = io.BytesIO()
+    figure.savefig(content, format=file_format, dpi=120)
+    return content.getvalue()
+
+
+def tidy(axis: Axes) -> None:
+    axis.spines[["top", "right"]].set_visible(False)
+    axis.grid(alpha=0.25)
 
 
 def panels(count: int, most_columns: int = 2, height: float = 3.3) -> tuple[Figure, list[Axes]]:
@@ -33,8 +39,7 @@ def panels(count: int, most_columns: int = 2, height: float = 3.3) -> tuple[Figu
     figure = Figure(figsize=(9.6 if columns > 1 else 6.6, rows * height), layout="constrained")
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     for axis in axes:
-        axis.spines[["top", "right"]].set_visible(False)
-        axis.grid(alpha=0.25)
+        tidy(axis)
     return figure, axes
 
 

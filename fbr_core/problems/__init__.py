@@ -1,0 +1,1 @@
+"""What is asked: the market, the preferences and the kind of problem, each with its closed forms."""

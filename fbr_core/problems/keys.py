@@ -1,0 +1,145 @@
+"""The keys of a problem, and which of them go together. docs/problems.md explains each."""
+
+import math
+from collections import Counter
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, PlainValidator, SerializationInfo, field_validator, model_serializer, model_validator
+
+from fbr_core.arrays import Array
+from fbr_core.schema import Schema, is_list, read_number
+
+MAX_STOCKS = 500
+MAX_YEARS = 1000
+ONLY_FOR = {"investment": ("K",), "retirement": ("income", "pension", "disutility", "leisure", "lifetime")}
+_PER_STOCK = ("mu", "sigma", "stocks", "correlation")
+
+
+def _finite(value: Any) -> float:
+    number = read_number(value)
+    if not isinstance(number, int | float):
+        raise ValueError(f"expected a number, got {str(value)[:60]}")
+    if not math.isfinite(number):
+        raise ValueError(f"should be a finite number, got {number}")
+    return float(number)
+
+
+def _list(value: Any) -> list[Any]:
+    items = list(value.to_numpy() if hasattr(value, "columns") else value)
+    if not 1 <= len(items) <= MAX_STOCKS:
+        raise ValueError(f"needs from 1 to {MAX_STOCKS} stocks, got {len(items)}")
+    return items
+
+
+def _per_stock(value: Any) -> float | tuple[float, ...]:
+    return tuple(map(_finite, _list(value))) if is_list(value) else _finite(value)
+
+
+def _number_or_matrix(value: Any) -> float | tuple[tuple[float, ...], ...]:
+    if not is_list(value):
+        return _finite(value)
+    rows = _list(value)
+    if not all(is_list(row) and len(row) == len(rows) for row in rows):
+        raise ValueError(
+            "should be one number, or a square matrix with a row for each stock, as in [[1, 0.5], [0.5, 1]]"
+        )
+    return tuple(tuple(map(_finite, row)) for row in rows)
+
+
+def _names(value: Any) -> tuple[str, ...] | None:
+    if value is None:
+        return None
+    names = tuple(str(name).strip() for name in (_list(value) if is_list(value) else [value]))
+    if not all(name and name.isprintable() and len(name) <= 100 for name in names):
+        raise ValueError("each name needs 1 to 100 printable characters")
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"{twice[0]!r} is listed twice")
+    return names
+
+
+PerStock = Annotated[Any, PlainValidator(_per_stock)]
+
+
+class ProblemKeys(Schema):
+    utility: Literal["power", "non_hara"] = "power"
+    mu: PerStock = 0.1
+    r: float = 0.05
+    sigma: PerStock = 0.3
+    beta: float = Field(default=0.1, ge=0)
+    K: float = Field(default=1.0, ge=0, le=1e15)
+    T: float = Field(default=1.0, allow_inf_nan=True)
+    gamma: float = 0.5
+    kind: Literal["investment", "retirement"] = "investment"
+    correlation: Annotated[Any, PlainValidator(_number_or_matrix)] = 0.0
+    stocks: Annotated[Any, PlainValidator(_names)] = None
+    short_selling: bool = True
+    income: float = Field(default=1.0, ge=0, le=1e15)
+    pension: float = Field(default=0.0, ge=0, le=1e15)
+    disutility: float = 0.0
+    leisure: float = Field(default=1.0, ge=1e-3, le=1e3)
+    lifetime: float | None = Field(default=None, allow_inf_nan=True)
+
+    @field_validator("gamma")
+    @classmethod
+    def _concave(cls, gamma: float) -> float:
+        if gamma >= 1:
+            raise ValueError(
+                f"should be less than 1, got {gamma:g}. Risk aversion is 1 - gamma, so for a risk aversion of "
+                f"{gamma:g} write gamma: {1 - gamma:g}"
+            )
+        return gamma
+
+    @field_validator("sigma")
+    @classmethod
+    def _risky(cls, sigma: Any) -> Any:
+        if np.min(sigma) <= 0:
+            raise ValueError(f"should be greater than 0, got {np.min(sigma):g}")
+        return sigma
+
+    @field_validator("K", "income", "pension")
+    @classmethod
+    def _money(cls, amount: float) -> float:
+        if 0 < amount < 1e-15:
+            raise ValueError(f"should be 0 or at least 1e-15, got {amount:g}")
+        return amount
+
+    @field_validator("T", "lifetime")
+    @classmethod
+    def _years(cls, years: float | None) -> float | None:
+        if years is not None and not (1e-6 <= years <= MAX_YEARS or years == math.inf):
+            raise ValueError(f"should be from 1e-6 to {MAX_YEARS} years from now, or inf, got {years:g}")
+        return years
+
+    @model_validator(mode="after")
+    def _belong_together(self) -> Self:
+        for kind, keys in ONLY_FOR.items():
+            if kind != self.kind and (foreign := [key for key in keys if key in self.model_fields_set]):
+                raise ValueError(f"{foreign[0]} applies to kind: {kind} only, and this problem's kind is {self.kind}")
+        if self.kind == "retirement" and self.lifetime is None:
+            raise ValueError("lifetime is required for retirement: the years from now to plan for, at least T, or inf")
+        if self.lifetime is not None and self.lifetime < self.T:
+            raise ValueError(f"lifetime = {self.lifetime:g} ends before the last working date, T = {self.T:g}")
+        if len(set(self._lengths().values())) > 1:
+            found = ", ".join(f"{key} has {length}" for key, length in self._lengths().items())
+            raise ValueError(f"each list needs one entry for each stock, but {found}")
+        return self
+
+    @model_serializer(mode="wrap")
+    def _those_that_apply(self, dump: Any, info: SerializationInfo) -> dict[str, Any]:
+        """So that a dump builds the same problem again. JSON has no infinity, so there it is the word."""
+        foreign = {key for kind, keys in ONLY_FOR.items() if kind != self.kind for key in keys}
+        values = {
+            key: value for key, value in dump(self).items() if key not in foreign and getattr(self, key) is not None
+        }
+        return values | {key: "inf" for key in values if info.mode == "json" and getattr(self, key) == math.inf}
+
+    def _lengths(self) -> dict[str, int]:
+        return {key: len(value) for key in _PER_STOCK if isinstance(value := getattr(self, key), tuple)}
+
+    @property
+    def stock_count(self) -> int:
+        return max(self._lengths().values(), default=1)
+
+    def per_stock(self, key: str) -> Array:
+        return np.broadcast_to(np.asarray(getattr(self, key), dtype=float), self.stock_count)

@@ -1,0 +1,145 @@
+"""A problem that has an answer."""
+
+import math
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+from pydantic import model_validator
+
+from fbr_core.arrays import Array
+from fbr_core.errors import InputError
+from fbr_core.inputs import ROUNDING
+from fbr_core.problems.keys import ProblemKeys
+from fbr_core.problems.market import Market
+from fbr_core.problems.objective import Objective, annuity, objective_of
+from fbr_core.problems.preferences import Preferences
+
+# exp() overflows at 709, and the solvers square and multiply such numbers.
+LARGEST_EXPONENT = 250
+# With no last date, simulations and plots look this many years ahead.
+YEARS_SHOWN = 50.0
+
+_market, _objective = lru_cache(32)(Market), lru_cache(32)(objective_of)
+
+
+class Problem(ProblemKeys):
+    """What to hold, what to spend, and when to stop. docs/problems.md explains each key.
+
+    Investment maximises E[exp(-beta t) U(X_t - K)] over the holdings and a stopping time t <= T. Retirement
+    maximises the discounted utility of a lifetime's consumption. The defaults are Example 1 of the paper.
+    """
+
+    @model_validator(mode="after")
+    def _solvable(self) -> Self:
+        objective, theta = self.objective, abs(self.theta)
+        power, years = max(1.0, -objective.q.min()), self.T if math.isfinite(self.T) else 1.0
+        spread = power * theta * years**0.5
+        drift = (power + 1) * (self.beta + abs(self.r)) * years
+        growth = (2 if objective.q.min() < -1e-3 else 0.6) * spread * spread + 7 * spread + drift
+        if growth <= LARGEST_EXPONENT and math.isfinite(objective.end):
+            growth = max(growth, -objective.rates(self.beta, self.r, theta**2).min() * objective.end)
+        if not growth <= LARGEST_EXPONENT:
+            raise ValueError(
+                f"values in this market overflow floating point (Sharpe ratio {self.theta:.3g}, T = {self.T:g}, dual "
+                f"exponent {-power:.3g}); check that mu, r, sigma and beta are fractions (0.05, not 5), or lower T "
+                "or gamma"
+            )
+        if abs(objective.preferences.log_marginal(np.array(objective.unit))) + 10 * -min(self.gamma, 0) > 500:
+            raise ValueError(
+                f"gamma = {self.gamma:g} with amounts near {objective.unit:g} gives utilities that floating point "
+                "cannot hold; measure money in a unit near those amounts, or lower the risk aversion"
+            )
+        self._require_finite_value(objective)
+        return self
+
+    def _require_finite_value(self, objective: Objective) -> None:
+        rates = objective.rates(self.beta, self.r, self.theta**2)
+        forever = (objective.before != 0) & math.isinf(self.T) | (objective.after != 0) & math.isinf(objective.end)
+        key = "T" if math.isinf(self.T) else "lifetime"
+        if forever[-1] and self.r <= 0:
+            raise ValueError(f"with {key} = inf, earnings are worth an infinite amount unless r is above 0")
+        if (rates[forever | (objective.lump > 0) & math.isinf(self.T)] <= 0).any():
+            raise ValueError(
+                f"with {key} = inf the value is infinite: beta = {self.beta:g} discounts too little for this market "
+                f"and gamma; raise beta, or give a finite {key}"
+            )
+        if math.isinf(self.T) and (objective.lump[:-1] < 0).all() and rates[0] > 0:
+            raise ValueError(
+                "with T = inf and gamma below 0 there is no best plan: utility is negative, so putting off the stop "
+                "always pays; give a finite T"
+            )
+
+    @property
+    def market(self) -> Market:
+        return _market(self)
+
+    @property
+    def objective(self) -> Objective:
+        return _objective(self)
+
+    @property
+    def theta(self) -> float:
+        """The Sharpe ratio of the best portfolio."""
+        return self.market.theta
+
+    @property
+    def preferences(self) -> Preferences:
+        return self.objective.preferences
+
+    @property
+    def span(self) -> float:
+        """The years over which a plan is shown and scored."""
+        return self.T if math.isfinite(self.T) else YEARS_SHOWN
+
+    def default_wealth(self) -> Array:
+        """K times 1.1, 1.2, ..., 2.0, or 1 to 100 years of income."""
+        return self.objective.default_wealth.copy()
+
+    def floor_if_waiting(self, time: Array | float, wait: Array | float) -> Array:
+        """The least wealth with which one can stop after exactly `wait` more years."""
+        objective = self.objective
+        with np.errstate(invalid="ignore", over="ignore"):
+            discount = np.exp(-self.r * wait) if self.r else np.ones_like(wait)
+            rest = (
+                annuity(self.r, objective.end - np.asarray(time) - wait)
+                if math.isfinite(objective.end)
+                else annuity(self.r, math.inf)
+            )
+        parts = (
+            (objective.lump, discount),
+            (objective.before, annuity(self.r, wait)),
+            (objective.after, discount * rest if objective.after[-1] else 0.0),
+        )
+        return np.zeros(np.broadcast(time, wait).shape) - sum(
+            reward[-1] * factor for reward, factor in parts if reward[-1]
+        )
+
+    def stopping_floor(self, time: Array | float) -> Array:
+        """One can stop only with more than this."""
+        return self.floor_if_waiting(time, 0.0)
+
+    def floor(self, time: Array | float) -> Array:
+        """Wealth must exceed this. Money alone is best served by stopping now or at T."""
+        return np.minimum(self.stopping_floor(time), self.floor_if_waiting(time, self.T - np.asarray(time)))
+
+    def valid_times(self, time: Array) -> Array:
+        """The times, with rounding at 0 and T undone. Raises `InputError` at the first one outside [0, T]."""
+        slack = ROUNDING * self.span
+        bad = ~((time >= -slack) & (time <= self.T + slack) & np.isfinite(time))
+        if bad.any():
+            raise InputError(f"time {time[bad][0]:.10g} is outside [0, T] = [0, {self.T:.10g}]")
+        return np.where(time > self.T - 1e-14 * self.span, self.T, np.maximum(time, 0.0))
+
+    def require_feasible(self, time: Array, wealth: Array) -> None:
+        """Raise `InputError` at the first wealth that is not above the floor."""
+        if self.objective.spends and (time == self.objective.end).any():
+            raise InputError(f"time {self.T:g} is the end of the lifetime, so there is nothing left to plan")
+        floor = self.floor(time)
+        bad = ~((wealth > floor) & np.isfinite(wealth))
+        if bad.any():
+            why = ", the most that future earnings can repay" if floor[bad][0] < 0 else ""
+            raise InputError(
+                f"wealth {wealth[bad][0]:.10g} is infeasible at time {time[bad][0]:g}: "
+                f"it must be finite and above {floor[bad][0]:.8g}{why}"
+            )

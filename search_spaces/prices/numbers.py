@@ -1,0 +1,76 @@
+"""Cells of prices, with either decimal mark."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from fbr_core.errors import InputError
+
+MISSING = {
+    "",
+    "-",
+    "--",
+    ".",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "null",
+    "none",
+    "#n/a",
+    "#n/a n/a",
+    "#nv",
+    "\N{EN DASH}",
+    "\N{EM DASH}",
+}
+_DECORATION = r"[\s'\N{RIGHT SINGLE QUOTATION MARK}$€£¥₹]|^[A-Z]{3}|[A-Z]{3}$|^=?\"|\"$"
+_GROUPED = {
+    mark: rf"[-+]?[1-9]\d{{0,2}}(?:{re.escape(other)}\d{{2,3}})*{re.escape(other)}\d{{3}}(?:{re.escape(mark)}\d*)?"
+    for mark, other in (".,", ",.")
+}
+_PLAIN = {mark: rf"[-+]?(?:\d+(?:{re.escape(mark)}\d*)?|{re.escape(mark)}\d+)(?:[eE][-+]?\d+)?" for mark in ".,"}
+
+
+def is_number(cell: str) -> bool:
+    text = re.sub(_DECORATION, "", cell).replace("\N{MINUS SIGN}", "-").strip("%()")
+    return any(re.fullmatch(f"{_PLAIN[mark]}|{_GROUPED[mark]}", text) for mark in ".,")
+
+
+def _decimal_mark(text: pd.Series, cells: pd.Series, separator: str) -> str:
+    """The one under which more cells are numbers. Where both fit all, 1,234 must not be guessed at."""
+    fits = {mark: text.str.fullmatch(f"{_PLAIN[mark]}|{_GROUPED[mark]}") for mark in ".,"}
+    if fits["."].sum() != fits[","].sum():
+        return max(fits, key=lambda mark: fits[mark].sum())
+    marked = text.str.contains("[.,]")
+    # If every cell has the mark, the reading only changes the unit of money, which no estimate depends on.
+    if marked.any() and not marked.all() and (separator != "," or text.str.contains(",").any()):
+        for mark in ".,":
+            plain = text.str.replace("," if mark == "." else ".", "").str.replace(mark, ".")
+            if np.abs(np.diff(np.log(pd.to_numeric(plain, errors="coerce").abs().clip(lower=1e-300)))).max() < np.log(
+                30
+            ):
+                return mark
+        line = marked.idxmax()
+        raise InputError(
+            f"line {line}: in {cells[line]!r}, the mark may be decimal or for thousands; "
+            "write the prices with a decimal point alone"
+        )
+    return "."
+
+
+def read_prices(cells: pd.Series, separator: str) -> pd.Series:
+    """One stock's column, indexed by line. Gaps become NaN; anything else that is no price raises `InputError`."""
+    text = cells[~cells.str.lower().isin(MISSING)]
+    prices = pd.to_numeric(text, errors="coerce")
+    if prices.isna().any() or separator != ",":
+        text = text.str.replace(re.compile(_DECORATION), "", regex=True).str.replace("\N{MINUS SIGN}", "-")
+        if text.str.endswith("%").any():
+            raise InputError(f"{cells.name} holds percentages, so these look like returns; give the prices themselves")
+        mark = _decimal_mark(text, cells, separator)
+        plain = text.str.replace("," if mark == "." else ".", "").str.replace(mark, ".")
+        prices = pd.to_numeric(plain.where(text.str.fullmatch(f"{_PLAIN[mark]}|{_GROUPED[mark]}")), errors="coerce")
+    prices = prices.astype(float)
+    if (bad := ~np.isfinite(prices)).any():
+        raise InputError(f"line {bad.idxmax()}: {cells.name} has {cells[bad.idxmax()][:40]!r}, which is not a price")
+    return prices.reindex(cells.index)

@@ -1,0 +1,26 @@
+"""Bytes as people save them, turned into text."""
+
+import codecs
+
+from fbr_core.errors import InputError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def decode(content: bytes) -> tuple[str, bool]:
+    """The text, and whether its code page had to be guessed as Windows-1252."""
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    if encoding is None and b"\0" in content:
+        encoding = "utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"
+    try:
+        text, guessed = content.decode(encoding or "utf-8"), False
+    except UnicodeDecodeError:
+        if encoding:
+            raise InputError("it is not text, or it is cut short") from None
+        text, guessed = content.decode("cp1252", errors="replace"), True
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\xa0", " "), guessed

@@ -1,0 +1,97 @@
+"""What `fbr solve` and `fbr plot` answer from: one solution, or one for each value of `--vary`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import fbr_core
+from fbr_core.errors import InputError
+from fbr_core.settings import Settings
+from search_spaces.loader import load_problem
+from search_spaces.yaml_input import parse
+from study.cli.options import read_settings
+
+MAX_CASES = 100
+
+MethodOption = Annotated[str | None, typer.Option(help="fd (the default), btm, gca or baseline.")]
+ModelOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Answer from a trained model.")]
+VaryOption = Annotated[list[str] | None, typer.Option(metavar="KEY=A,B,C", help="A case for each value of a setting.")]
+
+
+@dataclass(frozen=True)
+class Case:
+    """`varied` is the key of `--vary` with this case's value, or empty."""
+
+    varied: dict[str, Any]
+    method: str
+    settings: Settings
+    solution: fbr_core.Solution
+
+    @property
+    def label(self) -> str:
+        return ", ".join(f"{key.removeprefix('problem.')} = {shown(value)}" for key, value in self.varied.items())
+
+
+def shown(value: Any) -> str:
+    return f"{value:,.10g}" if isinstance(value, float) else str(value)
+
+
+def _settings_for_model(own: Settings, problem: Path | None, changes: dict[str, Any]) -> Settings:
+    """The default wealth points if the model covers them, or else its own. Its problem may be restated, not changed."""
+    usual, covered = own.problem.default_wealth(), own.wealth_points()
+    chosen: dict[str, Any] = {"scoring.transform": "root"}
+    if covered.min() <= usual.min() * (1 + 1e-12) and covered.max() >= usual.max() * (1 - 1e-12):
+        chosen["wealth"] = []
+    if problem:
+        chosen |= {f"problem.{key}": value for key, value in load_problem(problem).model_dump().items()}
+    settings, stored = own.replace(chosen | changes), own.flat()
+    for key, value in settings.flat().items():
+        if key not in ("wealth", "scoring.transform") and value != stored.get(key):
+            raise InputError(f"this model was trained with {key} = {stored.get(key)}, not {value}; train another")
+    return settings
+
+
+def _variations(vary: list[str] | None, changes: dict[str, Any]) -> list[dict[str, Any]]:
+    if not vary:
+        return [{}]
+    key, _, text = (part.strip() for part in vary[0].partition("="))
+    values = parse(f"[{text}]") if "[" in text else [value.strip() for value in text.split(",")]
+    if len(vary) > 1 or not 1 <= len(values) <= MAX_CASES or not all(values):
+        raise InputError(f"give --vary once, as KEY=A,B,C with up to {MAX_CASES} values, such as problem.beta=0.08,0.1")
+    if key in changes:
+        raise InputError(f"{key} is given by both --set and --vary; keep one")
+    return [{key: value} for value in values]
+
+
+def read_cases(
+    method: str | None,
+    model: Path | None,
+    problem: Path | None,
+    changes: dict[str, Any],
+    vary: list[str] | None,
+    wealth: list[float] | None,
+) -> list[Case]:
+    """`wealth` is only checked against `--set wealth`: whether it is feasible depends on the time that is asked for."""
+    from fbr_core.reference.methods import reference_solution, vetted
+
+    if wealth and "wealth" in changes:
+        raise InputError("give the wealth points by --wealth or by --set wealth, not both")
+    if model:
+        if method or vary:
+            other = "--method" if method else "--vary"
+            raise InputError(
+                f"give {other} or --model, not both: a model answers the one problem that it was trained on"
+            )
+        loaded = fbr_core.load(model)
+        settings = _settings_for_model(loaded.settings, problem, changes)
+        return [Case({}, "model", settings, vetted(loaded, "model", settings))]
+    method, variations = (method or "fd").lower(), _variations(vary, changes)
+    resolved = [read_settings("quick", problem, changes | varied, None) for varied in variations]
+    return [
+        Case(
+            {key: one.flat()[key] for key in varied}, method, one, vetted(reference_solution(method, one), method, one)
+        )
+        for varied, one in zip(variations, resolved, strict=True)
+    ]

@@ -1,0 +1,47 @@
+import numpy as np
+
+from fbr_core.checks.errors import reference_profile
+from fbr_core.recipes import resolve
+from study.execution.trial import Job, SeedRun
+from study.report import verdict
+from study.report.findings import Findings
+from tests.study.harness import TINY
+from tests.study.synthetic import drive, open_store
+
+FBR = {"loss.fbr_initial": 1, "loss.fbr_lateral": 1, "loss.fbr_slope": 1, "loss.equal_terms": True}
+
+
+def test_the_verdict_says_what_is_better_by_how_much_and_how_sure(tmp_path, monkeypatch):
+    fixed = {"dgm": {}, "fbr": {"set": FBR | {"loss.norms": "integral"}, "against": "dgm"}}
+    store = open_store(tmp_path, seeds=5, set=TINY, fixed=fixed)
+    drive(
+        store,
+        lambda one, seed: (0.024 + 1e-4 * (seed - 2)) if one.trial else 0.01,
+        slope_error=lambda error: 0.1 + (error > 0.02) * 100 * (error - 0.024),
+        curvature_error=lambda error: (0.08 + error - 0.024) if error > 0.02 else 0.1,
+    )
+    monkeypatch.setattr(Findings, "_feature", lambda self, configuration: None)
+    findings = Findings(store)
+    compared, sure, _ = verdict.paragraphs(findings)
+    assert compared == (
+        "We compared FBR-DGM with plain DGM on the paper's problem with power utility, using the quick recipe and 5 "
+        "seeds. With the paper's weights and its norms read as plain integrals, FBR-DGM is better in curvature (20 % "
+        "less error), but worse in value (2.4 times the error), and not distinguishable in slope."
+    )
+    assert "95 % confidence" in sure and "less than about 22 % can go unseen" in sure
+    assert verdict.in_short(findings).startswith(
+        "Verdict, in short: FBR improved the curvature, and it made the value worse."
+    )
+
+
+def test_adams_late_steps_are_measured_across_checkpoints():
+    settings = resolve("quick", TINY | {"optimiser.method": "adam", "optimiser.rate": 0.02, "optimiser.steps": 400})
+    job = Job(0, 0, settings, reference_profile(settings))
+    run = SeedRun(job, "cpu")
+    while (update := run.advance(0)).share_done < 0.98:
+        pass
+    resumed = SeedRun(Job(0, 0, settings, job.reference, update.checkpoint), "cpu").advance(1e9).result
+    whole = run.advance(1e9).result
+    errors = [one["value_error"] for one in run._late] + [whole.value_error]
+    assert resumed.late == whole.late and len(errors) == 11
+    assert whole.late["value_error"] == [np.mean(errors), np.std(errors, ddof=1)]

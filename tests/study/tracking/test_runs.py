@@ -1,0 +1,151 @@
+"""MLflow as people keep it. The study's folder is the record, so a repeated command heals each of these."""
+
+import logging
+import shutil
+import socket
+import sys
+from pathlib import Path
+
+import pytest
+from mlflow import MlflowClient
+from mlflow.tracking._tracking_service import utils
+
+from study.search.records import SeedResult
+from study.search.schedule import Schedule
+from study.storage.store import Store
+from study.tracking.tracker import Tracker
+from study.tracking.ui import choose_port
+from study.tracking.uri import DATABASES, SERVICES, sqlite_uri, uri_of_study
+from tests.study.harness import mlflow_runs
+from tests.study.synthetic import drive, open_store
+
+KEYS = ["0", "0/0", "0/1"]
+
+
+@pytest.fixture(scope="module")
+def empty_store(tmp_path_factory):
+    path = tmp_path_factory.mktemp("empty") / "mlflow.db"
+    MlflowClient(sqlite_uri(path)).search_experiments()
+    return path
+
+
+@pytest.fixture
+def project(tmp_path, empty_store):
+    (tmp_path / "project").mkdir()
+    uri = sqlite_uri(Path(shutil.copy(empty_store, tmp_path / "project")))
+    store = open_store(tmp_path / "project/runs/s", uri, seeds=2, fixed={"only": {}})
+    for name in ("report.html", "results.csv"):
+        (store.folder / name).touch()
+    return store, uri, MlflowClient(uri)
+
+
+def send(store, uri):
+    utils._artifact_repos_cache.clear()  # As in a new process.
+    tracker = Tracker(store, uri)
+    assert tracker.finish()
+    tracker.close()
+    runs = mlflow_runs(store.folder, uri)
+    assert sorted(run.data.tags["fbr.key"] for run in runs) == KEYS
+    assert {run.info.status for run in runs} == {"FINISHED"}
+    return {run.data.tags["fbr.key"]: run for run in runs}
+
+
+def finished(project):
+    drive(project[0], lambda one, seed: 0.01)
+    return project
+
+
+def test_a_moved_project_is_found_and_its_artifacts_follow(project, tmp_path):
+    store, uri, _ = finished(project)
+    send(store, uri)
+    moved = (tmp_path / "project").rename(tmp_path / "renamed")
+    store, uri = Store(moved / "runs/s"), sqlite_uri(moved / "mlflow.db")
+    assert uri_of_study(store, None) == uri
+    runs = send(store, uri)
+    assert not (tmp_path / "project").exists()
+    assert len(MlflowClient(uri).list_artifacts(runs["0/1"].info.run_id, "model")) == 1
+
+
+@pytest.fixture
+def warnings_logged(caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("study"), "propagate", True)
+    return lambda: [record.getMessage() for record in caplog.records if record.name.startswith("study")]
+
+
+def test_an_artifact_store_that_cannot_be_used_holds_up_nothing(project, warnings_logged, tmp_path):
+    store, uri, client = finished(project)
+    (tmp_path / "blocked").touch()
+    client.create_experiment(store.plan.name, (tmp_path / "blocked/artifacts").as_uri())
+    runs = send(store, uri)
+    (message,) = warnings_logged()
+    assert "cannot take models and reports" in message and runs["0/1"].data.metrics["value_error"] == 0.01
+    (tmp_path / "blocked").unlink()
+    assert len(client.list_artifacts(send(store, uri)["0/1"].info.run_id, "model")) == 1
+
+
+def test_s3_without_boto3_is_named_once(project, warnings_logged, monkeypatch):
+    store, uri, client = finished(project)
+    monkeypatch.setitem(sys.modules, "boto3", None)
+    client.create_experiment(store.plan.name, "s3://bucket/artifacts")
+    send(store, uri)
+    (message,) = warnings_logged()
+    assert "boto3 is not installed" in message
+
+
+def test_a_run_that_the_server_refuses_is_skipped(project, warnings_logged):
+    store, uri, client = finished(project)
+    tags = {"fbr.study": store.id, "fbr.key": "0/0"}
+    run = client.create_run(client.create_experiment(store.plan.name), tags=tags)
+    client.log_param(run.info.run_id, "seed", "changed by hand")
+    assert Tracker(store, uri).finish()
+    statuses = {run.data.tags["fbr.key"]: run.info.status for run in mlflow_runs(store.folder, uri)}
+    assert statuses == {"0": "FINISHED", "0/0": "KILLED", "0/1": "FINISHED"} and len(warnings_logged()) == 1
+
+
+def test_the_seeds_of_a_deleted_parent_get_a_new_one_and_a_restored_one_is_no_double(project):
+    store, uri, client = finished(project)
+    first = send(store, uri)["0"].info.run_id
+    for change in (client.delete_run, client.restore_run):
+        change(first)
+        runs = send(store, uri)
+        assert {runs[key].data.tags["mlflow.parentRunId"] for key in KEYS[1:]} == {runs["0"].info.run_id}
+
+
+def test_a_deleted_experiments_runs_stay_deleted(project):
+    store, uri, client = finished(project)
+    experiment = send(store, uri)["0"].info.experiment_id
+    other = client.create_run(experiment).info.run_id
+    client.delete_run(other)
+    client.delete_experiment(experiment)
+    send(store, uri)
+    assert client.get_run(other).info.lifecycle_stage == "deleted"
+
+
+def test_curves_grow_and_a_restart_doubles_no_point(project):
+    store, uri, client = project
+    curves = [{"step": step, "loss/total": 1 / step} for step in (1, 2, 3)]
+    for known in (1, 2):
+        tracker = Tracker(store := Store(store.folder), uri)
+        schedule = Schedule(store, tracker.send)
+        schedule.advanced(key := schedule.start_next(), curves[:known])
+        assert tracker.finish()
+        (seed,) = (run for run in mlflow_runs(store.folder, uri) if "seed" in run.data.tags)
+        assert len(client.get_metric_history(seed.info.run_id, "loss/total")) == known and seed.info.status == "KILLED"
+        tracker.close()
+    schedule.finish(SeedResult(*key, "ok", 0.01, steps=3), {"curves": curves}, b"model")
+    drive(store, lambda one, seed: 0.01)
+    assert send(store, uri)["0/0"].info.run_id == seed.info.run_id
+    assert sorted(point.step for point in client.get_metric_history(seed.info.run_id, "loss/total")) == [1, 2, 3]
+
+
+def test_the_schemes_are_mlflows_own():
+    assert {*DATABASES, *SERVICES} == set(utils._tracking_store_registry._registry) - {"", "file"}
+
+
+def test_a_taken_port_is_passed_over(monkeypatch):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        monkeypatch.setattr("study.tracking.ui.USUAL_PORTS", [port])
+        assert choose_port(None) not in (0, port)
+        with pytest.raises(ValueError, match="in use"):
+            choose_port(port)

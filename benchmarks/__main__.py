@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import accuracy, orchestration, speed
+from benchmarks import accuracy, moving_drift, orchestration, speed
 from study.execution.environment import use_threads
 
 BENCHMARKS = {
@@ -10,10 +10,17 @@ BENCHMARKS = {
     for function in (
         accuracy.paper_markets,
         accuracy.other_markets,
+        accuracy.beyond_the_paper,
         accuracy.deepxde,
+        moving_drift.known_drifts,
+        moving_drift.large_markets,
+        moving_drift.random_drifts,
+        moving_drift.step_cost,
+        moving_drift.drift_peers,
         speed.training_step,
         speed.references,
         speed.queries,
+        orchestration.guided_search,
         orchestration.driver,
         orchestration.main_study,
     )

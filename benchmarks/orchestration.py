@@ -8,12 +8,15 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import psutil
 
 from benchmarks.timing import Row
 from study.execution.environment import ROOT, usable_cores
+from study.search.suggestions import Suggestions
+from tests.study.synthetic import simulate_cluster
 
 TRIALS = 500
 MAIN_STUDY = [sys.executable, str(ROOT / "study/run.py"), "--search", "fbr_weights"]
@@ -23,6 +26,20 @@ TINY = ["optimiser.steps=5", "network.width=6", "network.depth=2", "sampling.int
 def _rows(path: Path) -> list[dict[str, str]]:
     with open(path) as file:
         return list(csv.DictReader(file))
+
+
+def guided_search() -> Iterator[Row]:
+    """On a simulated cluster, against a schedule that never holds a suggestion back."""
+    for slots, trials in ((2, 16), (8, 16), (32, 16), (32, 64)):
+        with tempfile.TemporaryDirectory() as folder:
+            ours = simulate_cluster(Path(folder, "ours"), slots, trials)
+            with mock.patch.object(Suggestions, "should_wait", False):
+                eager = simulate_cluster(Path(folder, "eager"), slots, trials)
+        yield (
+            f"{slots} slots, {trials} trials",
+            f"{ours.guided} of {ours.suggested} guided, {ours.idle:.0%} idle, {ours.duration / eager.duration:.2f} times "
+            f"as long as never waiting, which guides {eager.guided} and is {eager.idle:.0%} idle",
+        )
 
 
 def driver() -> Iterator[Row]:

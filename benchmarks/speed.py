@@ -10,6 +10,7 @@ import torch
 import fbr_core
 from benchmarks import quantlib_peer
 from benchmarks.autograd_peer import paper_loss, plain_network
+from benchmarks.dispatch import step_operations
 from benchmarks.timing import Row, best_times
 from fbr_core.checks.simulation import simulate
 from fbr_core.dual import Dual
@@ -53,6 +54,7 @@ def training_step() -> Iterator[Row]:
         f"{nested / ours:.1f} times faster ({1e3 * ours:.0f} ms against {1e3 * nested:.0f})",
     )
     yield "the same with network.kernels=torch", f"{nested / plain:.1f} times faster"
+    yield "operations that a step dispatches to a GPU", str(step_operations(settings))
     yield "matrix products alone", f"{100 * bound / ours:.0f} % of our step"
 
 

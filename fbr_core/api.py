@@ -65,14 +65,14 @@ def load(path: str | Path) -> "Model":
 
 
 @usual_floating_point()
-def check(model: "Model", *, paths: int = 2000) -> "CheckResult":
+def check(model: "Model", *, paths: int = 2000, time: float = 0.0, drift: ArrayLike | None = None) -> "CheckResult":
     """How far a model can be trusted, with no reference. `paths` is per wealth point; 0 skips the simulations."""
     from fbr_core.checks.trust import check_model
     from fbr_core.neural.model import Model
 
     if not isinstance(model, Model):
         raise InputError(f"check needs a model from train or load, got {type(model).__name__}")
-    return check_model(model, as_count(paths, "paths", 0, 10**7))
+    return check_model(model, as_count(paths, "paths", 0, 10**7), as_number(time, "time"), drift)
 
 
 def _require_solution(solution: object) -> None:
@@ -81,21 +81,49 @@ def _require_solution(solution: object) -> None:
 
 
 @usual_floating_point()
-def outlook(solution: Solution, wealth: float, *, time: float = 0.0, paths: int = 10_000, seed: int = 0) -> "Outlook":
+def outlook(
+    solution: Solution,
+    wealth: float,
+    *,
+    time: float = 0.0,
+    drift: ArrayLike | None = None,
+    paths: int | None = None,
+    seed: int = 0,
+) -> "Outlook":
     """What following the plan is like from this start: when one stops, and how wealth develops."""
-    from fbr_core.checks.outlook import simulate_outlook
+    from fbr_core.checks.outlook import simulate_outlook, usual_paths
 
     _require_solution(solution)
-    counts = as_count(paths, "paths", 2, 10**6), as_count(seed, "seed", 0, 2**63 - 1)
-    return simulate_outlook(solution, as_number(time, "time"), as_number(wealth, "wealth"), *counts)
+    time, count = (
+        as_number(time, "time"),
+        usual_paths(solution) if paths is None else as_count(paths, "paths", 2, 10**6),
+    )
+    return simulate_outlook(
+        solution.starting_at(time, drift),
+        time,
+        as_number(wealth, "wealth"),
+        count,
+        as_count(seed, "seed", 0, 2**63 - 1),
+    )
 
 
 @usual_floating_point()
-def plot(solutions: Solution | Mapping[str, Solution], *, wealth: float | None = None, time: float = 0.0) -> "Figure":
+def plot(
+    solutions: Solution | Mapping[str, Solution],
+    *,
+    wealth: float | None = None,
+    time: float = 0.0,
+    drift: ArrayLike | None = None,
+) -> "Figure":
     """The boundary, holdings, consumption, and the outlook from `wealth`. A mapping overlays its named cases."""
     from fbr_core.plots.plan import draw_plan
 
     cases = {str(name): one for name, one in solutions.items()} if isinstance(solutions, Mapping) else {"": solutions}
     for one in cases.values() or [None]:
         _require_solution(one)
-    return draw_plan(cases, as_number(time, "time"), None if wealth is None else as_number(wealth, "wealth"))
+    time = as_number(time, "time")
+    return draw_plan(
+        {name: one.starting_at(time, drift) for name, one in cases.items()},
+        time,
+        None if wealth is None else as_number(wealth, "wealth"),
+    )

@@ -56,8 +56,10 @@ class Dual:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.objective = problem, problem.objective
-        objective, variance = self.objective, problem.theta**2
-        self.riskless, self.endless = abs(problem.theta) < SMALLEST_SHARPE_RATIO, math.isinf(problem.T)
+        objective, variance = self.objective, problem.drift.typical_variance
+        # The Sharpe ratios at which the closed forms are taken: one vector, or a row for each point.
+        self.drift, self.m = problem.drift, problem.drift.start
+        self.riskless, self.endless = variance < SMALLEST_SHARPE_RATIO**2, math.isinf(problem.T)
         # tau for each year.
         self.pace = 1.0 if self.riskless else variance / 2
         self.L = 1.0 if self.endless else self.pace * problem.T
@@ -72,8 +74,22 @@ class Dual:
         # What each term of G[g] counts for in a size. The two powers that make a logarithm nearly cancel.
         self.sizes = np.ones_like(self.q)
         if isinstance(objective.preferences, Log) and self.s[:2].any():
-            pair = self.sources(np.array(self.centre))[:2]
+            pair = (self.s * self.powers(np.array(self.centre)))[:2]
             self.sizes[:2] = min(1.0, (abs(pair.sum()) + abs(self.q[:2] @ pair)) / np.abs(pair).sum())
+
+    def given(self, m: Array) -> "Dual":
+        """The same at other Sharpe ratios. Those of a constant drift are always its own."""
+        return self
+
+    @property
+    def leading_power(self) -> float:
+        """The power of y to which utility, and so an error, is about in proportion."""
+        return float(self.q[: len(self.objective.preferences.dual_terms)].mean())
+
+    @property
+    def one_signed(self) -> bool:
+        """Has G[g] one sign everywhere? Then one always stops, or never."""
+        return not len(self.roots)
 
     def tau(self, time: Array | float) -> Array:
         return self.L * (1 - np.asarray(time) / self.problem.T)
@@ -128,6 +144,9 @@ class Dual:
     def sources(self, z: Array) -> Array:
         """The terms of G[g]."""
         return by_term(self.s, z) * self.powers(z)
+
+    def source_roots(self) -> Array:
+        return self.roots
 
     def source(self, z: Array) -> Array:
         """G[g]. Stopping can be optimal only where it is not negative."""

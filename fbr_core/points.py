@@ -53,6 +53,16 @@ class Points:
         """Money spent a year. None in a problem without spending."""
         return vars(self).get("consumption")
 
+    @property
+    def hedges(self) -> Array | None:
+        """The part of `holdings` that hedges a moving drift. None with a constant one."""
+        return vars(self)["hedges"].matrix if "hedges" in vars(self) else None
+
+    @property
+    def hedge(self) -> Array | None:
+        """The sum of `hedges`."""
+        return vars(self).get("hedge")
+
 
 def with_extras(points: Points, **extras: Array | None) -> Points:
     """Add the columns that a problem has. One with an axis for the stocks still counts as one column."""

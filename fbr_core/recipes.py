@@ -46,6 +46,23 @@ RECIPES: dict[str, dict[str, Any]] = {
     },
 }
 
+# What a recipe changes when the drift moves. No tree can score such a problem.
+WITH_MOVING_DRIFT: dict[str, dict[str, Any]] = {
+    "quick": {"scoring.reference": "fd"},
+    "paper": {"scoring.reference": "fd"},
+    "accurate": {
+        "scoring.reference": "fd",
+        "network.width": 20,
+        "sampling.resample_every": 15,
+        "sampling.refine": 0.75,
+        "sampling.candidates": 6,
+        "optimiser.steps": 450,
+        "optimiser.least_damping": 0.01,
+        "optimiser.tolerance": 0.0,
+        "optimiser.bracket": 2e-5,
+    },
+}
+
 
 def as_changes(changes: Mapping[str, Any] | None) -> dict[str, Any]:
     if changes is not None and not hasattr(changes, "keys"):
@@ -57,4 +74,6 @@ def resolve(recipe: str, changes: Mapping[str, Any] | None = None, problem: Prob
     """A recipe applied to a problem, with dotted keys changed on top."""
     if not isinstance(recipe, str) or recipe not in RECIPES:
         raise unknown_name("recipe", recipe, RECIPES)
-    return Settings(problem=Problem() if problem is None else problem).replace(RECIPES[recipe] | as_changes(changes))
+    start, changes = Settings(problem=Problem() if problem is None else problem), as_changes(changes)
+    moves = start.replace({key: value for key, value in changes.items() if str(key).startswith("problem.")}).states
+    return start.replace(RECIPES[recipe] | (WITH_MOVING_DRIFT.get(recipe, {}) if moves else {}) | changes)

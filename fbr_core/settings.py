@@ -41,11 +41,12 @@ class NetworkSettings(Schema):
         """Such a network trains best on one CPU thread: a GPU or more threads would only wait."""
         return self.parameter_count() <= SMALL_PARAMETERS
 
-    def layer_sizes(self) -> list[int]:
-        return [4 if self.inputs == "similarity" else 2, *[self.width] * self.depth, 1]
+    def layer_sizes(self, states: int = 0) -> list[int]:
+        """A moving drift adds an input for each of its `states`, and four that sum them up."""
+        return [(4 if self.inputs == "similarity" else 2) + (states and states + 4), *[self.width] * self.depth, 1]
 
-    def parameter_count(self) -> int:
-        sizes = self.layer_sizes()
+    def parameter_count(self, states: int = 0) -> int:
+        sizes = self.layer_sizes(states)
         return sum((sizes[i] + 1) * sizes[i + 1] for i in range(len(sizes) - 1))
 
 
@@ -73,6 +74,8 @@ class SamplingSettings(Schema):
     sobol: bool = True
     resample_every: int = Field(default=50, ge=1, le=10**7)
     refine: float = Field(default=0.0, ge=0, le=0.9)
+    candidates: int = Field(default=4, ge=2, le=32)
+    drifts: int = Field(default=8, ge=1, le=256)
 
 
 class OptimiserSettings(Schema):
@@ -82,8 +85,10 @@ class OptimiserSettings(Schema):
     halve_every: int = Field(default=4000, ge=1)
     average: float = Field(default=0.0, ge=0, le=1)
     damping: float = Field(default=1e-2, gt=0, le=1e6)
+    least_damping: float = Field(default=0.0, ge=0, le=1e6)
     acceleration: bool = True
     tolerance: float = Field(default=0.0, ge=0)
+    bracket: float = Field(default=0.0, ge=0)
 
 
 class ReferenceSettings(Schema):
@@ -106,6 +111,7 @@ class CheckSettings(Schema):
     seeds: tuple[int, ...] = Field(default=(60, 61), max_length=1000)
     protocol: Literal["corrected", "paper", "both"] = "corrected"
     control_variate: bool = True
+    bracket_paths: int = Field(default=1024, ge=64, le=10**6)
 
     @model_validator(mode="after")
     def _distinct_seeds(self) -> Self:
@@ -132,7 +138,7 @@ class Settings(Schema):
     def _consistent(self) -> Self:
         wealth = self.wealth_points()
         self.problem.require_feasible(np.zeros_like(wealth), wealth)
-        count = self.network.parameter_count()
+        count = self.network.parameter_count(self.states)
         rows = self.sampling.interior + 3 * self.sampling.initial + 2 * self.sampling.lateral
         if self.optimiser.method == "gauss_newton" and (
             count > MAX_GAUSS_NEWTON_PARAMETERS or count * rows > MAX_JACOBIAN_ENTRIES
@@ -143,6 +149,11 @@ class Settings(Schema):
                 "or optimiser.method=adam"
             )
         return self
+
+    @property
+    def states(self) -> int:
+        """How many the problem has besides time and wealth."""
+        return self.problem.stock_count * self.problem.drift_moves
 
     def wealth_points(self) -> Array:
         return np.array(self.wealth) if self.wealth else self.problem.default_wealth()

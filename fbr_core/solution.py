@@ -3,15 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fbr_core.arrays import Array, Indices, Mask, chunks
-from fbr_core.dual import Dual, DualValue
+from fbr_core.dual import DualValue
 from fbr_core.errors import InputError
 from fbr_core.inputs import as_number, as_numbers, usual_floating_point
+from fbr_core.moving_dual import MovingDual, dual_of
 from fbr_core.points import Points, with_extras
 from fbr_core.problems.problem import Problem
 from fbr_core.schema import unknown_name
@@ -43,7 +44,7 @@ class Answers(NamedTuple):
         for mine, theirs in zip(self, other, strict=True):
             mine[where] = theirs
 
-    def take(self, where: Mask) -> "Answers":
+    def take(self, where: Mask | slice) -> "Answers":
         return Answers(*(column[where] for column in self))  # type: ignore[arg-type]
 
 
@@ -60,12 +61,12 @@ class Solution(ABC):
     smooth = True
     boundary_scan = 400
     # Called with what `evaluate` and `boundaries` are about to return, to warn if it is off.
-    vet_points: Callable[[Points], None] | None = None
-    vet_boundaries: Callable[[float, Array], None] | None = None
+    vet_points: Callable[[Points, Array], None] | None = None
+    vet_boundaries: Callable[[float, Array, Array], None] | None = None
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.dual = Dual(problem)
+        self.dual = dual_of(problem)
 
     @abstractmethod
     def _dual_value(self, tau: Array, z: Array) -> DualValue:
@@ -78,8 +79,78 @@ class Solution(ABC):
             return self._dual_value(tau, z)
         result = self.dual.payoff(tau, z)
         if running.any():
-            result.put(running, self._dual_value(tau[running], z[running]))
+            result.put(running, self.for_rows(running)._dual_value(tau[running], z[running]))
         return result
+
+    def given(self, m: Array) -> Self:
+        """The same solution at these Sharpe ratios: one vector, or a row for each point that it will be asked about."""
+        if not self.dual.drift.moves:
+            return self
+        twin = copy(self)
+        twin.dual = self.dual.given(m)
+        return twin
+
+    def for_rows(self, rows: Mask | Indices | slice) -> Self:
+        return self.given(self.dual.m[rows]) if self.dual.m.ndim > 1 else self
+
+    def at_drift(self, m: Array, time: Array) -> Self:
+        """As `given`, for a user's query. Raises `InputError` if the method does not cover it."""
+        return self.given(m)
+
+    def starting_at(self, time: float, drift: ArrayLike | None) -> Self:
+        """The solution given one drift of the user's, which it must cover at this time."""
+        return self.at_drift(self.one_state(drift), self.problem.valid_times(np.array([time])))
+
+    def states(self, drift: ArrayLike | None) -> Array:
+        """The Sharpe ratios of a user's drifts, along a last axis. One number stands for every stock."""
+        problem, count = self.problem, self.problem.stock_count
+        if drift is None:
+            return self.dual.m
+        mu = as_numbers(drift, "drift")
+        mu = mu[..., None] if mu.ndim == 0 or (count == 1 and mu.shape[-1] != 1) else mu
+        if mu.shape[-1] not in (1, count) or not np.isfinite(mu).all():
+            raise InputError(
+                f"drift needs a finite number for each of the {count} stocks, got {mu.shape[-1]}: {drift!r:.80}"
+            )
+        mu = np.broadcast_to(mu, (*mu.shape[:-1], count))
+        if isinstance(self.dual, MovingDual):
+            return self.dual.drift.state(mu)
+        if not np.allclose(mu, problem.per_stock("mu"), rtol=1e-6, atol=0):
+            raise InputError("this problem's drift is constant, so it cannot be given another; change problem.mu")
+        return self.dual.m
+
+    def one_state(self, drift: ArrayLike | None) -> Array:
+        if (m := self.states(drift)).ndim > 1:
+            raise InputError(f"drift needs one number for each stock here, got an array of shape {m.shape}")
+        return m
+
+    def drift_slopes(self, tau: Array, z: Array, stop: Mask) -> tuple[Array, Array]:
+        """v_m and v_zm, a row for each point. Only a method that lets the drift move has them."""
+        raise NotImplementedError
+
+    def exposures(self, tau: Array, z: Array, tolerance: Array, stop: Mask) -> tuple[Array, Array, Array]:
+        """S' pi as its two parts, m (v_zz - v_z) / y and the hedge -Lam' v_zm / y; and Lam' v_m."""
+        dual, plain = self.dual, tolerance[:, None] * self.dual.m
+        if not isinstance(dual, MovingDual):
+            return plain, np.zeros_like(plain), np.zeros_like(plain)
+        first, mixed = (
+            dual.drift.through_noise(dual.time(tau)[:, None], one) for one in self.drift_slopes(tau, z, stop)
+        )
+        return plain, -mixed * np.exp(-z)[:, None], first
+
+    def _holdings(self, time: Array, answers: Answers) -> tuple[Array, Array | None]:
+        """The money in each stock, and the part of it that hedges a moving drift."""
+        invests = self.dual.objective.spends | ~answers.stop[:, None]
+        if not self.dual.drift.moves:
+            return invests * answers.tolerance[:, None] * self.problem.market.weights + 0.0, None
+        parts = np.empty((2, len(time), len(self.dual.drift.start)))
+        for rows in chunks(len(time), QUERY_CHUNK):
+            found = answers.take(rows)
+            parts[:, rows] = self.for_rows(rows).exposures(
+                self.dual.tau(time[rows]), np.log(found.y), found.tolerance, found.stop
+            )[:2]
+        plain, hedges = invests * (parts @ np.linalg.inv(self.dual.drift.root)) + 0.0
+        return plain + hedges, hedges
 
     def outside(self, z: Array) -> Mask:
         """Where the far field stands in for the method."""
@@ -96,32 +167,48 @@ class Solution(ABC):
         return self
 
     @usual_floating_point()
-    def evaluate(self, time: ArrayLike, wealth: ArrayLike, transform: Transform = "root") -> Points:
+    def evaluate(
+        self, time: ArrayLike, wealth: ArrayLike, transform: Transform = "root", *, drift: ArrayLike | None = None
+    ) -> Points:
         """Value, holdings, consumption and stop call. `time` and `wealth` broadcast against each other.
 
+        `drift` is the current drift of each stock, or its estimate, where that moves; the default is `mu`. It may have
+        further axes in front, which broadcast too.
         Raises `InputError` for NaN, a time outside [0, T], infeasible wealth, or a point that is not covered.
         """
         if not isinstance(transform, str) or transform not in ("root", "grid"):
             raise unknown_name("transform", transform, ("root", "grid"))
         time, wealth = as_numbers(time, "time"), as_numbers(wealth, "wealth")
+        m = self.states(drift)
         try:
-            time, wealth = np.broadcast_arrays(time, wealth)
+            time, wealth, _ = np.broadcast_arrays(time, wealth, m[..., 0])
         except ValueError:
-            raise InputError(f"time and wealth need shapes that match, got {time.shape} and {wealth.shape}") from None
+            shapes = ", ".join(str(one) for one in (time.shape, wealth.shape, *[m.shape[:-1]] * (m.ndim > 1)))
+            raise InputError(
+                f"time and wealth{' and drift' * (m.ndim > 1)} need shapes that match, got {shapes}"
+            ) from None
         shape, times, wealths = time.shape, self.problem.valid_times(time.ravel()), wealth.flatten()
         self.problem.require_feasible(times, wealths)
         self._require_covered(times, wealths)
-        value, y, tolerance, stop = self._answer(times, wealths, transform)
-        spends, weights = self.dual.objective.spends, self.problem.market.weights
-        holdings = (tolerance if spends else np.where(stop, 0.0, tolerance))[:, None] * weights + 0.0
-        columns = (times, wealths, value, y, holdings.sum(axis=1), stop)
+        here = self.at_drift(
+            m if m.ndim == 1 else np.broadcast_to(m, (*shape, m.shape[-1])).reshape(len(times), m.shape[-1]), times
+        )
+        answers = here._answer(times, wealths, transform)
+        holdings, hedges = here._holdings(times, answers)
+        columns = (times, wealths, answers.value, answers.y, holdings.sum(axis=1), answers.stop)
+        extras = {
+            "holdings": holdings,
+            "consumption": self.dual.consumption(np.log(answers.y), answers.stop)
+            if self.dual.objective.spends
+            else None,
+        }
+        extras |= {} if hedges is None else {"hedge": hedges.sum(axis=1), "hedges": hedges}
         points = with_extras(
             Points(*(column.reshape(shape) for column in columns)),  # type: ignore[arg-type]
-            holdings=holdings.reshape(*shape, len(weights)),
-            consumption=self.dual.consumption(np.log(y), stop).reshape(shape) if spends else None,
+            **{name: one.reshape(shape + one.shape[1:]) for name, one in extras.items() if one is not None},
         )
         if self.vet_points:
-            self.vet_points(points)
+            self.vet_points(points, here.dual.m)
         return points
 
     def _require_covered(self, time: Array, wealth: Array) -> None:  # noqa: B027
@@ -130,13 +217,17 @@ class Solution(ABC):
     def _answer(self, time: Array, wealth: Array, transform: Transform) -> Answers:
         answers = Answers.empty(len(time))
         for part in chunks(len(time), QUERY_CHUNK):
-            answers.put(part, Answers.at(*self._minimise(time[part], wealth[part], transform), wealth[part]))
+            answers.put(
+                part, Answers.at(*self.for_rows(part)._minimise(time[part], wealth[part], transform), wealth[part])
+            )
         answers.stop[wealth <= self.problem.stopping_floor(time)] = False
         return answers
 
     def _minimise(self, time: Array, wealth: Array, transform: Transform) -> tuple[Array, DualValue]:
         tau, floor = self.dual.tau(time), self.problem.floor(time)
         if transform == "grid":
+            if self.dual.m.ndim > 1:
+                raise InputError("the grid transform takes one drift at a time")
             bounds = self.bounds if np.isfinite(self.bounds).all() else self.dual.paper_interval(1.5)
             z, at = grid_minimum(self.dual_value, tau, wealth, bounds)
         else:
@@ -145,7 +236,7 @@ class Solution(ABC):
         at_edge = np.minimum(z - bounds[0], bounds[1] - z) <= 4 * self.root_tolerance
         if at_edge.any():
             first = np.argmax(at_edge)
-            rich, poor = self.wealth_at(tau[first], np.array(bounds))
+            rich, poor = self.for_rows(np.array([first, first])).wealth_at(tau[first], np.array(bounds))
             raise InputError(
                 f"wealth {wealth[first]:g} at time {time[first]:g} is outside the domain, "
                 f"z from {bounds[0]:.3g} to {bounds[1]:.3g}, which then covers wealth {poor:.6g} to {rich:.6g}"
@@ -153,13 +244,14 @@ class Solution(ABC):
         return z, at
 
     def _along(self, tau: Array) -> DualFunction:
-        return lambda rows, z: self.dual_value(tau[rows], z)
+        return lambda rows, z: self.for_rows(rows).dual_value(tau[rows], z)
 
     def stopping_after(self, time: Array, wealth: Array, wait: Array | None = None) -> Answers:
         """The best plan that stops after exactly `wait` years, or now. Its value is -inf where there is none."""
-        dual, answers = self.dual, Answers.empty(len(time))
+        answers = Answers.empty(len(time))
         floor = self.problem.floor_if_waiting(time, 0.0 if wait is None else wait)
         if (can := wealth > floor).any():
+            dual = self.for_rows(can).dual
             tau, wealth, floor = dual.tau(time[can]), wealth[can], floor[can]
             factors = dual.factors(tau, None if wait is None else wait[can]) * np.ones_like(tau)
             z, at = bracketed_root(
@@ -175,21 +267,23 @@ class Solution(ABC):
         return -self.dual_value(np.full_like(z, tau), z).slope * np.exp(-z)
 
     @usual_floating_point()
-    def boundaries(self, time: float = 0.0) -> Array:
+    def boundaries(self, time: float = 0.0, *, drift: ArrayLike | None = None) -> Array:
         """The wealth levels, in increasing order, at which the stop call changes. There may be none."""
         (time,) = self.problem.valid_times(np.array([as_number(time, "time")]))
         tau = float(self.dual.tau(time))
-        wealth = self.wealth_at(tau, self._switches(tau) if tau > 0 else self.dual.roots)
+        here = self.starting_at(time, drift)
+        wealth = here.wealth_at(tau, here._switches(tau) if tau > 0 else here.dual.source_roots())
         wealth = np.sort(wealth[wealth > self.problem.stopping_floor(time)])
         if self.vet_boundaries:
-            self.vet_boundaries(time, wealth)
+            self.vet_boundaries(time, wealth, here.dual.m)
         return wealth
 
     def _scan_interval(self) -> tuple[float, float]:
-        if np.isfinite(self.bounds).all() or not len(self.dual.roots):
+        roots = self.dual.source_roots()
+        if np.isfinite(self.bounds).all() or not len(roots):
             return self.bounds
         below, above = self.dual.reach(5.0)
-        return self.dual.roots[0] - below, self.dual.roots[-1] + above
+        return roots[0] - below, roots[-1] + above
 
     def _stops(self, tau: float, z: Array) -> Mask:
         return self.dual_value(np.full_like(z, tau), z).stop
@@ -199,7 +293,7 @@ class Solution(ABC):
         interval = self._scan_interval()
         if not np.isfinite(interval).all():
             return np.empty(0)
-        z = np.union1d(np.linspace(*interval, self.boundary_scan), np.clip(self.dual.roots, *interval))
+        z = np.union1d(np.linspace(*interval, self.boundary_scan), np.clip(self.dual.source_roots(), *interval))
         stop = self._stops(tau, z)
         changes = np.flatnonzero(np.diff(stop))
         low, high = z[changes], z[changes + 1]

@@ -12,7 +12,13 @@ MAX_SEEDS = 1000
 WINNER = "winner"
 
 Measure = Literal[
-    "value_error", "slope_error", "curvature_error", "holding_map_error", "holding_error", "boundary_error"
+    "value_error",
+    "slope_error",
+    "curvature_error",
+    "holding_map_error",
+    "holding_error",
+    "boundary_error",
+    "bracket_width",
 ]
 MEASURES: tuple[str, ...] = get_args(Measure)
 

@@ -77,6 +77,14 @@ def random_keys(seed, stocks=(1, 1, 2, 5, 20, 50)):
     return keys | [costs[0], costs[1], costs[0] | costs[1]][random.integers(3)]
 
 
+def wealth_around(solution):
+    """Wealth on both sides of the first boundary, if there is one at a likely wealth."""
+    problem, edges = solution.problem, solution.boundaries()
+    least = float(problem.stopping_floor(problem.T / 2))
+    if len(edges) and 0.01 < (edges[0] - least) / problem.objective.unit < 1000:
+        return least + (edges[0] - least) * np.array([0.05, 0.15, 0.3, 0.5, 0.7, 0.87, 1.2, 2])
+
+
 def random_problems(count):
     """The first random problems with a free boundary, of each kind in turn, with wealth on both sides of it."""
     found = []
@@ -86,11 +94,44 @@ def random_problems(count):
                 problem = Problem(**random_keys(seed) | {"short_selling": seed % 5 > 0})
             except InputError:
                 continue
-            edges = solve(problem, settings={"reference.fd_nodes": 400, "reference.fd_steps": 60}).boundaries()
-            least, unit = float(problem.stopping_floor(problem.T / 2)), problem.objective.unit
-            if len(edges) and 0.01 < (edges[0] - least) / unit < 1000:
-                found.append(
-                    (problem, least + (edges[0] - least) * np.array([0.05, 0.15, 0.3, 0.5, 0.7, 0.87, 1.2, 2]))
-                )
+            rough = solve(problem, settings={"reference.fd_nodes": 400, "reference.fd_steps": 60})
+            found += [] if (wealth := wealth_around(rough)) is None else [(problem, wealth)]
         if len(found) == count:
             return found
+
+
+def random_moving_keys(seed):
+    """Learning on any number of stocks, or mean reversion on one, so that a grid exists. Both kinds, in turn."""
+    random = np.random.default_rng([2711, seed])
+    reverts = seed % 4 > 1
+    keys = random_keys(seed, (1,) if reverts else (1, 3, 8, 20))
+    keys["T"] = min(keys["T"], 8.0) if seed % 2 else keys["T"]
+    if not reverts:
+        return keys | {"mu_history": random.uniform(25, 150)}
+    sigma, long_run = keys["sigma"][0], keys["mu"][0] + random.normal(0, 0.01)
+    response = random.uniform(-0.2, 0.05) * min(1.0, 0.25 / sigma)
+    return keys | {"mu_reversion": random.uniform(0.1, 0.6), "mu_long_run": long_run, "mu_response": response}
+
+
+def random_moving_problems(count):
+    """Each with its grid and wealth on both sides of its boundary."""
+    found = 0
+    for seed in itertools.count():
+        if found == count:
+            return
+        if seed % 4 == found % 4:
+            try:
+                problem = Problem(**random_moving_keys(seed))
+            except InputError:
+                continue
+            rough = solve(problem, settings={"reference.fd_nodes": 150, "reference.fd_steps": 100})
+            if (wealth := wealth_around(rough)) is not None:
+                found += 1
+                yield problem, wealth
+
+
+def one_deviation_away(problem, time):
+    """Each stock's drift, one deviation above its mean at this time."""
+    drift = problem.drift
+    mean, covariance = drift.law(time)
+    return problem.r + drift.root @ mean + np.sqrt((drift.root @ covariance @ drift.root.T).diagonal())

@@ -5,7 +5,7 @@ T: inf
 lifetime: inf
 
 gamma: 0         # log utility
-disutility: 0.6  # what a year of work costs, in utility
+disutility: 1.2  # what a year of work costs, in utility
 beta: 0.04
 
 mu: 0.07

@@ -36,30 +36,37 @@ class Outlook:
     wealth: list[list[float]]
 
 
+def usual_paths(solution: Solution) -> int:
+    return 2000 if solution.problem.drift.moves else 10_000
+
+
 def simulate_outlook(solution: Solution, time: float, wealth: float, paths: int, seed: int) -> Outlook:
+    """The drift starts at the one that `solution` is given."""
     problem, start = solution.problem, solution.evaluate(time, wealth)
-    time, theta = float(start.time), problem.theta
+    time = float(start.time)
     if time == problem.T:
         raise InputError(f"there is no outlook from the last date, T = {problem.T:g}")
     plan, random = solution.to_follow(time, wealth), np.random.default_rng(seed)
-    dual = plan.dual
-    times, dt = np.linspace(time, min(problem.T, time + problem.span), DATES * STEPS_BETWEEN_DATES + 1, retstep=True)
+    dual, between = plan.dual, 2 if problem.drift.moves else STEPS_BETWEEN_DATES
+    times, dt = np.linspace(time, min(problem.T, time + problem.span), DATES * between + 1, retstep=True)
     z, held = np.full(paths, np.log(plan.evaluate(time, wealth).dual)), np.full(paths, wealth)
-    stop_time, shift = np.full(paths, time if start.stop else np.inf), OVERSHOOT * abs(theta) * np.sqrt(dt)
+    stop_time, m = np.full(paths, time if start.stop else np.inf), np.tile(dual.m, (paths, 1))
     rows = [np.full(len(QUANTILES), wealth)]
     for step, now in enumerate(times[1:], 1):
-        z += (problem.beta - problem.r - theta**2 / 2) * dt - theta * np.sqrt(dt) * random.standard_normal(paths)
+        m, change = dual.drift.step(now - dt, m, dt, np.sqrt(dt) * random.standard_normal(m.shape))
+        z += change
         going, tau = np.flatnonzero(np.isinf(stop_time)), np.full(paths, dual.tau(now))
-        stops = np.any([plan.dual_value(tau[going], z[going] + side).stop for side in (-shift, shift)], axis=0)
+        shift, here = OVERSHOOT * np.linalg.norm(m[going], axis=1) * np.sqrt(dt), plan.given(m[going])
+        stops = np.any([here.dual_value(tau[going], z[going] + side).stop for side in (-shift, shift)], axis=0)
         stop_time[going[stops]] = now if now == problem.T else now - dt / 2
-        shown = step % STEPS_BETWEEN_DATES == 0
+        shown = step % between == 0
         read = going if shown else going[stops]
-        held[read] = plan.wealth_at(tau[0], z[read])
+        held[read] = plan.given(m[read]).wealth_at(tau[0], z[read])
         if shown and dual.objective.spends:
             stopped = np.isfinite(stop_time)
-            held[stopped] = -dual.payoff(tau[stopped], z[stopped]).slope * np.exp(-z[stopped])
+            held[stopped] = -dual.given(m[stopped]).payoff(tau[stopped], z[stopped]).slope * np.exp(-z[stopped])
         rows += [np.quantile(held, QUANTILES)] if shown else []
-    dates = times[::STEPS_BETWEEN_DATES]
+    dates = times[::between]
     chances, early = (stop_time[:, None] <= dates).mean(axis=0), float(np.mean(stop_time < problem.T))
     when = [float(x) if np.isfinite(x) else None for x in np.quantile(stop_time, QUANTILES, method="inverted_cdf")]
     error = float(np.sqrt((chances * (1 - chances)).max() / paths))

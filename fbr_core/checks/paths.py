@@ -24,28 +24,45 @@ class Outcome(NamedTuple):
     below_floor: Mask
 
 
+def _dot(first: Array, second: Array) -> Array:
+    return np.einsum("pn,pn->p", first, second)
+
+
 class Paths:
     """Paths from dual points `z` and wealth `wealth`. Path i of every starting point shares its shocks."""
 
-    def __init__(self, solution: Solution, z: Array, wealth: Array, count: int, steps: int, years: float) -> None:
+    def __init__(
+        self, solution: Solution, z: Array, wealth: Array, count: int, steps: int, start: float, end: float
+    ) -> None:
+        """From time `start`, with the drift that `solution` is given, until `end`."""
         self._solution, self._problem, self._steps, self._count = solution, solution.problem, steps, count
         self._objective, self._theta = solution.dual.objective, solution.problem.theta
-        self._years, self._dt = years, years / steps
+        self._times, self._dt = np.linspace(start, end, steps + 1), (end - start) / steps
         self._z, self._wealth = np.repeat(z, count), np.repeat(wealth, count)
         size = len(self._z)
+        self._m = np.tile(solution.dual.m, (size, 1))
         self._open = np.ones((2, size), dtype=bool)
         self._outcome = Outcome(np.zeros((2, size)), np.zeros((2, size)), np.zeros(size, bool), np.zeros(size, bool))
 
     def _time(self, step: int) -> float:
-        return self._years * (step / self._steps)
+        return float(self._times[step])
+
+    def _discount(self, step: int) -> float:
+        return float(np.exp(-self._problem.beta * step * self._dt))
 
     def _look(self, step: int, live: Indices) -> tuple[DualValue, Array]:
         z = self._z[live]
         self._outcome.left_domain[live] |= self._solution.outside(z)
-        return self._solution.dual_value(np.full_like(z, self._solution.dual.tau(self._time(step))), z), np.exp(z)
+        return self._at(live).dual_value(self._tau(step, z), z), np.exp(z)
+
+    def _at(self, paths: Indices) -> Solution:
+        return self._solution.given(self._m[paths])
+
+    def _tau(self, step: int, like: Array) -> Array:
+        return np.full_like(like, self._solution.dual.tau(self._time(step)))
 
     def _collect(self, check: int, step: int, paths: Indices, worth: Array) -> None:
-        self._outcome.utility[check, paths] += np.exp(-self._problem.beta * self._time(step)) * worth
+        self._outcome.utility[check, paths] += self._discount(step) * worth
         self._open[check, paths] = False
 
     def _close(self, check: int, step: int, paths: Indices, surplus: Array) -> None:
@@ -54,16 +71,16 @@ class Paths:
         if not self._objective.spends:
             worth = self._objective.preferences.value(np.maximum(surplus, 0))
         elif self._time(step) < self._objective.end:
-            worth = self._solution.stopping_after(time, surplus + self._problem.stopping_floor(time)).value
+            worth = self._at(paths).stopping_after(time, surplus + self._problem.stopping_floor(time)).value
         else:
             worth = np.zeros_like(surplus)
         self._collect(check, step, paths, worth)
 
-    def _move(self, random: np.random.Generator, live: Indices) -> Array:
-        """Step Y exactly, and return the Brownian increments."""
-        problem, dt = self._problem, self._dt
-        shock = np.sqrt(dt) * random.standard_normal(self._count)[live % self._count]
-        self._z[live] += (problem.beta - problem.r - self._theta**2 / 2) * dt - self._theta * shock
+    def _move(self, random: np.random.Generator, step: int, live: Indices) -> Array:
+        """Step Y and the drift, and return the Brownian increments, a column for each source of risk."""
+        shock = np.sqrt(self._dt) * random.standard_normal((self._count, self._m.shape[1]))[live % self._count]
+        self._m[live], change = self._solution.dual.drift.step(self._time(step), self._m[live], self._dt, shock)
+        self._z[live] += change
         return shock
 
     def _reserve(self, step: int) -> float:
@@ -71,7 +88,7 @@ class Paths:
         problem, earned = self._problem, self._objective.before[-1] * annuity(self._problem.r, self._dt)
         needed = problem.floor(self._time(min(step + 1, self._steps))) * np.exp(-problem.r * self._dt) - earned
         reserve = float(needed - problem.floor(self._time(step)))
-        return reserve if reserve > 1e-12 * self._objective.unit * self._years and step < self._steps else 0.0
+        return reserve if reserve > 1e-12 * self._objective.unit * self._times[-1] and step < self._steps else 0.0
 
     def _spend(self, step: int, live: Indices, spent: Array, growth: Array) -> Array:
         """The discounted utility of a step over which spending starts at `spent` a year, and grows by `growth`."""
@@ -80,13 +97,13 @@ class Paths:
         spent = np.where(self._open[:, live], spent, self._objective.unit)
         flow = (value(spent) + np.exp(-beta * dt) * value(spent * np.exp(growth))) * dt / 2
         flow += self._objective.before[self._objective.q == 0].sum() * annuity(beta, dt)
-        return self._open[:, live] * np.exp(-beta * self._time(step)) * flow
+        return self._open[:, live] * self._discount(step) * flow
 
     def corrected(self, random: np.random.Generator) -> Outcome:
         """Test for stopping from t = 0, and trade over each step on what is known at its start."""
-        problem, dual, dt, theta = self._problem, self._solution.dual, self._dt, self._theta
+        problem, dual, dt = self._problem, self._solution.dual, self._dt
         # Wealth above the floor after a step's trading: from the solution's wealth, and from the strategy's own.
-        traded = np.tile(self._wealth - problem.floor(0.0), (2, 1))
+        traded = np.tile(self._wealth - problem.floor(self._time(0)), (2, 1))
         for step in range(self._steps + 1):
             live, time = np.flatnonzero(self._open.any(axis=0)), self._time(step)
             if not len(live):
@@ -112,19 +129,25 @@ class Paths:
             # Where trading has fallen behind the solution's wealth, holdings and spending shrink with the cushion.
             cushion, aimed = np.maximum(cushion, 0), np.maximum(read_off + shortfall - reserve, 1e-100)
             basis = aimed if self._objective.spends else np.maximum(cushion, aimed)
-            exposure = np.where(cushion > 0, theta * (at.curvature - at.slope) / y / basis, 0)
-            rate = dual.consumption(self._z[live], np.zeros(len(live), bool)) / aimed if self._objective.spends else 0.0
-            shock = self._move(random, live)
-            growth = (problem.r + exposure * (theta - exposure / 2)) * dt + exposure * shock
+            z, m, per_cushion = self._z[live], self._m[live], (cushion > 0) / basis
+            plain, hedge, news = self._at(live).exposures(self._tau(step, z), z, (at.curvature - at.slope) / y, at.stop)
+            rate = dual.consumption(z, np.zeros(len(live), bool)) / aimed if self._objective.spends else 0.0
+            shock, risk = self._move(random, step, live), plain + hedge
+            gain, premium, variance = (per_cushion * _dot(risk, other) for other in (shock, m, risk))
+            growth = (problem.r + premium - per_cushion * variance / 2) * dt + gain
             if self._objective.spends:
                 # A share of the cushion is set apart at the start of the step, stays invested, and is spent evenly.
                 share = np.minimum(rate * dt, 1 - 1e-12)
                 self._outcome.utility[:, live] += self._spend(step, live, share * cushion / dt, growth)
                 growth = growth + np.log1p(-share)
             traded[:, live] = cushion * np.exp(growth)
-            # Ito's formula for V(t, X) to second order, with V_x = y and V_xx sigma pi = -theta y.
-            martingale = np.exp(-problem.beta * time) * y * (shock - theta * (shock**2 - dt) / 2)
-            self._outcome.hedge[:, live] += self._open[:, live] * exposure * cushion * martingale
+            # Ito's formula for V to second order in wealth, with V_x = y and V_xx S' pi = -m y, and to first in m.
+            martingale = y * cushion * (gain - (gain * _dot(m, shock) - premium * dt) / 2) + _dot(news, shock)
+            if self._objective.spends:
+                # A plan that has strayed from the solution's wealth values money more, or less.
+                marginal, unit = self._objective.preferences.log_marginal, self._objective.unit
+                martingale *= np.exp(marginal(unit * np.maximum(cushion / aimed, 1e-3)) - dual.centre)
+            self._outcome.hedge[:, live] += self._open[:, live] * self._discount(step) * martingale
         return self._outcome
 
     def as_printed(self, random: np.random.Generator) -> Outcome:
@@ -135,7 +158,7 @@ class Paths:
             live = np.flatnonzero(self._open[0])
             if not len(live):
                 break
-            shock = self._move(random, live)
+            shock = self._move(random, step - 1, live)[:, 0]
             at, y = self._look(step, live)
             stop = (at.value <= dual.payoff(np.zeros_like(y), self._z[live]).value) | (step == self._steps)
             read_off = (-at.slope / y - problem.K)[stop]

@@ -74,6 +74,13 @@ class ResidualField:
 
     def value_error(self, points: Points) -> Array:
         """An estimate from above of the value's error, in the problem's own measure, at each of the model's answers."""
+        error, value = self.absolute_error(points).reshape(points.value.shape), points.value
+        with np.errstate(divide="ignore"):
+            return error / self._model.dual.error_scale(
+                points.time, points.wealth, np.maximum(value - error, 0), points.dual
+            )
+
+    def absolute_error(self, points: Points) -> Array:
         model = self._model
         tau, z = model.dual.tau(points.time.ravel()), np.log(points.dual.ravel())
         value, wealth = points.value.ravel(), points.wealth.ravel()
@@ -90,7 +97,5 @@ class ResidualField:
                 lowest = np.maximum(model.dual_value(*line).value - field(line), model.dual.far_field(*line).value)
                 for i in np.flatnonzero(tau == level):
                     error[i] = max(error[i], value[i] - (lowest + wealth[i] * np.exp(self._z)).min())
-        scale = model.dual.error_scale(points.time.ravel(), wealth, np.maximum(value - error, 0), np.exp(z))
         least = CLOSED_FORM_ERROR if exact or isinstance(model.problem.preferences, Log) else ROUNDING
-        with np.errstate(divide="ignore"):
-            return (error / scale + least).reshape(points.value.shape)
+        return error + least * np.abs(model.dual.error_scale(points.time.ravel(), wealth, value, np.exp(z)))

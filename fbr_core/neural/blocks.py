@@ -36,10 +36,27 @@ class PairMatrix:
 
 
 @dataclass(frozen=True)
+class Averaged:
+    """The same mixing of each of `count` equal groups of points, scaled so that their squares are averaged."""
+
+    mixing: Tensor | PairMatrix
+    count: int
+
+    def __len__(self) -> int:
+        return self.count * len(self.mixing)
+
+    def __matmul__(self, values: Tensor) -> Tensor:
+        return torch.cat([self.mixing @ group for group in values.chunk(self.count)]) / self.count**0.5
+
+
+Mixing = Tensor | PairMatrix | Averaged
+
+
+@dataclass(frozen=True)
 class Block:
     """The residuals are `mixing @ pointwise(...)`, or the pointwise values over sqrt(points) without `mixing`.
 
-    `inputs` is [streams, points, features]; `frame` is [base, gate and any envelope, three parts, points].
+    `inputs` is [streams, points, features]; `frame` is [base, gate and any envelope, at least three streams, points].
     With several `components`, `pointwise` gives a row for each.
     """
 
@@ -49,7 +66,7 @@ class Block:
     frame: Tensor
     data: Tensor
     pointwise: Callable[[Local], Tensor]
-    mixing: Tensor | PairMatrix | None = None
+    mixing: Mixing | None = None
     components: int = 1
 
     def __len__(self) -> int:
@@ -62,7 +79,7 @@ class Block:
         return replace(self, inputs=inputs, frame=self.frame[..., points], data=self.data[:, points])
 
     def outputs(self, network: Network, layers: Layers) -> Tensor:
-        parts = chunks(len(self), network.chunk_size(self.inputs.device))
+        parts = chunks(len(self), network.chunk_size(self.inputs.device, len(self.inputs)))
         return torch.cat([network.forward(layers, self.inputs[:, part].contiguous())[0] for part in parts], dim=1)
 
     @property
@@ -77,11 +94,16 @@ class Block:
 
     def pieces(self, network: Network) -> list[slice]:
         """The points in chunks. A block that mixes points is one chunk."""
-        return list(chunks(len(self), network.chunk_size(self.inputs.device) if self.mixing is None else len(self)))
+        return list(
+            chunks(
+                len(self),
+                network.chunk_size(self.inputs.device, len(self.inputs)) if self.mixing is None else len(self),
+            )
+        )
 
 
 def _gap(output: Tensor, frame: Tensor) -> tuple[Jet, Tensor]:
-    w, level = gap(Jet(*output), *(Jet(*jet) for jet in frame))
+    w, level = gap(Jet.from_streams(output), *map(Jet.from_streams, frame))
     return w, level.value
 
 
@@ -99,7 +121,7 @@ def _forward(parts: list[Block], network: Network, layers: Layers) -> tuple[Tens
     output, tape = network.forward(layers, inputs)
     with torch.enable_grad():
         w, level = _gap(output.requires_grad_(), frame)
-        split = zip(parts, *(row.split(sizes) for row in (*w.parts(), level)), strict=True)
+        split = zip(parts, *(row.split(sizes, dim=-1) for row in (*w.parts(), level)), strict=True)
         return output, [part.pointwise(Local(Jet(*jet), own, part.data)) for part, *jet, own in split], tape
 
 
@@ -109,7 +131,8 @@ def _batches(blocks: list[Block], network: Network) -> Iterator[list[tuple[Block
     A GPU waits for the host, so there all blocks share a pass. A CPU pays for every stream, so there only blocks
     with the same streams do.
     """
-    size, by_streams = network.chunk_size(blocks[0].inputs.device), blocks[0].inputs.is_cpu
+    first = blocks[0].inputs
+    size, by_streams = network.chunk_size(first.device, len(first)), first.is_cpu or len(first) > 3
     batch: list[tuple[Block, Block]] = []
     for block in sorted(blocks, key=lambda one: len(one.inputs)):
         for part in map(block.part, block.pieces(network)):

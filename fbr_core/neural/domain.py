@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fbr_core.dual import Dual
-from fbr_core.reference.baseline import FixedDate
+from fbr_core.moving_dual import dual_of
+from fbr_core.reference.baseline import Baseline
 from fbr_core.settings import Settings
 
 # The paper evaluates on the inner two thirds of its domain.
@@ -17,7 +17,8 @@ def _dual_points(settings: Settings, times: np.ndarray) -> np.ndarray:
     z, feasible = np.full(time.shape, np.inf), wealth > problem.floor(time)
     # Never stopping may need more wealth than the problem does, so its floor is swapped for the problem's.
     shifted = wealth - problem.floor(time) + problem.floor_if_waiting(time, problem.T - time)
-    z[feasible] = np.log(FixedDate(problem, problem.T).evaluate(time[feasible], shifted[feasible]).dual)
+    waits = problem.T - time[feasible]
+    z[feasible] = np.log(Baseline(problem).stopping_after(time[feasible], shifted[feasible], waits).y)
     return z
 
 
@@ -27,8 +28,8 @@ def training_interval(settings: Settings) -> tuple[float, float]:
     The solution equals the far field except near the roots of G[g]. So `auto` is the hull of those neighbourhoods
     that the wealth range can meet at any time, and it is empty if there are none, or the answer is a closed form.
     """
-    options, dual = settings.domain, Dual(settings.problem)
-    if dual.riskless or dual.endless:
+    options, dual = settings.domain, dual_of(settings.problem)
+    if dual.riskless or dual.endless or (dual.drift.moves and dual.one_signed):
         return 0.0, 0.0
     low, high = dual.paper_interval(options.c_z)
     if options.rule == "fixed":
@@ -39,6 +40,9 @@ def training_interval(settings: Settings) -> tuple[float, float]:
     # At the end of a life, any wealth is infinitely much.
     last = 1 - 1e-6 * (dual.objective.spends and dual.objective.end == settings.problem.T)
     z = _dual_points(settings, np.linspace(0, last * settings.problem.T, 9))
+    if dual.drift.moves:
+        # There are no sides. The interval only scales the network's input.
+        return float(z[0].min()) - 0.5, float(z[0].max()) + 0.5
     below, above = dual.reach(options.deviations)
     met = (dual.roots + above > z.min()) & (dual.roots - below < z.max())
     if not met.any():

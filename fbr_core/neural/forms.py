@@ -13,12 +13,13 @@ of boundaries. b = eta (1 + eta^2)^(-1/4) makes N = 0 the far field, and a = (1 
 the correction that b needs.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fbr_core.arrays import Array
-from fbr_core.dual import Dual, by_term
+from fbr_core.dual import by_term
+from fbr_core.moving_dual import dual_of
 from fbr_core.neural.jets import Jet
 from fbr_core.problems.objective import annuity
 from fbr_core.settings import Settings
@@ -47,22 +48,27 @@ def gap(output: Jet, base: Jet, gate: Jet, envelope: Jet | None = None) -> tuple
 class Form:
     def __init__(self, settings: Settings, interval: tuple[float, float]) -> None:
         problem = settings.problem
-        self.dual = dual = Dual(problem)
+        self.dual = dual = dual_of(problem)
         self._options, self._interval = settings.network, interval
         # The size of one unit of utility; 1 when K = 1, as in the paper.
         self.unit = float(dual.primal_size(np.array(dual.L), np.array(np.mean(interval))))
         if dual.objective.by_value:
             self.unit = float(np.divide(*problem.preferences.value(np.array([problem.K, 1.0]))))
-        terms = dual.sources(dual.roots)
+        terms = dual.s[:, None] * dual.powers(dual.roots)
         self._steepness = float(np.max(np.abs(dual.q @ terms) / (dual.sizes @ np.abs(terms)), initial=0.25))
 
     def layer_width(self, tau: Array) -> Array:
         """How far in z a boundary's influence has spread, by diffusion and by drift."""
         return np.sqrt(2 * tau + (self.dual.kappa * tau / 2) ** 2)
 
-    def frame(self, tau: Array, z: Array, time_derivative: bool = True) -> Frame:
+    def operator(self, w: Jet) -> Any:
+        """G[f] - G[g], from the jets of the gap."""
+        return w.heat + self.dual.kappa * w.slope + self.dual.rho * w.value
+
+    def frame(self, tau: Array, z: Array, m: Array | None = None, along: str = "motion") -> Frame:
+        """`along` is `motion` for the operator, or `z` to hold time fixed."""
         dual, options, zero = self.dual, self._options, np.zeros_like(z)
-        s = Jet(np.maximum(tau / dual.L, SMALLEST_TIME), zero, zero + time_derivative / dual.L)
+        s = Jet(np.maximum(tau / dual.L, SMALLEST_TIME), zero, zero + (along == "motion") / dual.L)
         centre, half_width = np.mean(self._interval), np.ptp(self._interval) / 2
         place = Jet(z - centre, zero + 1, zero)
         terms = [Jet(term, q * term, -q * q * term) for term, q in zip(dual.powers(z), dual.q, strict=True)]

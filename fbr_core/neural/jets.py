@@ -1,7 +1,15 @@
-"""Forward-mode derivatives: a value u carried with u_z and u_tau - u_zz, all that the operator needs."""
+"""Forward-mode derivatives: a value u carried with u_z and u_tau - u_zz, all that the operator needs.
+
+With several sources of risk, the slope has a row for each, and the second derivatives along all of them are summed.
+"""
 
 from dataclasses import dataclass
 from typing import Any
+
+
+def _dot(first: Any, second: Any) -> Any:
+    product = first * second
+    return product.sum(0) if getattr(product, "ndim", 0) > 1 else product
 
 
 @dataclass(frozen=True, slots=True)
@@ -11,6 +19,11 @@ class Jet:
     value: Any
     slope: Any = 0.0
     heat: Any = 0.0
+
+    @classmethod
+    def from_streams(cls, streams: Any) -> "Jet":
+        """From an array or tensor [streams, points]."""
+        return cls(*streams) if len(streams) <= 3 else cls(streams[0], streams[1:-1], streams[-1])
 
     def parts(self) -> tuple[Any, Any, Any]:
         return self.value, self.slope, self.heat
@@ -22,7 +35,7 @@ class Jet:
         return Jet(
             self.value * other.value,
             self.value * other.slope + self.slope * other.value,
-            self.value * other.heat + self.heat * other.value - 2 * self.slope * other.slope,
+            self.value * other.heat + self.heat * other.value - 2 * _dot(self.slope, other.slope),
         )
 
     def scaled(self, factor: Any, shift: float = 0.0) -> "Jet":
@@ -31,7 +44,7 @@ class Jet:
 
     def through(self, value: Any, first: Any, second: Any) -> "Jet":
         """phi(u), given phi and its first two derivatives at u."""
-        return Jet(value, first * self.slope, first * self.heat - second * self.slope * self.slope)
+        return Jet(value, first * self.slope, first * self.heat - second * _dot(self.slope, self.slope))
 
     def power(self, exponent: float) -> "Jet":
         """u^exponent, for u > 0."""

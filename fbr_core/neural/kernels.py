@@ -4,7 +4,7 @@ Each formula is written once, in plain arithmetic. Torch runs it on any device. 
 function into one pass over memory; it brings its own compiler.
 
 An array of jets has the shape [streams, points, width]. The streams are the first one, two or three of u, u_z and
-u_tau - u_zz.
+u_tau - u_zz; or, with several sources of risk, u, a slope for each, and the heat.
 """
 
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 from numba.extending import register_jitable
+from scipy.linalg import get_lapack_funcs
 from torch import Tensor
 
 from fbr_core.compiled import compiled
@@ -80,6 +81,35 @@ def _fused_pull(mish: bool, x: Any, core: Any, b: Any, out: Any, one: Any) -> No
 
 
 @_compile
+def _fused_push_many(mish: bool, x: Any, core: Any, out: Any, one: Any) -> None:
+    first, bend = np.empty_like(core), np.empty_like(core)
+    for i in range(len(core)):
+        out[0, i], first[i], bend[i], _ = _derivatives(mish, x[0, i], core[i], one)
+        out[-1, i] = first[i] * x[-1, i]
+    heat = out[-1]
+    for stream in range(1, len(x) - 1):
+        slope, pushed = x[stream], out[stream]
+        for i in range(len(core)):
+            pushed[i] = first[i] * slope[i]
+            heat[i] -= bend[i] * slope[i] * slope[i]
+
+
+@_compile
+def _fused_pull_many(mish: bool, x: Any, core: Any, b: Any, out: Any, one: Any) -> None:
+    first, second, cross, twist = np.empty_like(core), np.empty_like(core), np.empty_like(core), np.empty_like(core)
+    for i in range(len(core)):
+        _, first[i], second[i], third = _derivatives(mish, x[0, i], core[i], one)
+        cross[i], twist[i] = (b[-1, i] + b[-1, i]) * second[i], b[-1, i] * third
+        out[0, i], out[-1, i] = b[0, i] * first[i] + b[-1, i] * second[i] * x[-1, i], b[-1, i] * first[i]
+    value = out[0]
+    for stream in range(1, len(x) - 1):
+        slope, adjoint, pulled = x[stream], b[stream], out[stream]
+        for i in range(len(core)):
+            pulled[i] = adjoint[i] * first[i] - cross[i] * slope[i]
+            value[i] += slope[i] * (adjoint[i] * second[i] - twist[i] * slope[i])
+
+
+@_compile
 def _fused_outer_sums(left: Any, right: Any, out: Any) -> None:
     row = np.empty(right.shape[2], right.dtype)
     for point in range(left.shape[1]):
@@ -98,7 +128,11 @@ def _rows(jets: Tensor) -> Any:
 
 
 def _padded(jets: Tensor) -> list[Any]:
-    return [*jets.unbind(), 0.0, 0.0][:3]
+    return [*jets.unbind(), 0.0, 0.0][:3] if len(jets) <= 3 else [jets[0], jets[1:-1], jets[-1]]
+
+
+def _joined(value: Tensor, slopes: Tensor, heat: Tensor) -> Tensor:
+    return torch.cat([value[None], slopes, heat[None]])
 
 
 class Kernels:
@@ -115,27 +149,37 @@ class Kernels:
         if not self._fused(x):
             value, *rest = _padded(x)
             core = value.clamp(max=MISH_CAP).exp() if self._mish else value.tanh()
-            kept = _derivatives(self._mish, value, core, 1.0), *rest
+            kept: Any = _derivatives(self._mish, value, core, 1.0), *rest
+            if len(x) > 3:
+                d, slopes, heat = kept
+                return _joined(d[0], d[1] * slopes, d[1] * heat - d[2] * slopes.square().sum(0)), kept
             return torch.stack(_push(*kept)[: len(x)]), kept
         rows, out = _rows(x), torch.empty_like(x)
         flat = np.exp(np.minimum(rows[0], MISH_CAP)) if self._mish else np.tanh(rows[0])
-        _fused_push(self._mish, rows, flat, _rows(out), rows.dtype.type(1))
+        (_fused_push if len(x) <= 3 else _fused_push_many)(self._mish, rows, flat, _rows(out), rows.dtype.type(1))
         return out, flat
 
     def pull_back(self, x: Tensor, kept: Any, adjoint: Tensor) -> Tensor:
         """Derivatives with respect to the jets x, from those with respect to the jets of phi(x)."""
         if not self._fused(x):
+            if len(x) > 3:
+                (d, slopes, heat), (b0, b1, b2) = kept, _padded(adjoint)
+                value = b0 * d[1] + d[2] * ((b1 * slopes).sum(0) + b2 * heat) - b2 * d[3] * slopes.square().sum(0)
+                return _joined(value, b1 * d[1] - 2 * b2 * d[2] * slopes, b2 * d[1])
             return torch.stack(_pull(*kept, *_padded(adjoint))[: len(x)])
         rows, out = _rows(x), torch.empty_like(x)
-        _fused_pull(self._mish, rows, kept, _rows(adjoint), _rows(out), rows.dtype.type(1))
+        (_fused_pull if len(x) <= 3 else _fused_pull_many)(
+            self._mish, rows, kept, _rows(adjoint), _rows(out), rows.dtype.type(1)
+        )
         return out
 
     def outer_sums(self, left: Tensor, right: Tensor, out: Tensor) -> None:
         """out[point, i, j] = sum over the streams of left[stream, point, i] right[stream, point, j]."""
-        if self._fused(out):
+        # With many streams, each point's sum is a matrix product worth a library's call.
+        if self._fused(out) and len(left) <= 8:
             _fused_outer_sums(left.contiguous().numpy(), right.contiguous().numpy(), out.numpy())
         else:
-            out.copy_(torch.einsum("spi,spj->pij", left, right))
+            out.copy_(torch.bmm(left.permute(1, 2, 0), right.transpose(0, 1)))
 
     def gram(self, matrix: Tensor) -> Tensor:
         """matrix^T matrix. NumPy sees the symmetry and does half the work."""
@@ -144,3 +188,12 @@ class Kernels:
         array = matrix.numpy()
         with np.errstate(all="ignore"):
             return torch.from_numpy(array.T @ array)
+
+    def cholesky(self, matrix: Tensor) -> Tensor | None:
+        """The lower factor, or None if the matrix is not positive definite. SciPy's is twice as fast on some CPUs."""
+        if not self._fused(matrix):
+            factor, failed = torch.linalg.cholesky_ex(matrix)
+            return None if failed else factor
+        array = matrix.numpy().T
+        lower, failed = get_lapack_funcs("potrf", (array,))(array, lower=True, clean=False)
+        return None if failed else torch.from_numpy(lower)

@@ -19,10 +19,12 @@ import torch
 from torch import Tensor
 
 from fbr_core.arrays import Array, Indices
-from fbr_core.neural.blocks import Block, Local, PairMatrix
-from fbr_core.neural.forms import Form
+from fbr_core.dual import Dual
+from fbr_core.neural.blocks import Averaged, Block, Local, Mixing, PairMatrix
 from fbr_core.neural.fractional import gauss_nodes, seminorm_factor
-from fbr_core.neural.sampling import Sampler
+from fbr_core.neural.moving_form import MovingForm, form_of
+from fbr_core.neural.path_sampling import PathSampler
+from fbr_core.neural.sampling import Points, Sampler
 from fbr_core.settings import Settings
 
 
@@ -47,10 +49,15 @@ class Loss:
 
     def __init__(self, settings: Settings, interval: tuple[float, float], device: torch.device) -> None:
         self._settings, self._options, self._interval, self._device = settings, settings.loss, interval, device
-        self._form = Form(settings, interval)
+        self._form = form_of(settings, interval)
         self._dual = self._form.dual
         self._balance = self._dual.L if self._options.balance else 1.0
-        self.sampler = Sampler(settings.sampling, self._form, interval)
+        form = self._form
+        self.sampler = (
+            PathSampler(settings, form, interval)
+            if isinstance(form, MovingForm)
+            else Sampler(settings.sampling, form, interval)
+        )
 
     def _tensor(self, array: object) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(array, dtype=self._settings.network.precision)).to(self._device)
@@ -58,17 +65,20 @@ class Loss:
     def _block(
         self,
         name: str,
-        points: tuple[Array, Array],
+        points: Points,
         streams: int,
         pointwise: Callable[[Local], Tensor],
         data: list[Array],
-        mixing: Tensor | PairMatrix | None = None,
+        mixing: Mixing | None = None,
     ) -> Block:
-        frame, unit = self._form.frame(*points), self._form.unit
-        jets = np.array([jet.parts() for jet in (frame.base, frame.gate, frame.envelope) if jet is not None])
+        frame, unit = self._form.frame(*points, along="motion" if streams > 2 else "z"), self._form.unit
+        jets = np.array([np.vstack(jet.parts()) for jet in (frame.base, frame.gate, frame.envelope) if jet is not None])
         # Utility in real money can be 1e-50, which single precision cannot hold. All `data` is in utility too.
         jets[0 if frame.envelope is None else 2 :] /= unit
-        inputs, parts, rows = (self._tensor(array) for array in (frame.inputs[:streams], jets, np.divide(data, unit)))
+        inputs, parts, rows = (
+            self._tensor(array)
+            for array in (frame.inputs[: streams if streams < 3 else None], jets, np.divide(data, unit))
+        )
         return Block(name, self._weight(name), inputs, parts, rows, pointwise, mixing)
 
     def _weight(self, name: str) -> float:
@@ -76,20 +86,25 @@ class Loss:
         equal = self._options.equal_terms and name.startswith("fbr_")
         return getattr(self._options, name) * (self._balance**2 if equal else 1.0)
 
-    def _scales(self, tau: Array, z: Array) -> tuple[Array, Array]:
-        """The scales of values and of slopes. `value` makes the residual a relative error of the primal value."""
+    def _at(self, points: Points) -> Dual:
+        return self._dual if points.m is None else self._dual.given(points.m)
+
+    def _scales(self, points: Points) -> tuple[Array, Array]:
+        """The scales of values and of slopes. `value` makes the residual an error in the problem's own measure."""
+        dual, (tau, z, _) = self._at(points), points
         if self._options.scale == "payoff":
-            payoff = self._dual.payoff(tau, z)
+            payoff = dual.payoff(tau, z)
             return self._form.unit + np.abs(payoff.value), self._form.unit + np.abs(payoff.slope)
-        floor_gain = np.abs(self._dual.early_gain(np.array([self._dual.L]))[0, -1]) * np.exp(z)
-        size = self._dual.primal_size(tau, z) + floor_gain
+        # The form must draw what money gains by waiting. With a moving drift it does so without the network.
+        floor_gain = np.abs(dual.early_gain(np.array([dual.L]))[0, -1]) * np.exp(z) * (points.m is None)
+        size = dual.primal_size(tau, z) + floor_gain
         return size, size
 
     def _inequality(self, at: Local) -> Tensor:
         """The residual of min(G[f], f - g) = 0. Times L, the operator has the size of the gap; the root is the same."""
         source, scale, layer_size = at.data
-        w, dual = at.gap, self._dual
-        operator = self._balance * (w.heat + dual.kappa * w.slope + dual.rho * w.value + source) / scale
+        w = at.gap
+        operator = self._balance * (self._form.operator(w) + source) / scale
         excess = w.value / scale
         if self._settings.network.form == "contact":
             # The gap is flat at a boundary, so the level stands in for it: that lets a boundary move back.
@@ -100,21 +115,23 @@ class Loss:
             return torch.minimum(operator, excess)
         return operator + excess - (operator**2 + excess**2 + 1e-30).sqrt()
 
-    def interior(self, tau: Array, z: Array) -> Block:
-        dual = self._dual
-        terms = dual.sources(z)
+    def interior(self, points: Points) -> Block:
+        dual = self._at(points)
+        terms = dual.sources(points.z)
         # The size of L G[g] within a boundary's layer.
-        layer_size = dual.L * (dual.sizes @ np.abs(terms)) * np.minimum(self._form.layer_width(tau), 1) / 2
-        data = [terms.sum(axis=0), self._scales(tau, z)[0], layer_size]
-        return self._block("interior", (tau, z), 3, self._inequality, data)
+        layer_size = dual.L * (dual.sizes @ np.abs(terms)) * np.minimum(self._form.layer_width(points.tau), 1) / 2
+        return self._block(
+            "interior", points, 3, self._inequality, [terms.sum(axis=0), self._scales(points)[0], layer_size]
+        )
 
-    def _sides(self, times: Array) -> tuple[tuple[Array, Array], list[Array], list[Array]]:
-        """Points on both sides from two rows of s, and there the target and scale of the gap and of its slope."""
-        tau, z = self._dual.L * times.ravel(), np.repeat(self._interval, times.shape[1])
-        payoff = self._dual.payoff(tau, z)
-        data = payoff if self._settings.domain.lateral == "payoff" else self._dual.far_field(tau, z)
-        scale, slope_scale = self._scales(tau, z)
-        return (tau, z), [data.value - payoff.value, scale], [data.slope - payoff.slope, slope_scale]
+    def _sides(self, times: Array, m: Array | None) -> tuple[Points, list[Array], list[Array]]:
+        """Points on the sides in turn, from rows of s, and there the target and scale of the gap and of its slope."""
+        tau, z = self._dual.L * times.ravel(), np.repeat(np.resize(self._interval, len(times)), times.shape[1])
+        points = Points(tau, z, m)
+        payoff = self._at(points).payoff(tau, z)
+        data = payoff if self._settings.domain.lateral == "payoff" else self._at(points).far_field(tau, z)
+        scale, slope_scale = self._scales(points)
+        return points, [data.value - payoff.value, scale], [data.slope - payoff.slope, slope_scale]
 
     def _lateral_norm(self, exponent: float, across: bool) -> Tensor:
         """The matrix whose product with the values on both sides' nodes has the norm as its length."""
@@ -140,38 +157,60 @@ class Loss:
             entries.append(np.outer([-1, 1], np.full(count, count**-0.5 / np.ptp(self._interval))))
         return PairMatrix(torch.from_numpy(np.hstack(columns)).to(self._device), self._tensor(np.hstack(entries)))
 
-    def _fractional_blocks(self, times: Array, norm: Callable[[float, bool], Tensor | PairMatrix]) -> list[Block]:
-        points, values, slopes = self._sides(np.tile(times, (2, 1)))
+    def _fractional_blocks(
+        self, times: Array, norm: Callable[[float, bool], Tensor | PairMatrix], m: Array | None
+    ) -> list[Block]:
+        """With a moving drift, each norm is taken along the sides at each row of `m`, and averaged."""
+        count = 1 if m is None else len(m)
+        points, values, slopes = self._sides(
+            np.tile(times, (2 * count, 1)), m if m is None else m.repeat(2 * len(times), axis=0)
+        )
+        first, second = (one if m is None else Averaged(one, count) for one in (norm(2.5, False), norm(1.5, True)))
         return [
-            self._block("fbr_lateral", points, 1, _value_misfit, values, norm(2.5, False)),
-            self._block("fbr_slope", points, 2, _slope_misfit, slopes, norm(1.5, True)),
+            self._block("fbr_lateral", points, 1, _value_misfit, values, first),
+            self._block("fbr_slope", points, 2, _slope_misfit, slopes, second),
         ]
 
-    @cached_property
-    def _by_quadrature(self) -> list[Block]:
-        return self._fractional_blocks(gauss_nodes(self._options.fractional_nodes)[0], self._lateral_norm)
+    def _by_quadrature(self, m: Array | None) -> list[Block]:
+        return self._fractional_blocks(gauss_nodes(self._options.fractional_nodes)[0], self._lateral_norm, m)
 
-    def _by_pairs(self, random: np.random.Generator, times: Array) -> list[Block]:
+    @cached_property
+    def _constant_quadrature(self) -> list[Block]:
+        return self._by_quadrature(None)
+
+    def _by_pairs(self, random: np.random.Generator, times: Array, m: Array | None) -> list[Block]:
         ring, partner = random.permutation(len(times)), np.empty(len(times), dtype=np.intp)
         partner[ring] = np.roll(ring, 1)
-        return self._fractional_blocks(times, partial(self._norm_by_pairs, times, partner))
+        return self._fractional_blocks(times, partial(self._norm_by_pairs, times, partner), m)
 
     def _initial_blocks(self, random: np.random.Generator) -> list[Block]:
         normal, uniform = self.sampler.unit(random, self._settings.sampling.initial, 2)
-        z, tau = self.sampler.normal_z(normal), np.zeros_like(normal)
-        initial = self._block("initial", (tau, z), 1, _value_misfit, [tau, 2**0.5 * self._scales(tau, z)[0]])
-        z, step = self.sampler.uniform_z(uniform), 1e-6
+        tau = np.zeros_like(normal)
+        points = Points(tau, self.sampler.normal_z(normal), self.sampler.states(random, tau))
+        initial = self._block("initial", points, 1, _value_misfit, [tau, 2**0.5 * self._scales(points)[0]])
+        points, step = points._replace(z=self.sampler.uniform_z(uniform)), 1e-6
         measure = np.ptp(self._interval) ** -0.5 if self._options.norms == "integral" else 1.0
-        below, scale, above = (measure * self._scales(tau, z + shift)[0] for shift in (-step, 0, step))
+        below, scale, above = (
+            measure * self._scales(points._replace(z=points.z + shift))[0] for shift in (-step, 0, step)
+        )
         data = [scale, (above - below) / (2 * step)]
-        return [initial, replace(self._block("fbr_initial", (tau, z), 2, _misfit_and_its_slope, data), components=2)]
+        return [initial, replace(self._block("fbr_initial", points, 2, _misfit_and_its_slope, data), components=2)]
 
     def boundary(self, random: np.random.Generator) -> list[Block]:
-        """Every boundary block, those of zero weight too. Only the plain form can miss the initial condition."""
-        times = 1 - self.sampler.unit(random, self._settings.sampling.lateral, 2)
-        points, (target, scale), _ = self._sides(times)
+        """Every boundary block, those of zero weight too. Only the plain form can miss the initial condition.
+
+        Points that follow the paths of a moving drift meet no sides.
+        """
+        sampling = self._settings.sampling
+        initial = self._settings.network.form == "plain"
+        if self._settings.states and sampling.distribution == "layer":
+            return self._initial_blocks(random) if initial else []
+        times = 1 - self.sampler.unit(random, sampling.lateral, 2)
+        points, (target, scale), _ = self._sides(times, self.sampler.states(random, self._dual.L * times.ravel()))
         lateral = self._block("lateral", points, 1, _value_misfit, [target, 2**0.5 * scale])
-        initial = self._initial_blocks(random) if self._settings.network.form == "plain" else []
+        blocks = [*(self._initial_blocks(random) if initial else []), lateral]
+        m = self.sampler.states(random, np.full(sampling.drifts, self._dual.L / 2))
         # Pairs are drawn last, so that every reading of the norms sees the same points.
-        fractional = self._by_pairs(random, times[0]) if self._options.norms == "pairs" else self._by_quadrature
-        return [*initial, lateral, *fractional]
+        if self._options.norms == "pairs":
+            return blocks + self._by_pairs(random, times[0], m)
+        return blocks + (self._constant_quadrature if m is None else self._by_quadrature(m))

@@ -1,7 +1,9 @@
 """A trained network as a solution."""
 
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 import torch
@@ -13,10 +15,12 @@ from fbr_core.errors import InputError, SolverError
 from fbr_core.files import local_path, write_atomically
 from fbr_core.inputs import ROUNDING
 from fbr_core.lookup import Lookup, origin
+from fbr_core.moving_dual import MovingDual
 from fbr_core.neural.devices import own_modes
 from fbr_core.neural.envelope import pack
-from fbr_core.neural.forms import Form, gap
+from fbr_core.neural.forms import gap
 from fbr_core.neural.jets import Jet
+from fbr_core.neural.moving_form import MovingForm, form_of
 from fbr_core.neural.network import Network
 from fbr_core.reference.methods import closed_form
 from fbr_core.schema import Schema
@@ -26,10 +30,12 @@ from fbr_core.solution import Answers, Solution, Transform
 MODEL_FORMAT = 2
 # From this many queries in one call, interpolating a table of exact answers pays.
 BULK_QUERIES = 20_000
+FRAME_POINTS = 16_384
+Z_STEP = 1e-7
 
 
 class TrainingRecord(Schema):
-    """`stopped_by` is `tolerance`, `budget`, or `closed_form` where the wealth range needs no network."""
+    """`stopped_by` is `tolerance`, `bracket`, `budget`, or `closed_form` where the wealth range needs no network."""
 
     seed: int
     steps: int
@@ -49,9 +55,10 @@ class Model(Solution):
         # A derived domain ends where the far field becomes exact, so answers need not stop at its edges.
         self.wealth_range = float(settings.wealth_points().min()), float(settings.wealth_points().max())
         self._exact = closed_form(settings.problem)
-        if settings.domain.rule != "auto" and not self._exact:
+        self.needs_no_network = interval[0] == interval[1]
+        if settings.domain.rule != "auto" and not self.needs_no_network:
             self.bounds = interval
-        self._form, self._network = Form(settings, interval), Network(settings.network)
+        self._form, self._network = form_of(settings, interval), Network(settings.network, settings.states)
         self._layers = self._network.layers(parameters.double())
         self._lookup: Lookup | None = None
 
@@ -77,7 +84,7 @@ class Model(Solution):
             return self._exact._answer(time, wealth, transform)
         exact, (low, high) = partial(super()._answer, transform=transform), self.wealth_range
         low = max(low, origin(self.problem) + 0.01 * self.dual.objective.unit)
-        if len(time) < BULK_QUERIES or transform != "root" or low >= high:
+        if len(time) < BULK_QUERIES or transform != "root" or low >= high or self.dual.drift.moves:
             return exact(time, wealth)
         try:
             if time.min() == time.max():
@@ -97,33 +104,46 @@ class Model(Solution):
     def to_follow(self, time: float, wealth: float) -> Solution:
         return self._exact.to_follow(time, wealth) if self._exact else self
 
-    def outside(self, z: Array) -> Mask:
-        return (z < self.interval[0]) | (z > self.interval[1]) | (self.interval[0] == self.interval[1])
+    def at_drift(self, m: Array, time: Array) -> Self:
+        if isinstance(self._form, MovingForm) and not self.needs_no_network:
+            self._form.reach.require_covered(time, m)
+        return self.given(m)
 
-    def _gap(self, tau: Array, z: Array, time_derivative: bool) -> tuple[Jet, Jet]:
-        frame = self._form.frame(tau, z, time_derivative)
-        output = np.empty((3, len(z)))
-        for part in chunks(len(z), self._network.chunk_size(self.parameters.device)):
-            inputs = torch.from_numpy(np.ascontiguousarray(frame.inputs[:, part]))
+    def outside(self, z: Array) -> Mask:
+        low, high = self.bounds if self.dual.drift.moves else self.interval
+        return (z < low) | (z > high) | self.needs_no_network
+
+    def _gap(self, tau: Array, z: Array, along: str) -> Iterator[tuple[Jet, Jet]]:
+        """The gap and the level, in chunks that keep the jets of many stocks small."""
+        streams = 3 if along == "z" else 2 + len(self.dual.drift.start)
+        size = self._network.chunk_size(self.parameters.device, streams)
+        for rows in chunks(len(z), max(size, FRAME_POINTS * 3 // streams)):
+            frame = self._form.frame(tau[rows], z[rows], self.for_rows(rows).dual.m, along)
+            output = np.empty_like(frame.inputs[..., 0], order="C")
             with own_modes():
-                output[:, part] = self._network.forward(self._layers, inputs)[0].numpy()
-        return gap(Jet(*output), frame.base, frame.gate, frame.envelope)
+                for part in chunks(len(output[0]), size):
+                    inputs = torch.from_numpy(np.ascontiguousarray(frame.inputs[:, part]))
+                    output[:, part] = self._network.forward(self._layers, inputs)[0].numpy()
+            yield gap(Jet.from_streams(output), frame.base, frame.gate, frame.envelope)
 
     def inequality(self, tau: Array, z: Array) -> tuple[Array, Array]:
         """G[f] and f - g inside the domain."""
-        w = self._gap(tau, z, time_derivative=True)[0]
-        return w.heat + self.dual.kappa * w.slope + self.dual.rho * w.value + self.dual.source(z), w.value
+        operator, value = np.hstack(
+            [(np.ravel(self._form.operator(w)), w.value) for w, _ in self._gap(tau, z, "motion")]
+        )
+        return operator + self.dual.source(z), value
 
     def _network_value(self, tau: Array, z: Array) -> DualValue:
-        (w, level), payoff, options = (
-            self._gap(tau, z, time_derivative=False),
-            self.dual.payoff(tau, z),
-            self.settings.network,
+        payoff, options = self.dual.payoff(tau, z), self.settings.network
+        if not len(z):
+            return payoff
+        value, slope, heat, level = np.hstack(
+            [np.array([*w.parts(), level.value]) for w, level in self._gap(tau, z, "z")]
         )
-        stop = level.value <= 0
+        stop = level <= 0
         if options.form != "contact" and options.stop_rule == "active_branch":
-            stop = (w.value <= self.dual.L * self.inequality(tau, z)[0]) & (self.dual.source(z) >= 0)
-        return DualValue(payoff.value + w.value, payoff.slope + w.slope, payoff.curvature - w.heat, stop)
+            stop = (value <= self.dual.L * self.inequality(tau, z)[0]) & (self.dual.source(z) >= 0)
+        return DualValue(payoff.value + value, payoff.slope + slope, payoff.curvature - heat, stop)
 
     def _dual_value(self, tau: Array, z: Array) -> DualValue:
         if self._exact:
@@ -133,5 +153,22 @@ class Model(Solution):
             return self._network_value(tau, z)
         result = self.dual.far_field(tau, z)
         if inside.any():
-            result.put(inside, self._network_value(tau[inside], z[inside]))
+            result.put(inside, self.for_rows(inside)._network_value(tau[inside], z[inside]))
         return result
+
+    def drift_slopes(self, tau: Array, z: Array, stop: Mask) -> tuple[Array, Array]:
+        """The gap's v_zm is a difference in z of its v_m."""
+        assert isinstance(self.dual, MovingDual)
+        outside = self.outside(z)
+        first, mixed = self.dual.drift_slopes(
+            tau, z, (outside & ~stop) * self.dual.years_left(tau) if outside.any() else None
+        )
+        if len(rows := np.flatnonzero(~stop & ~outside)):
+            here, tau, z = self.for_rows(rows), tau[rows], z[rows]
+            slopes = [
+                np.hstack([np.atleast_2d(w.slope) for w, _ in here._gap(tau, z + step, "drift")]).T
+                for step in (0, Z_STEP)
+            ]
+            first[rows] += slopes[0]
+            mixed[rows] += (slopes[1] - slopes[0]) / Z_STEP
+        return first, mixed

@@ -16,7 +16,7 @@ MAX_FILE_BYTES = 2**31
 def model_from_bytes(content: bytes, name: str) -> Model:
     header, tensors = unpack("model", MODEL_FORMAT, content, name)
     settings, parameters = Settings().replace(header["settings"]), tensors["parameters"]
-    if parameters.shape != (settings.network.parameter_count(),) or not torch.isfinite(parameters).all():
+    if parameters.shape != (settings.network.parameter_count(settings.states),) or not torch.isfinite(parameters).all():
         raise InputError(f"{name} is damaged: its weights are not finite or do not fit its network")
     low, high = header["interval"]
     return Model(settings, (low, high), parameters, TrainingRecord(**header["training"]))

@@ -11,8 +11,8 @@ from torch import Tensor
 from fbr_core.neural.kernels import Kernels
 from fbr_core.settings import NetworkSettings
 
-# Activations that a pass takes at a time, for each stream. On the CPU a layer's arrays should stay in the cache.
-# A GPU wants few, large operations, and is limited by memory alone.
+# Activations that a pass takes at a time, for each of three streams. On the CPU a layer's arrays should stay in the
+# cache. A GPU wants few, large operations, and is limited by memory alone.
 CPU_CHUNK_ACTIVATIONS = 65_536
 GPU_CHUNK_ACTIVATIONS = 2**22
 
@@ -27,15 +27,15 @@ class Tape(NamedTuple):
 
 
 class Network:
-    def __init__(self, settings: NetworkSettings) -> None:
+    def __init__(self, settings: NetworkSettings, states: int = 0) -> None:
         self.settings = settings
         self.dtype: torch.dtype = getattr(torch, settings.precision)
         self.kernels = Kernels(settings.activation, settings.kernels == "compiled")
-        self._shapes = list(pairwise(settings.layer_sizes()))
+        self._shapes = list(pairwise(settings.layer_sizes(states)))
 
-    def chunk_size(self, device: torch.device) -> int:
+    def chunk_size(self, device: torch.device, streams: int = 3) -> int:
         activations = CPU_CHUNK_ACTIVATIONS if device.type == "cpu" else GPU_CHUNK_ACTIVATIONS
-        return max(64, activations // self.settings.width)
+        return max(64, 3 * activations // (self.settings.width * max(streams, 3)))
 
     def initial_parameters(self, random: np.random.Generator) -> Tensor:
         """Torch's default for linear layers, or Glorot's for tanh. A correction to a closed form starts near zero."""

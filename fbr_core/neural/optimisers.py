@@ -52,11 +52,13 @@ class GaussNewton:
         gram, loss = self._network.kernels.gram(matrix), float(residuals.square().sum())
         if not torch.isfinite(gram.diagonal()).all():
             raise SolverError(f"the Jacobian is not finite at step {done}")
-        diagonal, damping = gram.diagonal().clone(), float(self.state["damping"])
+        diagonal, damping = (
+            gram.diagonal().clone(),
+            max(float(self.state["damping"]), self._options.least_damping * loss),
+        )
         for _ in range(DAMPING_TRIES):
             gram.diagonal().copy_(diagonal + damping)
-            factor, failed = torch.linalg.cholesky_ex(gram)
-            if not failed:
+            if (factor := self._network.kernels.cholesky(gram)) is not None:
                 step = _solve(factor, -(residuals[live] @ matrix))
                 if self._options.acceleration:
                     probed = residual_vector(blocks, self._network, parameters + PROBE * step)

@@ -1,15 +1,28 @@
 """Where the loss is evaluated. Every draw comes from the generator that is passed in."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from fbr_core.arrays import Array
+from fbr_core.arrays import Array, Indices
 from fbr_core.neural.forms import Form
 from fbr_core.settings import SamplingSettings
 
 # The share of `layer` points that is placed around the roots of G[g], and their spread in layer widths.
 LAYER_SHARE = 0.6
 LAYER_SPREAD = 1.5
+
+
+class Points(NamedTuple):
+    """`m` has a row for each point, or is None with a constant drift."""
+
+    tau: Array
+    z: Array
+    m: Array | None = None
+
+    def take(self, rows: Indices | slice) -> "Points":
+        return Points(self.tau[rows], self.z[rows], None if self.m is None else self.m[rows])
 
 
 class Sampler:
@@ -38,15 +51,18 @@ class Sampler:
         first, last = ndtr((self._low - centre) / deviation), ndtr((self._high - centre) / deviation)
         return centre + deviation * ndtri(first + (last - first) * unit)
 
-    def interior(self, random: np.random.Generator, count: int) -> tuple[Array, Array]:
-        """Points (tau, z). `layer` leans towards small tau and the roots of G[g], where boundaries start."""
+    def states(self, random: np.random.Generator, tau: Array) -> Array | None:
+        return None
+
+    def interior(self, random: np.random.Generator, count: int) -> Points:
+        """`layer` leans towards small tau and the roots of G[g], where boundaries start."""
         time, place, choice = self.unit(random, count, 3)
         horizon = self._form.dual.L
         if self._options.distribution == "paper":
-            return horizon * (1 - time), self.normal_z(place)
+            return Points(horizon * (1 - time), self.normal_z(place))
         tau, z = horizon * (1 - time) ** 1.5, self.uniform_z(place)
         if len(self._roots):
             near = choice < LAYER_SHARE
             centre = self._roots[(choice[near] / LAYER_SHARE * len(self._roots)).astype(int)]
             z[near] = self._truncated_normal(place[near], centre, LAYER_SPREAD * self._form.layer_width(tau[near]))
-        return tau, z
+        return Points(tau, z)

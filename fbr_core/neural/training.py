@@ -1,12 +1,15 @@
 """The training loop. It sees the problem and the settings, and never a reference solution."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fbr_core.errors import SolverError
+from fbr_core.arrays import chunks
+from fbr_core.checks.bracket import bracket
+from fbr_core.errors import InputError, SolverError
 from fbr_core.inputs import as_count
 from fbr_core.neural.blocks import Block, loss_terms
 from fbr_core.neural.devices import usable_device
@@ -17,8 +20,10 @@ from fbr_core.neural.network import Network
 from fbr_core.neural.optimisers import Adam, GaussNewton
 from fbr_core.settings import Settings
 
-# Refinement chooses among this many fresh points for each one that it keeps.
-CANDIDATES = 4
+# The bracket that watches training is rough: so many wealth points and paths, on random numbers of its own.
+WATCHED_WEALTHS, WATCHED_PATHS, WATCHED_SEED = 3, 320, 2**32
+# Candidates are judged in chunks of so many numbers for each input, so that many stocks need little memory.
+CANDIDATE_STREAMS = 2**16
 
 
 class Trainer:
@@ -32,7 +37,7 @@ class Trainer:
         seed = as_count(seed, "the seed", 0, 2**63 - 1)
         self.settings, self.seed, self.steps = settings, seed, 0
         self.interval = training_interval(settings)
-        self.network = Network(settings.network)
+        self.network = Network(settings.network, settings.states)
         place = usable_device(device, self.network.dtype)
         self.parameters = self.network.initial_parameters(np.random.default_rng([seed, 0])).to(place)
         self.residual = math.inf
@@ -41,6 +46,8 @@ class Trainer:
         self._optimiser = method(settings.optimiser, self.network, self.parameters)
         self._round_start = self.parameters.clone()
         self._average = self.parameters.clone()
+        # With `optimiser.bracket`: the round whose bracket was narrowest, and that width.
+        self._best, self._best_width = self.parameters.clone(), torch.tensor(math.inf, dtype=torch.float64)
         self._blocks: list[Block] = []
         if self.stopped_by != "closed_form":
             self._draw()
@@ -52,7 +59,17 @@ class Trainer:
         # On a short horizon the far field alone may meet the tolerance, with the boundary still misplaced.
         if self.steps >= self.settings.sampling.resample_every and self.residual < self.settings.optimiser.tolerance:
             return "tolerance"
+        if self.bracket_width < self.settings.optimiser.bracket:
+            return "bracket"
         return "budget" if self.steps >= self.settings.optimiser.steps else None
+
+    @property
+    def bracket_width(self) -> float:
+        return float(self._best_width)
+
+    @property
+    def _watches(self) -> bool:
+        return bool(self.settings.optimiser.bracket and self.settings.states)
 
     @property
     def finished(self) -> bool:
@@ -70,28 +87,48 @@ class Trainer:
             raise SolverError(f"training diverged at step {self.steps}; try a lower optimiser.rate or lower weights")
         if self._averaged_steps > 0:
             self._average.lerp_(self.parameters, 1 / self._averaged_steps)
-        if self.steps % self.settings.sampling.resample_every == 0:
+        new_round = self.steps % self.settings.sampling.resample_every == 0
+        if self._watches and (new_round or self.finished):
+            self._keep_if_best()
+        if new_round:
             self._round_start = self.parameters.clone()
             self._draw()
+
+    def _keep_if_best(self) -> None:
+        """The error swings from round to round, so the best one is kept, as judged on paths that training never saw."""
+        model, floor = self._model(self._latest), self.settings.problem.floor(0.0)
+        low, high = model.wealth_range
+        wealth = np.unique(np.clip(floor + np.geomspace(low - floor, high - floor, WATCHED_WEALTHS), low, high))
+        # An early model may have no answer at some wealth.
+        with suppress(SolverError, InputError):
+            wealth = np.union1d(wealth, [x for x in model.boundaries() if wealth[0] < x < wealth[-1]])
+            width = bracket(model, model.evaluate(0.0, wealth), WATCHED_PATHS, WATCHED_SEED).width.max()
+            if width < self.bracket_width:
+                self._best.copy_(self._latest)
+                self._best_width.fill_(width)
 
     def _draw(self) -> None:
         """This round's points. They are fresh, so their residual is also the test against the tolerance."""
         sampling, loss = self.settings.sampling, self._loss
         random = np.random.default_rng([self.seed, 1 + self.steps // sampling.resample_every])
         refined = int(sampling.refine * sampling.interior)
-        interior = loss.interior(*loss.sampler.interior(random, sampling.interior * (CANDIDATES if refined else 1)))
+        points = loss.sampler.interior(random, sampling.interior * (sampling.candidates if refined else 1))
         if refined or self.settings.optimiser.tolerance:
-            residuals = interior.residuals(self.network, self.network.layers(self._round_start))
+            layers, count = self.network.layers(self._round_start), len(points.z)
+            parts = (
+                loss.interior(points.take(rows))
+                for rows in chunks(count, CANDIDATE_STREAMS // (self.settings.states + 2))
+            )
+            residuals = torch.cat([part.residuals(self.network, layers) * (len(part) / count) ** 0.5 for part in parts])
             self.residual = float(residuals.norm())
             if not math.isfinite(self.residual):
                 raise SolverError(f"the residual is not finite at step {self.steps}")
         if refined:
             plain = sampling.interior - refined
             # An exponential race: sampling without replacement, with odds in proportion to the residual.
-            odds = residuals[plain:].abs().cpu().numpy() / random.exponential(size=len(interior) - plain)
-            chosen = np.concatenate([np.arange(plain), plain + np.argsort(-odds)[:refined]])
-            interior = interior.part(torch.from_numpy(chosen).to(self.parameters.device))
-        self._blocks = [interior, *loss.boundary(random)]
+            odds = residuals[plain:].abs().cpu().numpy() / random.exponential(size=count - plain)
+            points = points.take(np.concatenate([np.arange(plain), plain + np.argsort(-odds)[:refined]]))
+        self._blocks = [loss.interior(points), *loss.boundary(random)]
 
     def losses(self) -> dict[str, float]:
         """Every term before its weight, those of zero weight too, and their weighted `total`."""
@@ -101,14 +138,21 @@ class Trainer:
             raise SolverError(f"the loss is not finite at step {self.steps}; try a lower optimiser.rate")
         return {**terms, "total": float(total)}
 
-    def model(self) -> Model:
+    @property
+    def _latest(self) -> Tensor:
+        return self._average if self._averaged_steps > 0 else self.parameters
+
+    def _model(self, weights: Tensor) -> Model:
         record = TrainingRecord(seed=self.seed, steps=self.steps, stopped_by=self.stopped_by or "unfinished")
-        weights = self._average if self._averaged_steps > 0 else self.parameters
         return Model(self.settings, self.interval, weights.cpu().clone(), record)
 
+    def model(self) -> Model:
+        return self._model(self._best if self._watches and math.isfinite(self.bracket_width) else self._latest)
+
     def _tensors(self) -> dict[str, Tensor]:
-        average = {"average": self._average} if self.settings.optimiser.average else {}
-        return {"parameters": self.parameters, "round_start": self._round_start, **average, **self._optimiser.state}
+        optional = {"average": self._average} if self.settings.optimiser.average else {}
+        optional |= {"best": self._best, "best_width": self._best_width} if self._watches else {}
+        return {"parameters": self.parameters, "round_start": self._round_start, **optional, **self._optimiser.state}
 
     def state(self) -> dict[str, Tensor]:
         return {"steps": torch.tensor(self.steps)} | {name: one.cpu().clone() for name, one in self._tensors().items()}

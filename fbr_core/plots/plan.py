@@ -13,13 +13,13 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
 from fbr_core.arrays import Array
-from fbr_core.checks.outlook import Outlook, simulate_outlook
+from fbr_core.checks.outlook import Outlook, simulate_outlook, usual_paths
 from fbr_core.errors import InputError
 from fbr_core.plots.drawing import COLOURS, literal, tidy
 from fbr_core.points import Points
 from fbr_core.solution import Solution
 
-TIMES, WEALTHS, PATHS = 41, 120, 4000
+TIMES, WEALTHS = 41, 120
 MOST_STOCKS_DRAWN = 5
 FONT = 11
 
@@ -89,16 +89,25 @@ def _against_wealth(axis: Axes, points: Points, values: Array, **style: object) 
 
 def _holdings(axis: Axes, cases: list[_Case]) -> None:
     for case in cases:
-        _against_wealth(axis, case.points, case.points.holding, color=case.colour, label="all stocks")
+        _against_wealth(
+            axis, case.points, case.points.holding, color=case.colour, label="all stocks" * (case is cases[0])
+        )
+        if case.points.hedge is not None:
+            label = "of which, hedge against the drift" * (case is cases[0])
+            _against_wealth(axis, case.points, case.points.hedge, color=case.colour, linestyle="--", label=label)
     names, points = cases[0].solution.problem.market.names, cases[0].points
+    title = None
     if len(cases) == 1 and len(names) > 1:
         largest = np.sort(np.argsort(-np.abs(points.holdings).max(axis=0))[:MOST_STOCKS_DRAWN])
         for stock, colour in zip(largest, COLOURS[1:], strict=False):
             _against_wealth(
                 axis, points, points.holdings[:, stock], color=colour, label=literal(names[stock]), alpha=0.8
             )
-        title = f"the {len(largest)} largest of {len(names)}" if len(largest) < len(names) else None
-        axis.legend(fontsize=FONT - 2, title=title, title_fontsize=FONT - 2, framealpha=0.7)
+        title = f"{len(largest)} largest of {len(names)}" if len(largest) < len(names) else None
+    if len(labelled := axis.get_legend_handles_labels()[0]) > 1:
+        axis.legend(
+            fontsize=FONT - 2, title=title, title_fontsize=FONT - 2, framealpha=0.7, ncols=1 + (len(labelled) > 4)
+        )
 
 
 def _outlook(chance: Axes, fan: Axes, case: _Case, alone: bool) -> None:
@@ -132,7 +141,7 @@ def draw_plan(solutions: Mapping[str, Solution], time: float, start: float | Non
             colour,
             one.unvetted(),
             one.evaluate(time, wealth),
-            simulate_outlook(one.unvetted(), time, start, PATHS, 0),
+            simulate_outlook(one.unvetted(), time, start, usual_paths(one), 0),
         )
         for (label, one), colour in zip(solutions.items(), COLOURS, strict=False)
     ]
@@ -147,7 +156,7 @@ def draw_plan(solutions: Mapping[str, Solution], time: float, start: float | Non
     _holdings(axes["H"], cases)
     now, years = "now" if time == 0 else f"in year {time:g}", "years from now"
     labels = {
-        "B": (f"When to {words.stop}", years, "wealth"),
+        "B": (f"When to {words.stop}{', if the drift is as now' * first.problem.drift.moves}", years, "wealth"),
         "H": (f"What to hold {now}", "wealth", "money in stocks"),
         "S": (f"What to spend {now}", "wealth", "spending a year"),
         "C": (f"Chance of having {words.stopped}", f"{years},\nstarting with wealth {_money(start)}", ""),

@@ -13,7 +13,9 @@ from fbr_core.schema import Schema, is_list, read_number
 MAX_STOCKS = 500
 MAX_YEARS = 1000
 ONLY_FOR = {"investment": ("K",), "retirement": ("income", "pension", "disutility", "leisure", "lifetime")}
-_PER_STOCK = ("mu", "sigma", "stocks", "correlation")
+MAX_MOVING_STOCKS = 100
+DRIFT_MODELS = (("mu_history",), ("mu_uncertainty",), ("mu_reversion", "mu_long_run", "mu_response"))
+_PER_STOCK = ("mu", "sigma", "stocks", "correlation", *DRIFT_MODELS[1], *DRIFT_MODELS[2])
 
 
 def _finite(value: Any) -> float:
@@ -59,6 +61,7 @@ def _names(value: Any) -> tuple[str, ...] | None:
 
 
 PerStock = Annotated[Any, PlainValidator(_per_stock)]
+OptionalPerStock = Annotated[Any, PlainValidator(lambda value: None if value is None else _per_stock(value))]
 
 
 class ProblemKeys(Schema):
@@ -79,6 +82,18 @@ class ProblemKeys(Schema):
     disutility: float = 0.0
     leisure: float = Field(default=1.0, ge=1e-3, le=1e3)
     lifetime: float | None = Field(default=None, allow_inf_nan=True)
+    mu_history: float | None = Field(default=None, ge=0.25)
+    mu_uncertainty: OptionalPerStock = None
+    mu_reversion: OptionalPerStock = None
+    mu_long_run: OptionalPerStock = None
+    mu_response: OptionalPerStock = None
+
+    @field_validator("mu_uncertainty", "mu_reversion")
+    @classmethod
+    def _not_negative(cls, value: Any) -> Any:
+        if value is not None and not 0 <= np.min(value) <= np.max(value) <= 50:
+            raise ValueError(f"should be from 0 to 50, got {np.min(value) if np.min(value) < 0 else np.max(value):g}")
+        return value
 
     @field_validator("gamma")
     @classmethod
@@ -120,6 +135,11 @@ class ProblemKeys(Schema):
             raise ValueError("lifetime is required for retirement: the years from now to plan for, at least T, or inf")
         if self.lifetime is not None and self.lifetime < self.T:
             raise ValueError(f"lifetime = {self.lifetime:g} ends before the last working date, T = {self.T:g}")
+        used = [given for model in DRIFT_MODELS if (given := [key for key in model if getattr(self, key) is not None])]
+        if len(used) > 1:
+            raise ValueError(f"{used[0][0]} and {used[1][0]} belong to two models of the drift; keep one")
+        if used and used[0][0] in DRIFT_MODELS[2][1:]:
+            raise ValueError(f"{used[0][0]} needs mu_reversion, the speed at which the drift reverts; it may be 0")
         if len(set(self._lengths().values())) > 1:
             found = ", ".join(f"{key} has {length}" for key, length in self._lengths().items())
             raise ValueError(f"each list needs one entry for each stock, but {found}")
@@ -140,6 +160,15 @@ class ProblemKeys(Schema):
     @property
     def stock_count(self) -> int:
         return max(self._lengths().values(), default=1)
+
+    @property
+    def drift_moves(self) -> bool:
+        if self.mu_reversion is None:
+            return self.mu_history is not None or bool(np.any(self.mu_uncertainty))
+        pulled = self.mu_long_run is not None and self.per_stock("mu_reversion") * (
+            self.per_stock("mu_long_run") - self.per_stock("mu")
+        )
+        return bool(np.any(self.mu_response) or np.any(pulled))
 
     def per_stock(self, key: str) -> Array:
         return np.broadcast_to(np.asarray(getattr(self, key), dtype=float), self.stock_count)

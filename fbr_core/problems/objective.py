@@ -25,7 +25,10 @@ class Words:
 
 @dataclass(frozen=True)
 class Objective:
-    """`unit` is a typical amount of money. With `by_value`, as in the paper, errors are relative to the value."""
+    """`unit` is a typical amount of money. `classic` is the paper's kind: investment with K and gamma above 0.
+
+    With `by_value` it also has one stock and a known drift, and errors are relative to the value, as in the paper.
+    """
 
     preferences: Preferences
     q: Array
@@ -35,6 +38,7 @@ class Objective:
     end: float
     unit: float
     default_wealth: Array
+    classic: bool
     by_value: bool
     words: Words
 
@@ -66,9 +70,10 @@ def _investment(keys: ProblemKeys) -> Objective:
     unit = keys.K or 1.0
     preferences = _preferences(keys, unit)
     lump, q = np.array([*preferences.dual_terms, (-keys.K, 1.0)]).T
-    by_value, none = keys.K > 0 and (keys.gamma > 0 or keys.utility == "non_hara"), np.zeros_like(q)
+    classic, none = keys.K > 0 and (keys.gamma > 0 or keys.utility == "non_hara"), np.zeros_like(q)
+    by_value, wealth = classic and keys.stock_count == 1 and not keys.drift_moves, unit * np.arange(11, 21) / 10
     words = Words("stop", "stopped", "stopping", "keep investing")
-    return Objective(preferences, q, none, lump, none, keys.T, unit, unit * np.arange(11, 21) / 10, by_value, words)
+    return Objective(preferences, q, none, lump, none, keys.T, unit, wealth, classic, by_value, words)
 
 
 def _retirement(keys: ProblemKeys) -> Objective:
@@ -80,7 +85,9 @@ def _retirement(keys: ProblemKeys) -> Objective:
     q, before, after = np.array([*terms, (1.0, keys.income, keys.pension)]).T
     wealth = unit * np.array([1.0, 2, 5, 10, 15, 20, 30, 50, 75, 100])
     words = Words("retire", "retired", "retirement", "keep working")
-    return Objective(preferences, q, before, np.zeros_like(q), after, keys.lifetime or 0.0, unit, wealth, False, words)
+    return Objective(
+        preferences, q, before, np.zeros_like(q), after, keys.lifetime or 0.0, unit, wealth, False, False, words
+    )
 
 
 def objective_of(keys: ProblemKeys) -> Objective:

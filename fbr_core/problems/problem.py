@@ -10,10 +10,13 @@ from pydantic import model_validator
 from fbr_core.arrays import Array
 from fbr_core.errors import InputError
 from fbr_core.inputs import ROUNDING
-from fbr_core.problems.keys import ProblemKeys
+from fbr_core.problems.drift import Drift, MovingDrift
+from fbr_core.problems.keys import MAX_MOVING_STOCKS, ProblemKeys
+from fbr_core.problems.learning import Learning
 from fbr_core.problems.market import Market
 from fbr_core.problems.objective import Objective, annuity, objective_of
 from fbr_core.problems.preferences import Preferences
+from fbr_core.problems.reversion import Reversion
 
 # exp() overflows at 709, and the solvers square and multiply such numbers.
 LARGEST_EXPONENT = 250
@@ -21,6 +24,13 @@ LARGEST_EXPONENT = 250
 YEARS_SHOWN = 50.0
 
 _market, _objective = lru_cache(32)(Market), lru_cache(32)(objective_of)
+
+
+@lru_cache(32)
+def _drift(keys: ProblemKeys) -> Drift:
+    if not keys.drift_moves:
+        return Drift(keys, _market(keys))
+    return (Learning if keys.mu_reversion is None else Reversion)(keys, _market(keys))
 
 
 class Problem(ProblemKeys):
@@ -32,7 +42,9 @@ class Problem(ProblemKeys):
 
     @model_validator(mode="after")
     def _solvable(self) -> Self:
-        objective, theta = self.objective, abs(self.theta)
+        if self.drift_moves:
+            self._require_what_a_moving_drift_needs()
+        objective, theta = self.objective, self.drift.typical_variance**0.5 if self.drift_moves else abs(self.theta)
         power, years = max(1.0, -objective.q.min()), self.T if math.isfinite(self.T) else 1.0
         spread = power * theta * years**0.5
         drift = (power + 1) * (self.beta + abs(self.r)) * years
@@ -52,6 +64,25 @@ class Problem(ProblemKeys):
             )
         self._require_finite_value(objective)
         return self
+
+    def _require_what_a_moving_drift_needs(self) -> None:
+        if not self.short_selling:
+            raise ValueError("short_selling: false needs a constant drift")
+        if math.isinf(self.T) or math.isinf(self.objective.end):
+            raise ValueError(
+                f"{'T' if math.isinf(self.T) else 'lifetime'} = inf needs a constant drift; give a finite date"
+            )
+        if self.stock_count > MAX_MOVING_STOCKS:
+            raise ValueError(f"a moving drift is limited to {MAX_MOVING_STOCKS} stocks, got {self.stock_count}")
+        drift, years = self.drift, self.objective.end
+        assert isinstance(drift, MovingDrift)
+        for q in self.objective.q[(self.objective.q != 0) & (self.objective.q != 1)]:
+            far = np.zeros(1), drift.start[None], np.array([[years]]), np.ones((1, 1))
+            if not (drift.stays_finite(q, years) and drift.excess(q, *far)[0][0] < math.exp(LARGEST_EXPONENT)):
+                raise ValueError(
+                    f"the value is infinite: over {years:g} years, so little risk aversion can profit without bound "
+                    "from a drift that moves this much; lower gamma, shorten the horizon, or let the drift move less"
+                )
 
     def _require_finite_value(self, objective: Objective) -> None:
         rates = objective.rates(self.beta, self.r, self.theta**2)
@@ -73,6 +104,10 @@ class Problem(ProblemKeys):
     @property
     def market(self) -> Market:
         return _market(self)
+
+    @property
+    def drift(self) -> Drift:
+        return _drift(self)
 
     @property
     def objective(self) -> Objective:

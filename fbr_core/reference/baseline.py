@@ -7,6 +7,7 @@ import numpy as np
 from fbr_core.arrays import Array, Mask, chunks
 from fbr_core.dual import DualValue
 from fbr_core.errors import AccuracyWarning
+from fbr_core.moving_dual import MovingDual
 from fbr_core.problems.problem import Problem
 from fbr_core.solution import Answers, Solution, Transform
 
@@ -35,6 +36,10 @@ class Baseline(Solution):
 
     def _dual_value(self, tau: Array, z: Array) -> DualValue:
         return self.dual.far_field(tau, z)
+
+    def drift_slopes(self, tau: Array, z: Array, stop: Mask) -> tuple[Array, Array]:
+        assert isinstance(self.dual, MovingDual)
+        return self.dual.drift_slopes(tau, z, ~stop * self.dual.years_left(tau))
 
     def _best_wait(self, time: Array, wealth: Array) -> Array:
         return self.problem.T - time

@@ -18,6 +18,7 @@ SCOUT_NODES, SCOUT_STEPS = 600, 100
 MOST_REFINED_CELLS = 25_000_000
 # How many widths of its own layer a boundary may travel before the finest grid loses that layer.
 MOST_RESOLVED_OUTRUN = 250
+MOST_ERROR = 5e-5
 # Roots of G[g] whose terms are further than this from 1, in logs, lie at wealth that floating point cannot hold.
 LARGEST_LOG_TERM = 300
 
@@ -109,9 +110,29 @@ class FiniteDifference(Solution):
         # High rates and a boundary that outruns its own layer both need finer steps.
         outrun, nodes = abs(dual.kappa) * travel, nodes * len(self._roots)
         difficulty = np.abs(dual.lam).max() * dual.L + outrun
+        # As a share of wealth, an error is several times what it is as a share of the value.
+        nodes *= 1 if dual.objective.by_value else 3
         finer = np.sqrt(max(1.0, min(difficulty / 3, MOST_REFINED_CELLS / (nodes * steps))))
         width = max(min(layer, 1 / (1 + abs(dual.kappa))), travel / 2)
+        probe = np.add.outer(ends, np.linspace(-2, 2, 9) * layer).ravel()
+        at_start = np.full_like(probe, dual.L)
+        rough = self._dual_value(at_start, probe).value
         self._solve(clustered_grid(low, high, centres, width, int(finer * nodes)), int(finer * steps))
+        # The scouting pass had this many times the error, as it falls with the square of the spacing.
+        rougher = min(finer * nodes / SCOUT_NODES, finer * steps / SCOUT_STEPS) ** 2
+        error = (
+            np.max(
+                np.abs(self._dual_value(at_start, probe).value - rough) / dual.primal_size(at_start, probe), initial=0
+            )
+            / rougher
+        )
+        if outrun <= MOST_RESOLVED_OUTRUN and rougher > 4 and error > MOST_ERROR:
+            warnings.warn(
+                f"over T = {problem.T:g} years, this market's rates compound too far for the grid: near the stopping "
+                f"boundary, values may be off by about {min(100 * error, 99):.2g} %; shorten T, or take T = inf",
+                AccuracyWarning,
+                stacklevel=2,
+            )
         if outrun > MOST_RESOLVED_OUTRUN:
             warnings.warn(
                 f"{_why_so_thin(problem)} that the grid cannot resolve the layer at the stopping boundary: values "

@@ -27,7 +27,7 @@ class Gca(CalledInWealth):
     def __init__(self, problem: Problem, a: float = 0.4517233) -> None:
         super().__init__(problem)
         dual = self.dual
-        if not dual.objective.by_value:
+        if not dual.objective.classic:
             raise InputError(
                 "GCA covers investment with K and gamma above 0, as in the paper, and no other; use fd or btm"
             )

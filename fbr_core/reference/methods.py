@@ -1,15 +1,19 @@
 """The reference methods by name."""
 
+import warnings
+
 from fbr_core.dual import Dual
+from fbr_core.errors import AccuracyWarning, InputError
 from fbr_core.problems.problem import Problem
 from fbr_core.reference.baseline import Baseline, Riskless
+from fbr_core.reference.drift_grid import DriftGrid, has_grid
 from fbr_core.reference.endless import Endless
 from fbr_core.reference.finite_difference import FiniteDifference
 from fbr_core.reference.gca import Gca, MonteCarloGca
 from fbr_core.reference.tree import Tree
 from fbr_core.reference.vetting import Vet
 from fbr_core.schema import unknown_name
-from fbr_core.settings import Settings
+from fbr_core.settings import ReferenceSettings, Settings
 from fbr_core.solution import Solution
 
 METHODS = ("fd", "btm", "gca", "baseline")
@@ -27,6 +31,11 @@ def reference_solution(method: str, settings: Settings) -> Solution:
         raise unknown_name("method", method, METHODS)
     if exact := closed_form(problem):
         return exact
+    if problem.drift.moves and method != "baseline":
+        if method != "fd":
+            raise InputError(f"{method} needs a constant drift; use fd, or train a network")
+        usual = ReferenceSettings()
+        return DriftGrid(problem, (options.fd_nodes / usual.fd_nodes, options.fd_steps / usual.fd_steps))
     if method == "gca":
         simulated = options.gca_valuation == "monte_carlo"
         return MonteCarloGca(problem, options.gca_a, options.gca_paths) if simulated else Gca(problem, options.gca_a)
@@ -45,7 +54,15 @@ def vetted(solution: Solution, method: str, settings: Settings) -> Solution:
         "baseline": "It only compares stopping now with never stopping; use fd",
         "model": "It is not trained well enough for that; train it longer, or with the accurate recipe",
     }
-    if method in causes and not (solution.dual.riskless or solution.dual.endless):
+    dual = solution.dual
+    if method == "baseline" and not has_grid(settings.problem):
+        warnings.warn(
+            f"the baseline is only a lower bound, and no grid can check it here. {causes[method].partition(';')[0]}",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    # A model of a moving drift has its bracket instead.
+    elif method in causes and not (dual.riskless or dual.endless or (dual.drift.moves and method == "model")):
         name = f"the {method}" if method in ("baseline", "model") else method
         Vet(solution, lambda: reference_solution("fd", settings), name, causes[method])
     return solution

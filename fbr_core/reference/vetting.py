@@ -31,8 +31,8 @@ class Vet:
     def _warn(self, fault: str) -> None:
         warnings.warn(f"{self._name} is off here: {fault}. {self._cause}", AccuracyWarning, stacklevel=5)
 
-    def _points(self, points: Points) -> None:
-        exact, words = self._exact, self._exact.dual.objective.words
+    def _points(self, points: Points, m: Array) -> None:
+        exact, words = self._exact.given(m), self._exact.dual.objective.words
         time, wealth, stop = points.time.ravel(), points.wealth.ravel(), points.stop.ravel()
         right, value, holdings = exact.evaluate(time, wealth), points.value.ravel(), points.holdings
         floor, miscalled = exact.problem.floor(time), stop != right.stop
@@ -43,25 +43,28 @@ class Vet:
         falls = (np.diff(time[order]) == 0) & (np.diff(value[order]) < -1e-12 * np.abs(value[order][1:]))
         if miscalled.any():
             nearby = (wealth - floor) * (1 + BOUNDARY_TOLERANCE * np.array([[-1], [1]])) + floor
-            miscalled &= (exact.evaluate(time, nearby).stop == right.stop).all(axis=0)
+            miscalled &= np.all([exact.evaluate(time, side).stop == right.stop for side in nearby], axis=0)
+        faults = []
         if miscalled.any():
             i = int(miscalled.argmax())
             said, other = (words.stop, words.go_on) if stop[i] else (words.go_on, words.stop)
             holding = f", holding {right.holding[i]:.4g}" if right.holding[i] else ""
-            self._warn(f"at wealth {wealth[i]:.8g} it says {said}, but fd says {other}{holding}")
-        elif errors.max(initial=0) > VALUE_TOLERANCE:
-            i = int(errors.argmax())
-            self._warn(f"at wealth {wealth[i]:.8g} its value is {value[i]:.6g}, but fd's is {right.value[i]:.6g}")
-        elif misheld.max(initial=0) > HOLDING_TOLERANCE:
+            faults.append(f"at wealth {wealth[i]:.8g} it says {said}, but fd says {other}{holding}")
+        if misheld.max(initial=0) > HOLDING_TOLERANCE:
             i = int(misheld.argmax())
-            self._warn(
+            faults.append(
                 f"at wealth {wealth[i]:.8g} it holds {points.holding.flat[i]:.4g}, but fd holds {right.holding[i]:.4g}"
             )
-        elif falls.any():
-            self._warn(f"its value falls as wealth rises past {wealth[order][falls.argmax()]:.8g}")
+        if errors.max(initial=0) > VALUE_TOLERANCE:
+            i = int(errors.argmax())
+            faults.append(f"at wealth {wealth[i]:.8g} its value is {value[i]:.6g}, but fd's is {right.value[i]:.6g}")
+        if falls.any():
+            faults.append(f"its value falls as wealth rises past {wealth[order][falls.argmax()]:.8g}")
+        if faults:
+            self._warn("; ".join(faults))
 
-    def _boundaries(self, time: float, found: Array) -> None:
-        right, floor = self._exact.boundaries(time), self._exact.problem.floor(time)
+    def _boundaries(self, time: float, found: Array, m: Array) -> None:
+        right, floor = self._exact.given(m).boundaries(time), self._exact.problem.floor(time)
         if len(found) != len(right) or (np.abs(found - right) > 5 * BOUNDARY_TOLERANCE * (right - floor)).any():
             mine, theirs = (
                 f"at wealth {', '.join(f'{x:.4g}' for x in one)}" if len(one) else "nowhere" for one in (found, right)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,7 +14,7 @@ from fbr_core.checks.outlook import Outlook
 from fbr_core.errors import InputError
 from fbr_core.files import write_atomically
 from study.cli.cases import Case, MethodOption, ModelOption, VaryOption, read_cases, shown
-from study.cli.options import JsonOption, ProblemOption, SetOption, read_assignments, writable
+from study.cli.options import DriftOption, JsonOption, ProblemOption, SetOption, read_assignments, read_drift, writable
 from study.cli.terminal import print_table
 from study.report.formats import to_csv
 
@@ -76,8 +76,16 @@ def _print_points(cases: list[Case], answers: list[Row]) -> None:
         )
 
     beside = by_stock if len(by_stock) <= MOST_STOCK_COLUMNS else []
-    columns = [key for key in keys if " " not in key and key != "stop"] + [*beside, "stop"]
-    header = [stop if key == "stop" else key.replace("holding ", "in ") for key in columns]
+    columns = [
+        *leading,
+        "value",
+        "dual",
+        "holding",
+        *(key for key in ("hedge", "consumption") if key in keys),
+        *beside,
+        "stop",
+    ]
+    header = [{"stop": stop, "hedge": "of which hedge"}.get(key, key.replace("holding ", "in ")) for key in columns]
     print_table(header, [[cell(key, row.get(key)) for key in columns] for row in rows])
     if by_stock and not beside:
         for start in range(0, len(rows), 10):
@@ -129,6 +137,7 @@ def solve(
         list[float] | None, typer.Option(help="Years from now, up to T. May be repeated. Default: 0.")
     ] = None,
     wealth: Annotated[list[float] | None, typer.Option(help="May be repeated. Default: ten usual amounts.")] = None,
+    drift: DriftOption = None,
     vary: VaryOption = None,
     outlook: Annotated[
         bool, typer.Option("--outlook", help="Also simulate following the plan from each point.")
@@ -139,7 +148,9 @@ def solve(
     """Value, holdings, spending and whether to stop, at some times and levels of wealth."""
     if as_csv and (as_json or outlook):
         raise InputError(f"--csv prints the table of points alone; leave out {'--json' if as_json else '--outlook'}")
-    cases, times = read_cases(method, model, problem, read_assignments(assignments), vary, wealth), time or [0.0]
+    times, drifts = time or [0.0], read_drift(drift)
+    cases = read_cases(method, model, problem, read_assignments(assignments), vary, wealth)
+    cases = [replace(case, solution=case.solution.starting_at(min(times), drifts)) for case in cases]
     answers = [_answer(case, times, wealth, outlook) for case in cases]
     if as_json:
         several = {"cases": [{"varied": case.varied, **answer} for case, answer in zip(cases, answers, strict=True)]}
@@ -167,6 +178,7 @@ def plot(
     assignments: SetOption = None,
     time: Annotated[float, typer.Option(help="The date of the holdings and spending, in years from now.")] = 0.0,
     wealth: Annotated[float | None, typer.Option(help="The wealth from which the outlook starts.")] = None,
+    drift: DriftOption = None,
     vary: VaryOption = None,
 ) -> None:
     """Draw when to stop, what to hold and spend, and what following the plan is like."""
@@ -176,6 +188,8 @@ def plot(
     cases = read_cases(method, model, problem, read_assignments(assignments), vary, None)
     from fbr_core.plots.drawing import render
 
-    figure = fbr_core.plot({case.label: case.solution for case in cases}, wealth=wealth, time=time)
+    figure = fbr_core.plot(
+        {case.label: case.solution for case in cases}, wealth=wealth, time=time, drift=read_drift(drift)
+    )
     write_atomically(output, render(figure, file_format))
     print(f"Wrote {output}.")

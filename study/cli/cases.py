@@ -1,5 +1,7 @@
 """What `fbr solve` and `fbr plot` answer from: one solution, or one for each value of `--vary`."""
 
+import json
+import shlex
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -65,6 +67,17 @@ def _variations(vary: list[str] | None, changes: dict[str, Any]) -> list[dict[st
     return [{key: value} for value in values]
 
 
+def _needs_a_network(problem: Path | None, changes: dict[str, Any], wealth: list[float] | None) -> InputError:
+    words = ["fbr", "train", *(["--problem", str(problem)] if problem else [])]
+    for key, value in changes.items():
+        words += ["--set", f"{key}={json.dumps(value) if isinstance(value, list) else value}"]
+    words += [word for amount in wealth or [] for word in ("--wealth", repr(amount))]
+    return InputError(
+        "no grid can follow several drifts that each move in their own way, but a network can. Run "
+        f"`{shlex.join(words)} --output model.safetensors`, and then ask again with `--model model.safetensors`"
+    )
+
+
 def read_cases(
     method: str | None,
     model: Path | None,
@@ -74,6 +87,7 @@ def read_cases(
     wealth: list[float] | None,
 ) -> list[Case]:
     """`wealth` is only checked against `--set wealth`: whether it is feasible depends on the time that is asked for."""
+    from fbr_core.reference.drift_grid import has_grid
     from fbr_core.reference.methods import reference_solution, vetted
 
     if wealth and "wealth" in changes:
@@ -89,6 +103,8 @@ def read_cases(
         return [Case({}, "model", settings, vetted(loaded, "model", settings))]
     method, variations = (method or "fd").lower(), _variations(vary, changes)
     resolved = [read_settings("quick", problem, changes | varied, None) for varied in variations]
+    if method == "fd" and not all(has_grid(one.problem) for one in resolved):
+        raise _needs_a_network(problem, changes | variations[0], wealth)
     return [
         Case(
             {key: one.flat()[key] for key in varied}, method, one, vetted(reference_solution(method, one), method, one)

@@ -43,6 +43,10 @@ def describe_time(plan: Plan, concurrency: int, share_left: float = 1.0) -> str:
         runs.append((_typical(plan), (plan.trials - len(fixed)) * plan.seeds + fresh))
     work = sum(count * (_training_seconds(settings) + SECONDS_PER_RUN) for settings, count in runs) * share_left
     total = SECONDS_PER_STUDY + work / min(concurrency, plan.run_count)
-    bound = "at most about" if any(settings.optimiser.tolerance for settings, _ in runs) else "about"
+    bound = (
+        "at most about"
+        if any(settings.optimiser.tolerance or settings.optimiser.bracket for settings, _ in runs)
+        else "about"
+    )
     cores = f"{concurrency} CPU core{'s' * (concurrency != 1)}"
     return f"Estimated time on {cores} like this machine's: {bound} {duration(total)}."

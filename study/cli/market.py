@@ -48,7 +48,7 @@ def _numbers(values: Iterable[float]) -> str:
     return "[" + ", ".join(np.format_float_positional(x, 10, fractional=False, trim="0") for x in values) + "]"
 
 
-def _problem_file(names: list[str], found: Estimate, about: str) -> str:
+def _problem_file(names: list[str], found: Estimate, about: str, learn: bool) -> str:
     lines = [
         *textwrap.wrap(
             f"{about} Rates are fractions a year. Add r, kind and other keys below.",
@@ -59,23 +59,27 @@ def _problem_file(names: list[str], found: Estimate, about: str) -> str:
         f"stocks: {json.dumps(names, ensure_ascii=False)}",
         f"mu: {_numbers(found.mu)}",
         f"sigma: {_numbers(found.sigma)}",
+        *[f"mu_history: {found.years:.10g}  # the drifts are estimates from so many years, and go on being learned"]
+        * learn,
         "correlation:",
         *(f"  - {_numbers(row)}" for row in found.correlation),
     ]
     return "\n".join(lines) + "\n"
 
 
-def _noise(found: Estimate) -> str:
+def _noise(found: Estimate, learn: bool) -> str:
     keys = ProblemKeys(mu=found.mu, sigma=found.sigma, correlation=found.correlation)
     theta, noise = abs(Market(keys).theta), len(found.mu) / found.years
     text = f"With r = {keys.r:g}, the best mix of these stocks had a Sharpe ratio of {theta:.2f}. "
     text += f"Noise alone adds about {noise:.2g} (stocks over years) to its square, {theta**2:.2g}, so "
     if noise >= theta**2:
-        return text + "all of it may be noise. A plan that takes these drifts as known will hold far too much."
-    return text + (
-        f"about {100 * noise / theta**2:.0f} % of that square may be noise, and the true ratio nearer "
-        f"{np.sqrt(theta**2 - noise):.2f}. A plan that takes these drifts as known will tend to hold too much."
-    )
+        text += "all of it may be noise."
+    else:
+        share, rest = 100 * noise / theta**2, np.sqrt(theta**2 - noise)
+        text += f"about {share:.0f} % of that square may be noise, and the true ratio nearer {rest:.2f}."
+    if learn:
+        return text + " The plan will allow for the drifts being uncertain, but still takes these as its best guess."
+    return text + " A plan that takes these drifts as known tends to hold too much; --learn treats them as estimates."
 
 
 def market(
@@ -84,6 +88,7 @@ def market(
     dates: Annotated[
         str | None, typer.Option(metavar="ORDER", help="dmy, mdy or ymd, where dates are ambiguous.")
     ] = None,
+    learn: Annotated[bool, typer.Option("--learn", help="Treat the drifts as estimates: write mu_history.")] = False,
 ) -> None:
     """Estimate a market from prices, and write it as a problem file."""
     from search_spaces.prices.dates import ORDERS
@@ -97,13 +102,13 @@ def market(
     table = _complete_rows(read_price_table(prices, dates))
     names, days = list(table), (table.index[-1] - table.index[0]).days if len(table) else 0
     found = estimate_market(names, table.to_numpy(), days)
-    ProblemKeys(stocks=names)  # Raises for a name that a problem file cannot hold.
+    ProblemKeys(stocks=names, mu_history=found.years if learn else None)  # Raises for what a problem file cannot hold.
     first, last = table.index[[0, -1]].date
     about = f"{len(table):,} dates from {first} to {last} cover {found.years:.1f} years."
-    write_atomically(output, _problem_file(names, found, about))
+    write_atomically(output, _problem_file(names, found, about, learn))
     rows = zip(names, found.mu, found.sigma, found.sigma / np.sqrt(found.years), strict=True)
     print_table(
         ["stock", "drift mu", "give or take", "volatility sigma"],
         [[name, f"{mu:.1%}", f"{error:.1%}", f"{sigma:.1%}"] for name, mu, sigma, error in rows],
     )
-    print_paragraph(f"Wrote {output}. {about} {_noise(found)}")
+    print_paragraph(f"Wrote {output}. {about} {_noise(found, learn)}")

@@ -11,7 +11,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import fbr_core
-from study.cli.options import JsonOption, ProblemOption, SetOption, read_assignments, read_settings, writable
+from study.cli.options import (
+    DriftOption,
+    JsonOption,
+    ProblemOption,
+    SetOption,
+    read_assignments,
+    read_drift,
+    read_settings,
+    writable,
+)
 from study.cli.terminal import duration, print_table, progress, say
 from study.execution.environment import usable_cores, use_threads
 
@@ -20,6 +29,7 @@ if TYPE_CHECKING:
 
 _STOPPED_BY = {
     "tolerance": "the residual met the tolerance",
+    "bracket": "the bracket was narrow enough",
     "budget": "the budget of steps ran out",
     "closed_form": "a closed form is exact for this wealth range, so no network is needed",
 }
@@ -53,7 +63,9 @@ def train(
     with progress("Steps") as meter:
         while not trainer.finished:
             trainer.step()
-            meter.update(trainer.steps, settings.optimiser.steps)
+            width = trainer.bracket_width
+            note = f"bracket {width:.1e}; stops early at {settings.optimiser.bracket:.1e}" * math.isfinite(width)
+            meter.update(trainer.steps, settings.optimiser.steps, note)
     trainer.losses()  # Raises if they are not finite.
     model = trainer.model()
     model.save(output)
@@ -61,6 +73,7 @@ def train(
     say(f"Stopped after {spent}: {_STOPPED_BY[model.training.stopped_by]}.")
     result = fbr_core.check(model, paths=0)
     print(f"Wrote {output}. Estimated error of the value: at most {result.error_estimate:.1e} {_measure(model)}.")
+    print(f"The bracket around the true value is at most {result.bracket_width:.1e} {_measure(model)} wide.")
     _warn(result)
 
 
@@ -92,12 +105,14 @@ def _simulated(value: "SimulatedValue | None") -> str:
 def check(
     file: Annotated[Path, typer.Argument(metavar="FILE")],
     paths: Annotated[int, typer.Option(help="Simulated paths for each wealth; 0 skips the simulations.")] = 2000,
+    time: Annotated[float, typer.Option(help="Years from now.")] = 0.0,
+    drift: DriftOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Say how far a model can be trusted, with no reference."""
     model = fbr_core.load(file)
     use_threads(1)
-    result = fbr_core.check(model, paths=paths)
+    result = fbr_core.check(model, paths=paths, time=time, drift=read_drift(drift))
     _warn(result)
     if as_json:
         print(json.dumps(_finite(asdict(result))))
@@ -106,6 +121,7 @@ def check(
         [
             f"{point.wealth:.8g}",
             f"{point.value:.8g}",
+            f"{point.value_low:.8g} to {point.value_high:.8g}",
             f"{point.error_estimate:.1e}",
             _simulated(point.wealth_check),
             _simulated(point.control_check),
@@ -113,12 +129,13 @@ def check(
         ]
         for point in result.points
     ]
-    print_table(["wealth", "value", "error at most", "wealth check", "control check", "lower bound"], rows)
+    print_table(["wealth", "value", "bracket", "error at most", "wealth check", "control check", "lower bound"], rows)
     print(f"\nRelative residual on fresh points: {result.residual_rms:.1e} (rms), {result.residual_max:.1e} (largest).")
     print(f"The dual is {'convex' if result.convex else 'NOT convex'}.")
+    print(f"Errors and checks are shares {_measure(model)}.")
     if paths:
-        print(f"Errors and checks are shares {_measure(model)}.")
         print("A check gives what was earned less the value, +/- its standard error, and the allowance for time steps.")
+    if paths and not (model.needs_no_network or model.problem.drift.moves):
         print(
             f"{result.paths_outside_domain} of {paths * len(rows)} paths went beyond the network, into the far field."
         )

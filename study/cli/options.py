@@ -9,6 +9,7 @@ import typer
 from fbr_core.errors import InputError
 from fbr_core.files import local_path
 from fbr_core.recipes import resolve
+from fbr_core.schema import read_number
 from fbr_core.settings import Settings
 from search_spaces.loader import load_problem
 from search_spaces.yaml_input import parse
@@ -17,6 +18,9 @@ SetOption = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a setting, as in problem.beta=0.08.")
 ]
 ProblemOption = Annotated[Path | None, typer.Option(metavar="FILE", help="A YAML file of problem keys.")]
+DriftOption = Annotated[
+    str | None, typer.Option(metavar="D,D,...", help="Each stock's current drift, or its estimate. Default: mu.")
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON only.")]
 
 
@@ -30,6 +34,13 @@ def read_assignments(assignments: list[str] | None) -> dict[str, Any]:
             raise InputError(f"--set gives {key} twice; keep one")
         changes[key] = parse(value) if value.startswith("[") else value
     return changes
+
+
+def read_drift(text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [read_number(part) for part in text.strip("[] ").split(",")]
+    except ValueError as error:
+        raise InputError(f"--drift: {error}") from None
 
 
 def read_settings(recipe: str, problem: Path | None, changes: dict[str, Any], wealth: list[float] | None) -> Settings:

@@ -6,7 +6,7 @@ from study.report.comparison_tables import comparison_table
 from study.report.findings import Findings
 
 TERMINAL_ROWS = 20
-_SHOWN = ("value_error", "slope_error", "curvature_error", "holding_map_error")
+_SHOWN = ("value_error", "slope_error", "curvature_error", "holding_map_error", "bracket_width")
 
 
 def print_summary(findings: Findings, *links: str) -> None:

@@ -1,17 +1,23 @@
-"""References and Monte Carlo checks as Ray tasks. Checks run after the trials, so neither can starve the other."""
+"""References, brackets and Monte Carlo checks as Ray tasks. Checks run after the trials, so neither starves."""
 
 from collections.abc import Iterator
 from dataclasses import asdict
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import ray
 
 from fbr_core.errors import InputError, SolverError
+from fbr_core.points import Points
 from fbr_core.settings import Settings
 from study.execution.environment import use_threads
 from study.execution.waiting import Waiting
 from study.storage.references import Reference, compute_reference
 from study.storage.store import Store
+
+if TYPE_CHECKING:
+    from fbr_core.checks.bracket import Survey
+    from fbr_core.neural.model import Model
 
 # A search over problems asks for a reference while trials hold every CPU, so this task reserves none.
 _reference_task = ray.remote(num_cpus=0)(compute_reference)
@@ -23,6 +29,26 @@ def remote_references(wanted: list[Settings]) -> Iterator[Reference]:
             yield ray.get(task)
         except ray.exceptions.RayTaskError as error:
             raise SolverError(f"the reference could not be computed: {error.cause}") from None
+
+
+def _survey(content: bytes, time: float, z: float, paths: int, seed: int) -> "Survey":
+    from fbr_core.checks.bracket import survey
+    from fbr_core.neural.model_file import model_from_bytes
+
+    use_threads(1)
+    model = model_from_bytes(content, "the model")
+    return survey(model, time, z, model.dual.m, paths, seed)
+
+
+# The trial that waits for these holds a CPU which it does not use meanwhile. Were they to ask for one, all could wait.
+_survey_task = ray.remote(num_cpus=0)(_survey)
+
+
+def remote_surveys(model: "Model", points: Points, paths: int, seed: int) -> "list[Survey]":
+    """The paths behind a bracket, as a task for each wealth, one at a time."""
+    content = ray.put(model.to_bytes())
+    starts = zip(points.time.tolist(), np.log(points.dual).tolist(), strict=True)
+    return [ray.get(_survey_task.remote(content, time, z, paths, seed)) for time, z in starts]
 
 
 def simulate_model(content: bytes, protocol: str, seed: int) -> dict[str, Any]:

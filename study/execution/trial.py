@@ -30,8 +30,10 @@ class Job:
     trial: int
     seed: int
     settings: Settings
-    reference: Profile
+    # None where no grid exists.
+    reference: Profile | None
     checkpoint: bytes | None = None
+    wants_bracket: bool = False
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,8 @@ class Update:
 class SeedRun:
     """The trainer gets the settings and the seed. The reference stays here, and only scores what it produces."""
 
-    def __init__(self, job: Job, device: str, gpus: str = "") -> None:
+    def __init__(self, job: Job, device: str, gpus: str = "", surveyor: Any = None) -> None:
+        self._surveyor = {"surveyor": surveyor} if surveyor else {}
         self._job, self._device, self._gpus = job, device, gpus
         self._trainer: Any = None
         self._curves: list[dict[str, float]] = []
@@ -56,8 +59,10 @@ class SeedRun:
         self._seconds, self._resumed_from = 0.0, 0
         options = job.settings.optimiser
         spacing = max(1, round(LATE_SHARE * options.steps / LATE_POINTS))
-        earliest = max(options.steps - LATE_POINTS * spacing, (1 - LATE_SHARE) * options.steps - 1)
-        self._late_steps = range(options.steps - spacing, int(earliest), -spacing) if options.method == "adam" else ()
+        earliest = max(options.steps - LATE_POINTS * spacing, (1 - LATE_SHARE) * options.steps)
+        self._late_steps = (
+            range(options.steps - spacing, int(earliest) - 1, -spacing) if options.method == "adam" else ()
+        )
 
     def _start(self) -> None:
         from fbr_core.neural.envelope import unpack
@@ -108,33 +113,43 @@ class SeedRun:
 
     def _record_curves(self) -> None:
         point = {"step": self._trainer.steps} | {f"loss/{name}": term for name, term in self._trainer.losses().items()}
-        point |= score_derivatives(*derivatives(self._trainer.model(), self._job.settings), self._job.reference)
-        # Early in training there may be no dual point for some wealth, and so no error to plot.
-        with suppress(SolverError, InputError):
-            point["value_error"] = score_values(self._values(), self._job.reference)["value_error"]
+        if reference := self._job.reference:
+            point |= score_derivatives(*derivatives(self._trainer.model(), self._job.settings), reference)
+            # Early in training there may be no dual point for some wealth, and so no error to plot.
+            with suppress(SolverError, InputError):
+                point["value_error"] = score_values(self._values(), reference)["value_error"]
         self._curves.append(point)
 
     def _record_late(self) -> None:
-        try:
-            self._late.append(score(profile(self._trainer.model(), self._job.settings), self._job.reference))
-        except (SolverError, InputError):
-            self._late.append(dict.fromkeys(MEASURES, PENALTY))
+        if reference := self._job.reference:
+            try:
+                self._late.append(score(profile(self._trainer.model(), self._job.settings), reference))
+            except (SolverError, InputError):
+                self._late.append(dict.fromkeys(MEASURES, PENALTY))
 
     def _late_summary(self, final: dict[str, Any]) -> dict[str, list[float]]:
-        errors = {name: [one[name] for one in (*self._late, final)] for name in MEASURES if final[name] is not None}
+        errors = {name: [one[name] for one in (*self._late, final)] for name in MEASURES if final.get(name) is not None}
         return {name: [float(np.mean(row)), float(np.std(row, ddof=1))] for name, row in errors.items() if len(row) > 1}
 
     def _scored(self) -> Update:
+        from fbr_core.checks.trust import check_model
+
         model, start = self._trainer.model(), time.perf_counter()
         count = len(self._values())
         query_seconds = (time.perf_counter() - start) / count
-        answers = profile(model, self._job.settings)
-        if not np.isfinite([answers.value, answers.holding]).all():
-            raise SolverError("the trained model gives values that are not finite")
-        measures = score(answers, self._job.reference)
+        measures: dict[str, Any] = {}
+        detail: dict[str, Any] = {"curves": self._curves}
+        if self._job.reference:
+            answers = profile(model, self._job.settings)
+            if not np.isfinite([answers.value, answers.holding]).all():
+                raise SolverError("the trained model gives values that are not finite")
+            measures, detail["profile"] = score(answers, self._job.reference), asdict(answers)
         measures["late"] = self._late_summary(measures)
+        if self._job.wants_bracket:
+            # A bracket that says nothing counts like a seed without a model.
+            measures["bracket_width"] = min(PENALTY, check_model(model, 0, **self._surveyor).bracket_width)
         result = self._result("ok", stopped_by=self._trainer.stopped_by, query_seconds=query_seconds, **measures)
-        return Update(1.0, None, result, {"curves": self._curves, "profile": asdict(answers)}, model.to_bytes())
+        return Update(1.0, None, result, detail, model.to_bytes())
 
     def _result(self, status: str, **values: Any) -> SeedResult:
         return SeedResult(

@@ -15,16 +15,16 @@ import ray
 from ray import tune
 from ray.tune.search import Searcher
 
-from fbr_core.checks.errors import Profile
 from fbr_core.errors import SolverError
 from fbr_core.files import write_atomically
 from study.execution.cluster import Resources
 from study.execution.environment import use_threads
+from study.execution.tasks import remote_surveys
 from study.execution.trial import Job, SeedRun, Update
 from study.execution.waiting import Waiting
-from study.search.records import MEASURE_NAMES
+from study.search.records import in_words
 from study.search.schedule import Key, Schedule
-from study.storage.references import ReferenceCache
+from study.storage.references import ReferenceCache, profile_of
 from study.storage.store import Store
 
 log = logging.getLogger(__name__)
@@ -72,7 +72,7 @@ class SeedTrainable(tune.Trainable):
         # A task that was given no GPU can still see them all, so the assignment decides.
         gpus = ",".join(str(gpu) for gpu in ray.get_gpu_ids())
         fault = cuda_fault() if gpus else None
-        self._run = SeedRun(new_config["job"].take(), "cuda" if gpus and not fault else "cpu", gpus)
+        self._run = SeedRun(new_config["job"].take(), "cuda" if gpus and not fault else "cpu", gpus, remote_surveys)
         self._start: Started | None = Started(fault and f"trials on {socket.gethostname()} use the CPU: {fault}")
         self._seconds = new_config["checkpoint_seconds"]
         return True
@@ -126,8 +126,7 @@ class ScheduleSearcher(Searcher):
 
     def _show(self) -> None:
         best = self._schedule.best_score
-        name = MEASURE_NAMES[self._store.plan.space.objective].lower()
-        note = f"best {name} error {100 * best:.2g} %" if best < float("inf") else ""
+        note = f"best {in_words(self._store.plan.space.objective)} {100 * best:.2g} %" if best < float("inf") else ""
         self._update(self._schedule.done + sum(self._shares.values()), self._store.plan.run_count, note)
 
     @_keeping_errors
@@ -139,8 +138,9 @@ class ScheduleSearcher(Searcher):
             return Searcher.FINISHED if self._schedule.finished else None
         self.left_in_round -= 1
         settings, path = self._store.configurations[key[0]].settings, self._store.checkpoint_path(*key)
-        reference = Profile(**self._references.get(settings)["profile"])
-        job = Envelope(Job(*key, settings, reference, path.read_bytes() if path.exists() else None))
+        reference = profile_of(self._references.get(settings))
+        bracket = bool(settings.states) or self._store.plan.space.objective == "bracket_width"
+        job = Envelope(Job(*key, settings, reference, path.read_bytes() if path.exists() else None, bracket))
         self._active[trial_id] = key, job
         return {"job": job, "checkpoint_seconds": self._seconds}
 

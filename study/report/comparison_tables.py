@@ -46,7 +46,7 @@ def _interval(values: Sequence[float | None]) -> str:
 
 def overview_table(findings: Findings) -> Table:
     rows = []
-    for market in findings.markets:
+    for market in (one for one in findings.markets if one.has_reference):
         protocol = "corrected" if market.settings.checks.protocol == "corrected" else "paper"
         described = "corrected" if protocol == "corrected" else "as printed"
         for one in market.featured:

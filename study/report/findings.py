@@ -21,7 +21,9 @@ def _market_words(problem: Problem) -> list[str]:
     usual, keys = Problem(utility=problem.utility).model_dump(), problem.model_dump()
     changed = {key: value for key, value in keys.items() if value != usual.get(key, Problem.model_fields[key].default)}
     words = [f"{key} = {value:g}" for key, value in changed.items() if isinstance(value, float)]
-    stocks = [f"{problem.stock_count} stocks"] * (problem.stock_count > 1) + ["no short selling"] * (
+    words = [word for word in words if not word.startswith("mu_")]
+    stocks = [f"{'a reverting' if problem.mu_reversion is not None else 'an unknown'} drift"] * problem.drift_moves
+    stocks += [f"{problem.stock_count} stocks"] * (problem.stock_count > 1) + ["no short selling"] * (
         not problem.short_selling
     )
     if problem.objective.spends:
@@ -60,12 +62,16 @@ class Market:
         return ", ".join(_market_words(self.settings.problem))
 
     @property
+    def has_reference(self) -> bool:
+        return bool(self.reference["profile"])
+
+    @property
     def profile(self) -> Profile:
         return Profile(**self.reference["profile"])
 
     @property
     def baseline(self) -> dict[str, Any]:
-        return self.reference["methods"]["baseline"]
+        return self.reference["methods"].get("baseline", {})
 
 
 class Findings:
@@ -93,7 +99,7 @@ class Findings:
         seeds = [result.seed for result in results if result.status == "ok"][:MOST_FEATURED_SEEDS]
         details = [store.detail(trial, seed) for seed in seeds]
         checks = [summarise_checks(store.checks(trial, seed) or {}) for seed in seeds]
-        profiles = [Profile(**detail["profile"]) for detail in details]
+        profiles = [Profile(**detail["profile"]) for detail in details if "profile" in detail]
         return Featured(configuration, results, profiles, [detail["curves"] for detail in details], checks)
 
     def label(self, configuration: Configuration) -> str:

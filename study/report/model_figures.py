@@ -16,7 +16,7 @@ _BANDS = "Lines are means over seeds, and bands span the seeds. At most six conf
 
 def _lines(findings: Findings, market: Market) -> list[tuple[Featured, str, str]]:
     """As many configurations as there are colours, the winner among them."""
-    usable = [one for one in market.featured if one.profiles]
+    usable = [one for one in market.featured if one.curves]
     shown = usable[: len(COLOURS) - 1] + usable[len(COLOURS) - 1 :][-1:]
     return [(one, findings.label(one.configuration), colour) for one, colour in zip(shown, COLOURS, strict=False)]
 
@@ -61,8 +61,8 @@ def _check(findings: Findings, markets: list[Market], check: str, number: int) -
         return
     figure, axes = panels(len(cases), height=3.7)
     for axis, (market, protocol) in zip(axes, cases, strict=True):
-        order = np.argsort(market.profile.wealth)
-        wealth = np.array(market.profile.wealth)[order]
+        order = np.argsort(market.settings.wealth_points())
+        wealth = market.settings.wealth_points()[order]
         for one, label, colour in _lines(findings, market):
             if seeds := [checks[protocol][check] for checks in one.checks if protocol in checks]:
                 means, errors = 100 * np.array([[seed.mean[order], seed.error[order]] for seed in seeds]).swapaxes(0, 1)
@@ -161,13 +161,13 @@ def _error_map(findings: Findings, market: Market, suffix: str) -> Picture:
 
 
 def model_pictures(findings: Findings) -> Iterator[Picture]:
-    markets = [market for market in findings.markets if any(one.profiles for one in market.featured)][:MOST_MARKETS]
-    if not markets:
-        return
-    yield _value_error(findings, markets)
+    markets = [market for market in findings.markets if any(one.curves for one in market.featured)][:MOST_MARKETS]
+    if scored := [market for market in markets if market.has_reference]:
+        yield _value_error(findings, scored)
     yield from _check(findings, markets, "wealth", 2)
     yield from _check(findings, markets, "control", 3)
     for number, market in enumerate(markets, 1):
-        yield from _derivatives(findings, market, f"_{number}")
-        for draw in (_losses, _policy, _error_map):
+        if market.has_reference:
+            yield from _derivatives(findings, market, f"_{number}")
+        for draw in (_losses, _policy, _error_map) if market.has_reference else (_losses,):
             yield draw(findings, market, f"_{number}")

@@ -8,7 +8,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from fbr_core.plots.drawing import COLOURS, REFERENCE, Picture, literal, panels
 from study.report.findings import Findings
-from study.search.records import MEASURE_NAMES
+from study.search.records import MEASURE_NAMES, in_words
 from study.search.statistics import SMALLEST_ERROR, Standing
 from study.search.suggestions import distributions
 
@@ -66,7 +66,7 @@ def _history(findings: Findings, searched: list[Standing]) -> Picture:
             axis.axhline(
                 _score(one), label=literal(one.configuration.label), color=colour, linestyle="--", linewidth=1.2
             )
-        axis.set(ylabel=f"mean {MEASURE_NAMES[findings.plan.space.objective].lower()} error (%)", yscale="log")
+        axis.set(ylabel=f"mean {in_words(findings.plan.space.objective)} (%)", yscale="log")
     history.legend(fontsize=8)
     return Picture(
         "search", "Search history", "Each dot is a finished configuration; dashed lines are the fixed ones.", figure

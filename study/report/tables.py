@@ -7,7 +7,7 @@ from study.report import published
 from study.report.findings import Findings
 from study.report.formats import Table, summary, to_csv
 from study.search.check_summary import summarise_checks
-from study.search.records import MEASURE_NAMES, SeedResult
+from study.search.records import SeedResult, in_words
 from study.search.statistics import Standing, standing
 
 FORMAT_1_FIELDS = 21
@@ -30,12 +30,19 @@ def ranking_table(findings: Findings, measures: Sequence[str], most: int | None 
         for rank, one in ranked
         if not most or rank <= most or one.configuration.name
     ]
-    for market in findings.markets:
+    for market in (one for one in findings.markets if one.baseline):
         errors = [summary([market.baseline.get(measure)]) for measure in measures]
         rows.append(["-", "closed-form baseline", *errors, "-", market.name])
-    header = ["Rank", "Configuration", *(f"{MEASURE_NAMES[one]} error %" for one in measures), "Seeds ok", "Parameters"]
-    reference = findings.plan.base.scoring.reference
-    note = f"Mean ± deviation over seeds; values against {reference}. A seed without a model counts as 100 %."
+    header = [
+        "Rank",
+        "Configuration",
+        *(f"{in_words(one).capitalize()} %" for one in measures),
+        "Seeds ok",
+        "Parameters",
+    ]
+    scored = f"values against {findings.plan.base.scoring.reference}"
+    scored = scored if "value_error" in measures else "no reference exists, and a bracket's width bounds the error"
+    note = f"Mean ± deviation over seeds; {scored}. A seed without a model counts as 100 %."
     return Table("ranking", "Ranking", note, header, rows)
 
 
@@ -54,7 +61,7 @@ def unranked_table(findings: Findings) -> Table:
 
 def value_table(findings: Findings) -> Table:
     rows = []
-    for market in findings.markets:
+    for market in (one for one in findings.markets if one.has_reference):
         for one in market.featured:
             errors = [
                 summary([r.counted("value_error") for r in one.results]),

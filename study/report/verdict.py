@@ -7,7 +7,7 @@ import numpy as np
 
 from fbr_core.settings import Settings
 from study.report.findings import Findings, describe_market
-from study.search.records import MEASURE_NAMES, Configuration
+from study.search.records import Configuration, in_words
 from study.search.statistics import Comparison, Ratio
 
 _SPOKEN = {"value_error": "value", "slope_error": "slope", "curvature_error": "curvature"}
@@ -36,7 +36,7 @@ def _amount(ratio: float) -> str:
 
 def _spoken(findings: Findings) -> dict[str, str]:
     objective = findings.plan.space.objective
-    return _SPOKEN | {objective: _SPOKEN.get(objective, MEASURE_NAMES[objective].lower())}
+    return _SPOKEN | {objective: in_words(objective).removesuffix(" error")}
 
 
 def _outcome(findings: Findings, ratios: dict[str, Ratio]) -> str:
@@ -119,6 +119,11 @@ def _how_sure(findings: Findings) -> str:
     if max(ratio.seeds for ratio in ratios) < 2:
         return "One seed cannot tell a difference from luck; run again with --seeds 3 or more."
     text = "Slope and curvature are the derivatives v_z and v_zz, which give wealth and holdings. "
+    text = (
+        text
+        if "slope_error" in findings.measures
+        else "No reference exists, so a narrower bracket is all that counts. "
+    )
     text += "We say better or worse only with 95 % confidence."
     if widths := [one.high / one.ratio for one in ratios if one.verdict not in ("better", "worse") and one.seeds > 1]:
         width = float(np.median(widths))
@@ -133,8 +138,8 @@ def _on_the_best(findings: Findings) -> list[str]:
     best, objective = next((one for one in findings.ranking if one.usable), None), findings.plan.space.objective
     if best is None:
         return ["No configuration has finished with a model."]
-    reference, name = findings.references.get(best.configuration.settings), MEASURE_NAMES[objective].lower()
-    text = f"The lowest mean {name} error was {100 * best.score:.2g} %, by {best.configuration.label}."
+    reference, name = findings.references.get(best.configuration.settings), in_words(objective)
+    text = f"The lowest mean {name} was {100 * best.score:.2g} %, by {best.configuration.label}."
     if (baseline := reference["methods"].get("baseline", {}).get(objective)) is not None:
         text += f" A closed form that needs no solver has {100 * baseline:.2g} %."
     guided = [one.guided for one in findings.store.configurations if one.guided is not None]

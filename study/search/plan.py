@@ -9,6 +9,7 @@ from typing import Any
 from fbr_core.checks.simulation import require_papers_problem
 from fbr_core.errors import InputError
 from fbr_core.recipes import resolve
+from fbr_core.reference.drift_grid import has_grid
 from fbr_core.settings import Settings
 from search_spaces.space import MAX_SEEDS, MAX_TRIALS, Space
 
@@ -150,6 +151,12 @@ def make_plan(
     space = space.under(recipe or space.recipe)
     kept = {name: one for name, one in space.fixed.items() if not (one.optional and one.set.keys() & overrides)}
     space = Space(**{**dict(space), "fixed": kept})
+    if not has_grid(Plan(name, space, overrides, 0, 0).base.problem):
+        if space.objective not in ("value_error", "bracket_width"):
+            raise InputError(
+                f"objective: this problem has no grid to measure {space.objective} against; use bracket_width"
+            )
+        space = space.model_copy(update={"objective": "bracket_width"})
     for key in overrides:
         if key in space.parameters or any(key in fixed.set for fixed in space.fixed.values()):
             raise InputError(f"--set {key} clashes with the search space, which varies that setting; edit a copy of it")

@@ -14,7 +14,12 @@ MEASURE_NAMES = {
     "holding_map_error": "Holding map",
     "holding_error": "Holding",
     "boundary_error": "Boundary",
+    "bracket_width": "Bracket",
 }
+
+
+def in_words(measure: str) -> str:
+    return measure.replace("_", " ")
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,7 @@ class SeedResult:
     slope_error: float | None = None
     curvature_error: float | None = None
     holding_map_error: float | None = None
+    bracket_width: float | None = None
     # With Adam: each measure's mean and deviation over the late steps.
     late: dict[str, list[float]] = field(default_factory=dict)
 

@@ -13,6 +13,7 @@ from typing import Any
 from fbr_core.checks.errors import Profile, profile, reference_profile, score, score_values
 from fbr_core.errors import AccuracyWarning, InputError, SolverError
 from fbr_core.files import write_atomically
+from fbr_core.reference.drift_grid import has_grid
 from fbr_core.reference.methods import reference_solution
 from fbr_core.settings import Settings
 
@@ -23,13 +24,22 @@ _DETERMINED_BY = ("problem.", "wealth", "reference.", "scoring.reference")
 Reference = dict[str, Any]
 
 
+def profile_of(reference: Reference) -> Profile | None:
+    return Profile(**reference["profile"]) if reference["profile"] else None
+
+
 def reference_key(settings: Settings) -> str:
     content = {key: value for key, value in settings.flat().items() if key.startswith(_DETERMINED_BY)}
     return hashlib.sha256(json.dumps([REFERENCE_FORMAT, content], sort_keys=True).encode()).hexdigest()[:16]
 
 
 def compute_reference(settings: Settings) -> Reference:
-    """The reference's `profile`, and under `methods` how the solvers that need no training score against it."""
+    """The reference's `profile`, and under `methods` how the solvers that need no training score against it.
+
+    Where no grid exists, the profile is None.
+    """
+    if not has_grid(settings.problem):
+        return {"profile": None, "methods": {}, "cautions": []}
     settings = settings.replace({"scoring.transform": "root"})
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)

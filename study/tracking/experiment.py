@@ -18,7 +18,9 @@ VIEW_TAG = f"mlflow.sharedViewState.{VIEW}"
 
 def view(objective: str) -> str:
     """The error columns, best first, as MLflow's own Share button would store them."""
-    columns = [f"metrics.`{name}`" for name in dict.fromkeys([objective, *MEASURES])]
+    columns = [
+        f"metrics.`{name}`" for name in dict.fromkeys([objective, *(one for one in MEASURES if one != "bracket_width")])
+    ]
     tags = ["tags.`seeds_ok`", "tags.`method`"]
     return json.dumps({"orderByKey": columns[0], "orderByAsc": True, "selectedColumns": [*columns, *tags]})
 

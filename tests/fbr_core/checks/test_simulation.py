@@ -110,5 +110,5 @@ def test_a_spoiled_retirement_plan_fails_the_control_check(fault, monkeypatch):
         monkeypatch.setattr(plan.dual, "consumption", lambda z, stop: 1.25 * true_consumption(z, stop))
     else:
         monkeypatch.setattr(plan, "_dual_value", spoiled)
-    verdict = judge(plan, right.wealth[1:2], CheckSettings(paths=1000), seed=60)
+    verdict = judge(plan, right.wealth[2:3], CheckSettings(paths=2000), seed=60)
     assert not verdict.consistent[1, 0] and verdict.simulation.mean[1][0] < 0

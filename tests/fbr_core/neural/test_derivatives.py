@@ -50,7 +50,7 @@ def test_jets_match_nested_autograd(activation, kernels):
 @pytest.mark.parametrize(("recipe", "changes"), VARIANTS)
 def test_the_jacobian_and_the_gradient_match_autograd(recipe, changes, kernels, monkeypatch):
     trainer, plain = (Trainer(resolve(recipe, SMALL | changes | {"network.kernels": k}), 1) for k in (kernels, "torch"))
-    monkeypatch.setattr(trainer.network, "chunk_size", lambda device: 7)
+    monkeypatch.setattr(trainer.network, "chunk_size", lambda device, streams=3: 7)
     blocks, parameters = trainer._blocks, trainer.parameters
     expected = torch.autograd.functional.jacobian(lambda p: residual_vector(blocks, plain.network, p), parameters)
     matrix = torch.full((sum(block.row_count for block in blocks), len(parameters)), torch.nan, dtype=torch.float64)

@@ -70,7 +70,10 @@ FOR_EVER = FAST | {"kind": "retirement", "lifetime": "inf"}
     ],
 )
 def test_no_last_date_is_the_limit_of_long_horizons(keys, wealth, boundaries):
-    endless, far = solve(Problem(**keys, T="inf")), solve(Problem(**keys, T=140))
+    endless, far = (
+        solve(Problem(**keys, T="inf")),
+        solve(Problem(**keys, T=140 if keys.get("kind") or keys == FAST else 50)),
+    )
     points, limit = endless.evaluate(3, wealth), far.evaluate(0, wealth)
     assert np.less_equal(worst_errors(endless.problem, limit, points), (1e-4, 0.01, 0.003, 0)).all()
     assert len(endless.boundaries()) == boundaries

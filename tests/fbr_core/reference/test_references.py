@@ -57,9 +57,14 @@ def test_the_grids_holding_is_sound_right_up_to_the_boundary():
 
 
 @pytest.mark.parametrize(
-    ("keys", "cause"), [({"mu": 0.0507}, "^mu is so near r"), ({"beta": 10}, "^beta = 10 is so far")]
+    ("keys", "cause"),
+    [
+        ({"mu": 0.0507}, "^mu is so near r"),
+        ({"beta": 10}, "^beta = 10 is so far"),
+        ({"r": -0.05, "mu": 0.04, "beta": 0.25, "gamma": 0, "T": 140}, "compound too far"),
+    ],
 )
-def test_an_unresolved_boundary_layer_is_announced_with_its_cause(keys, cause):
+def test_a_market_that_the_grid_cannot_resolve_is_announced_with_its_cause(keys, cause):
     with pytest.warns(AccuracyWarning, match=cause):
         solve(Problem(**keys))
 

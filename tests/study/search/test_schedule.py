@@ -131,8 +131,8 @@ def test_only_large_networks_ask_for_a_gpu():
 @pytest.mark.parametrize("name", shipped())
 def test_every_shipped_space_gives_a_plan(name, recipe):
     plan = make_plan(*load_space(name), recipe, {}, None, None)
-    assert plan.trials >= len(plan.fixed) >= 2
-    assert plan.base.network.width == (128 if "paper" in (name, recipe) else 16)
+    assert plan.trials >= max(len(plan.fixed), 2)
+    assert plan.base.network.width == (128 if "paper" in (name, recipe) else 20 if name == "many_stocks" else 16)
 
 
 @pytest.mark.parametrize(

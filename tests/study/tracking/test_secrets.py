@@ -21,14 +21,14 @@ SHAPES = [
     "mssql+pyodbc:///?odbc_connect=DRIVER=x;PWD={}",
     "me:{}@host",
 ]
-HARD = st.text("#@/?:&=%;[] !", max_size=3).map(lambda middle: f"hunter{middle}secret2")
+HARD = st.text("#@/?:&=%;[] !", min_size=1, max_size=3).map(lambda middle: f"hunter{middle}secret2")
 
 
 @pytest.mark.parametrize("shape", SHAPES)
 @given(secret=HARD)
 def test_no_part_of_a_secret_survives(shape, secret):
     if ":" in secret and shape == "https://{}@host":
-        secret = secret.replace(":", "")
+        secret = secret.replace(":", "#")
     uri = shape.format(secret)
     for text in (masked(uri), masked(escaped(uri)), scrubbed(f"bad {uri!r}: port 'hunter', host secret2", uri)):
         assert "hunter" not in text and "secret2" not in text

@@ -1,0 +1,169 @@
+"""Networks with an unknown or moving drift: against known answers, grids and peers, and what a step costs."""
+
+import resource
+import time
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+import fbr_core
+from benchmarks.drift_peers import least_squares_values, plain_dgm_values
+from benchmarks.timing import Row, best_times
+from fbr_core import Problem
+from fbr_core.neural.model import Model
+from fbr_core.neural.training import Trainer
+from fbr_core.recipes import resolve
+from search_spaces.loader import load_problem
+from tests.markets import DATA
+from tests.problems import (
+    MOVING,
+    RETIREMENT,
+    known,
+    one_deviation_away,
+    random_moving_problems,
+    random_stocks,
+    value_errors,
+    worst_errors,
+)
+
+PREFERENCES = {key: value for key, value in RETIREMENT.items() if key not in ("mu", "sigma")}
+
+
+def _trained(problem: Problem, **options: Any) -> tuple[Model, float]:
+    start = time.process_time()
+    return fbr_core.train(problem, **options), time.process_time() - start
+
+
+def known_drifts() -> Iterator[Row]:
+    for name in MOVING:
+        problem, right = known(name)
+        rows = []
+        for seed in range(1 if "revert" in name else 3):
+            model, spent = _trained(problem, wealth=right.wealth, seed=seed)
+            rows.append((*worst_errors(problem, model.evaluate(0, right.wealth), right), spent))
+        value, holdings, _, wrong, times = np.array(rows).T
+        figures = f"value {np.median(value):.1e} (worst seed {value.max():.1e}), holdings {holdings.max():.1e}"
+        yield name, f"{figures}, {wrong.sum():.0f} wrong stop calls, {times.max():.0f} s"
+        if "revert" in name:
+            by_grid = fbr_core.solve(problem).evaluate(0, right.wealth)
+            errors = worst_errors(problem, model.evaluate(0, right.wealth), by_grid)
+            bracket = fbr_core.check(model, paths=0).bracket_width
+            yield "  against fd", f"value {errors.value:.1e}, holdings {errors.holdings:.1e}; bracket {bracket:.1e}"
+
+
+def learning_market(count: int) -> Problem:
+    """Correlated stocks, each with an uncertainty of its own."""
+    random = np.random.default_rng(count)
+    stocks = random_stocks(random, count, 0.02, 0.45)
+    return Problem(**PREFERENCES | stocks, mu_uncertainty=stocks["sigma"] * random.uniform(0.03, 0.12, count))
+
+
+def reverting_market(count: int) -> Problem:
+    random = np.random.default_rng(count)
+    stocks = random_stocks(random, count, 0.02, 0.4)
+    speeds = {"mu_reversion": np.geomspace(0.1, 1, count), "mu_response": random.uniform(-0.15, -0.03, count)}
+    return Problem(**PREFERENCES | stocks | speeds, mu_long_run=stocks["mu"] + random.normal(0, 0.005, count))
+
+
+def large_markets() -> Iterator[Row]:
+    real = load_problem(DATA / "twenty_stocks.yaml", PREFERENCES)
+    model, spent = _trained(real)
+    errors = worst_errors(real, *(one.evaluate(0, real.default_wealth()) for one in (model, fbr_core.solve(real))))
+    width = fbr_core.check(model, paths=0).bracket_width
+    yield (
+        "20 real stocks against the grid",
+        f"value {errors.value:.1e}, holdings {errors.holdings:.1e}, bracket {width:.1e}, {spent:.0f} s",
+    )
+    for label, problem in (("5 reverting stocks", reverting_market(5)), ("50 learning stocks", learning_market(50))):
+        start = time.process_time()
+        width = fbr_core.check(fbr_core.train(problem), paths=0).bracket_width
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        yield (
+            label,
+            f"bracket {width:.1e}, {time.process_time() - start:.0f} s with the check; peak so far {peak:.1f} GB",
+        )
+
+
+def random_drifts() -> Iterator[Row]:
+    rows = []
+    for index, (problem, wealth) in enumerate(random_moving_problems(20)):
+        grid, (model, spent) = fbr_core.solve(problem), _trained(problem, wealth=wealth)
+        for when, drift in ((0.0, None), (problem.T / 2, one_deviation_away(problem, problem.T / 2))):
+            checked = fbr_core.check(model, paths=0, time=when, drift=drift)
+            amounts, low, high = np.array([(one.wealth, one.value_low, one.value_high) for one in checked.points]).T
+            right = grid.evaluate(when, amounts, drift=drift)
+            error = value_errors(problem, model.evaluate(when, amounts, drift=drift), right).max()
+            beyond = np.maximum(low - right.value, right.value - high) / (right.dual * (amounts - problem.floor(when)))
+            rows.append((error, checked.bracket_width, (beyond > 0).sum(), len(beyond), beyond.max(), spent))
+            figures = f"value {error:.1e}, bracket {checked.bracket_width:.1e}, grid beyond it by {beyond.max():.1e}"
+            yield (
+                f"  {index}: {problem.kind}, {problem.stock_count} stocks, t = {when:.3g}",
+                f"{figures}, {spent:.0f} s",
+            )
+    error, width, outside, count, beyond, times = np.array(rows).T
+    yield (
+        "20 random problems, the worst",
+        f"value {error.max():.1e} (median {np.median(error):.1e}), {times.max():.0f} s",
+    )
+    yield (
+        "the grid's value outside the bracket",
+        f"at {outside.sum():.0f} of {count.sum():.0f} points, by {beyond.max():.1e} at most",
+    )
+    yield "largest width over largest error", f"median {np.median(width / error):.1f}"
+
+
+def _products(trainer: Trainer) -> tuple[Any, float]:
+    """The matrix products that one step cannot do without, as a function that does them alone, and their flops."""
+    streams, points, _ = trainer._blocks[0].inputs.shape
+    sizes, count = trainer.settings.network.layer_sizes(trainer.settings.states), len(trainer.parameters)
+    rows = int((trainer._blocks[0].residuals(trainer.network, trainer.network.layers(trainer.parameters)) != 0).sum())
+    chunk, kernels = trainer.network.chunk_size(trainer.parameters.device, streams), trainer.network.kernels
+    pairs = [
+        (torch.randn(streams * chunk, a).double(), torch.randn(a, b).double())
+        for a, b in zip(sizes, sizes[1:], strict=False)
+    ]
+    jacobian = torch.randn(rows, count).double()
+    gram = kernels.gram(jacobian) + torch.eye(count)
+    # Forward, backward and outer products for the Jacobian, and two more passes to try the step.
+    passes = 5
+
+    def products() -> None:
+        for _ in range(round(passes * points / chunk)):
+            for left, right in pairs:
+                left @ right
+        kernels.gram(jacobian), kernels.cholesky(gram)
+
+    return products, rows * count**2 + count**3 / 3 + passes * 2 * streams * points * count
+
+
+def step_cost() -> Iterator[Row]:
+    first: tuple[float, float] | None = None
+    for count in (5, 10, 20, 50):
+        trainer = Trainer(resolve("accurate", {"sampling.resample_every": 1000}, learning_market(count)), 0)
+        products, flops = _products(trainer)
+        step, alone = best_times(trainer.step, products, repeats=5)
+        first = first or (step, flops)
+        growth = f"{step / first[0]:.1f} times the time for {flops / first[1]:.1f} times the arithmetic"
+        yield (
+            f"a step with {count} stocks",
+            f"{1e3 * step:.0f} ms, {growth}; {100 * alone / step:.0f} % in matrix products",
+        )
+
+
+def drift_peers() -> Iterator[Row]:
+    problem, right = known("retire_learn_20_uneven")
+    fbr_core.train(problem, settings={"optimiser.steps": 1})
+    model, spent = _trained(problem, wealth=right.wealth)
+    scale = right.dual * (right.wealth - problem.floor(0.0))
+    ours = np.max(np.abs(model.evaluate(0, right.wealth).value - right.value) / scale)
+    for name, peer in (
+        ("plain DGM", partial(plain_dgm_values, model.settings)),
+        ("least-squares Monte Carlo", partial(least_squares_values, problem)),
+    ):
+        theirs = np.median(
+            [np.max(np.abs(peer(right.wealth, right.dual, spent, seed) - right.value) / scale) for seed in range(3)]
+        )
+        yield f"{name}, median of 3 seeds", f"{theirs:.1e}: {theirs / ours:.0f} times our {ours:.1e} in {spent:.0f} s"

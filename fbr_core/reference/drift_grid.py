@@ -1,0 +1,249 @@
+"""Finite differences with a moving drift, where one number k can stand for m.
+
+With one stock, k = m. When every Sharpe ratio is equally uncertain, only k = |m| matters, which is a Bessel process.
+The premium p = v - e is solved on two grids, the second twice as fine in every way, and extrapolated.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbr_core.arrays import Array, Mask
+from fbr_core.compiled import compiled
+from fbr_core.dual import DualValue
+from fbr_core.errors import InputError, SolverError
+from fbr_core.moving_dual import MovingDual
+from fbr_core.problems.learning import Learning
+from fbr_core.problems.problem import Problem
+from fbr_core.problems.reach import Reach
+from fbr_core.reference.alternating import advance, stencils
+from fbr_core.reference.complementarity import clustered_grid, time_levels
+from fbr_core.solution import Solution
+
+# The coarser grid's nodes in z and in k, for the default `reference.fd_nodes`. A boundary runs further across k where
+# the drift reverts, and further still where G[g] depends on k.
+NODES = {"learning": (500, 40), "reversion": (450, 64), "across": (320, 110)}
+SCOUT_NODES, SCOUT_LEVELS = (200, 24), 40
+# Time levels that are kept, for the default `reference.fd_steps`. The finer grid takes two steps for each.
+LEVELS = 150
+DEVIATIONS = 6.0
+
+
+def has_grid(problem: Problem) -> bool:
+    drift = problem.drift
+    return len(drift.start) == 1 or (isinstance(drift, Learning) and np.ptp(drift.prior) <= 1e-9 * drift.prior.max())
+
+
+@compiled(inline="always", error_model="numpy")
+def _cubic_weights(nodes: Array, x: float, out: Array) -> int:
+    """The first of the four nearest nodes, and their weights for the value and two derivatives."""
+    first = min(max(int(np.searchsorted(nodes, x)) - 2, 0), len(nodes) - 4)
+    for i in range(4):
+        value, slope, curvature = 1.0, 0.0, 0.0
+        for other in range(4):
+            if other != i:
+                inverse = 1 / (nodes[first + i] - nodes[first + other])
+                part = (x - nodes[first + other]) * inverse
+                value, slope, curvature = (
+                    value * part,
+                    slope * part + value * inverse,
+                    curvature * part + 2 * slope * inverse,
+                )
+        out[0, i], out[1, i], out[2, i] = value, slope, curvature
+    return first
+
+
+@compiled(error_model="numpy")
+def _read(levels: Array, ks: Array, zs: Array, table: Array, tau: Array, k: Array, z: Array) -> Array:
+    """Rows u, u_z, u_zz, u_k and u_zk of the cubic in all three directions."""
+    result, (wt, wk, wz) = np.zeros((5, len(z))), (np.empty((3, 4)), np.empty((3, 4)), np.empty((3, 4)))
+    for p in range(len(z)):
+        n, j, i = _cubic_weights(levels, tau[p], wt), _cubic_weights(ks, k[p], wk), _cubic_weights(zs, z[p], wz)
+        for b in range(4):
+            for c in range(4):
+                u = 0.0
+                for a in range(4):
+                    u += wt[0, a] * table[n + a, j + b, i + c]
+                for row in range(3):
+                    result[row, p] += u * wk[0, b] * wz[row, c]
+                for row in range(2):
+                    result[3 + row, p] += u * wk[1, b] * wz[row, c]
+    return result
+
+
+class _Table(NamedTuple):
+    levels: Array
+    k: Array
+    z: Array
+    premium: Array
+    stopped: NDArray[np.int8]
+
+
+class DriftGrid(Solution):
+    """Solves once for all times, wealth and drifts near the problem's own. A drift beyond them gets a new grid."""
+
+    dual: MovingDual
+    root_tolerance = 1e-6
+
+    def __init__(
+        self, problem: Problem, fineness: tuple[float, float] = (1.0, 1.0), centre: Array | None = None
+    ) -> None:
+        super().__init__(problem)
+        if not has_grid(problem):
+            raise InputError(
+                f"no grid can follow {problem.stock_count} drifts that each move in their own way; train a network, "
+                "which can, with fbr_core.train"
+            )
+        self._fineness, self._radial = fineness, len(self.dual.drift.start) > 1
+        self._elsewhere: list[Self] = []
+        self._find_ranges(self.dual.drift.start if centre is None else centre)
+        self._tables = [] if self.dual.one_signed else self._solve_twice()
+
+    def _k(self, m: Array) -> Array:
+        return np.linalg.norm(m, axis=-1) if self._radial else m[..., 0]
+
+    def _find_ranges(self, centre: Array) -> None:
+        """From paths that lean as far as each power of Y makes them."""
+        dual, random, count, steps = self.dual, np.random.default_rng(0), 600, 24
+        reach, dt = Reach(dual.drift), self.problem.T / steps
+        m = reach.draw(random, 0.0, count) - dual.drift.start + centre
+        tilt, z = np.resize([min(dual.q.min(), 0), 0, 1], count)[:, None], np.zeros(count)
+        ks, travel = [self._k(m)], [z]
+        for step in range(steps):
+            m, change = dual.drift.step(step * dt, m, dt, np.sqrt(dt) * random.standard_normal(m.shape) - tilt * m * dt)
+            ks.append(self._k(m))
+            travel.append(travel[-1] + change)
+
+        def extent(paths: list[Array], deviations: float) -> tuple[float, float]:
+            by_tilt = np.reshape(paths, (steps + 1, -1, 3))
+            mean, margin = by_tilt.mean(axis=1), deviations * by_tilt.std(axis=1)
+            return float((mean - margin).min()), float((mean + margin).max())
+
+        self._k_range, self._covered = extent(ks, DEVIATIONS + 0.5), extent(ks, 3.5)
+        self._k_bulk = extent(ks, 1.5)
+        down, up = extent(travel, DEVIATIONS)
+        roots = dual.roots[np.abs(dual.roots - dual.centre) * np.abs(dual.q).max() < 30]
+        self._centres = roots if len(roots) else np.array([dual.centre])
+        # With the drift, the roots of G[g] may move too.
+        spare = 8 / np.abs(dual.q).max() * bool(dual.source_factors()[1].any())
+        self._z_range = float(self._centres[0] - up - spare), float(self._centres[-1] - down + spare)
+
+    def _k_nodes(self, count: int) -> Array:
+        (low, high), (first, last) = self._k_range, self._k_bulk
+        low = max(low, 0.0) if self._radial else low
+        # Nodes are the middles of cells, so that a radial grid is mirrored at 0.
+        return clustered_grid(low, high, np.array([(first + last) / 2]), (last - first) / 2, 2 * count + 1)[1::2]
+
+    def _along_k(self, k: Array, m: Array, time: float) -> tuple[Array, Array]:
+        """The weights of the k terms, and of the mixed term's derivative in k."""
+        drift, n = self.dual.drift, m.shape[1]
+        lam = float(drift.through_noise(np.array([[time]]), np.eye(n)[:1])[0, 0])
+        pull = drift.pull(m)[:, 0] + ((n - 1) * lam**2 / (2 * k) if self._radial else 0)
+        mirrored = self._radial and self._k_range[0] <= 0
+        first, second = (
+            one[:, 1:].copy() for one in stencils(np.concatenate([[-k[0] if mirrored else 2 * k[0] - k[1]], k]))
+        )
+        for weights in (first, second):
+            weights[:, 0] = (0, weights[0, 0] + weights[1, 0], weights[2, 0]) if mirrored else 0
+        along = lam**2 / 2 * second + pull * first
+        if not mirrored:
+            along[1:, 0] = np.array([-1, 1]) * max(pull[0], 0) / (k[1] - k[0])
+        along[:2, -1] = np.array([-1, 1]) * min(pull[-1], 0) / (k[-1] - k[-2])
+        return along, -lam * k * first
+
+    def _solve_twice(self) -> list[_Table]:
+        """A scouting pass shows how far the boundaries travel, and where one always stops, which needs no nodes."""
+        dual, (in_space, in_time), (low, high) = self.dual, self._fineness, self._z_range
+        across, layer = bool(dual.source_factors()[1].any()), min(np.sqrt(2 * dual.L), 1 / np.abs(dual.q).max())
+        scout = self._solve(
+            clustered_grid(low, high, self._centres, max(layer, 0.3 * across), SCOUT_NODES[0]),
+            SCOUT_NODES[1],
+            SCOUT_LEVELS,
+            1,
+        )
+        if len(waits := np.flatnonzero(~scout.stopped.all(axis=(0, 1)))):
+            low, high = scout.z[np.clip([waits[0] - 6, waits[-1] + 6], 0, len(scout.z) - 1)]
+        likely = (scout.k >= self._k_bulk[0]) & (scout.k <= self._k_bulk[1])
+        edges = scout.z[np.nonzero(np.diff(scout.stopped[1:, likely], axis=2))[2]]
+        edges = edges[np.abs(edges[:, None] - self._centres).min(axis=1) < 3 + 3 * layer]
+        centres = np.quantile(edges, [0.15, 0.5, 0.85]) if len(edges) else self._centres
+        width = max(np.ptp(centres) / (2 * len(self._centres) ** 2), min(layer, 1 / (1 + abs(dual.kappa))), layer / 8)
+        in_z, in_k = (
+            max(int(count * in_space**0.5), 10)
+            for count in NODES["across" if across else "learning" if isinstance(dual.drift, Learning) else "reversion"]
+        )
+        z, levels = (
+            clustered_grid(low, high, np.clip(centres, low, high), width, 2 * in_z * len(self._centres) + 1),
+            max(int(LEVELS * in_time), 4),
+        )
+        return [self._solve(z[::2], in_k, levels, 1), self._solve(z, 2 * in_k, levels, 2)]
+
+    def _solve(self, z: Array, k_count: int, level_count: int, stride: int) -> _Table:
+        dual, problem = self.dual, self.problem
+        k, steps = self._k_nodes(k_count), time_levels(dual.L, stride * level_count)
+        levels = steps[::stride]
+        m, (first, second) = np.outer(k, np.eye(len(dual.drift.start))[0]), stencils(z)
+        along_z = (k**2 / 2)[:, None] * (second - first)[:, None] + (problem.beta - problem.r) * first[:, None]
+        along_z[1] -= problem.beta
+        rows, powers = dual.given(m), dual.powers(z)
+        premium, stopped = (
+            np.zeros((len(levels), len(k), len(z))),
+            np.zeros((len(levels), len(k), len(z)), dtype=np.int8),
+        )
+        fixed, by_variance = dual.source_factors()
+        force = np.maximum((fixed + np.outer(k**2, by_variance)) @ powers, 0)
+        stopped[0] = force > 0
+        p = premium[0]
+        for n in range(1, len(steps)):
+            tau, dt = np.full(len(k), steps[n]), (steps[n] - steps[n - 1]) / dual.pace
+            obstacle = rows.gain_factors(tau).T @ powers
+            along_k, cross = self._along_k(k, m, float(dual.time(steps[n - 1 : n + 1].mean())))
+            p = advance(p, force, obstacle, along_z, along_k, first, cross, dt)
+            if n % stride == 0:
+                premium[n // stride], stopped[n // stride] = p, p == obstacle
+        if not np.isfinite(premium[-1]).all():
+            raise SolverError("the finite-difference solver did not settle on finite values in this market")
+        return _Table(levels, k, z, premium, stopped)
+
+    def at_drift(self, m: Array, time: Array) -> Self:
+        for grid in (self, *self._elsewhere):
+            if ((self._k(m) >= grid._covered[0]) & (self._k(m) <= grid._covered[1])).all():
+                return grid.given(m)
+        if m.ndim > 1:
+            raise InputError("these drifts lie too far apart for one grid; ask for one drift at a time")
+        self._elsewhere[:] = [type(self)(self.problem, self._fineness, m)]
+        return self._elsewhere[0].given(m)
+
+    def _premium(self, tau: Array, z: Array) -> tuple[Array, Mask]:
+        """Its derivatives, and the stop call. Beyond the grid in z, the far field stands."""
+        dual = self.dual
+        stop = dual.far_field(tau, z).stop
+        if not self._tables:
+            return np.zeros((5, len(z))), stop
+        coarse, fine = self._tables
+        inside, k = (z > fine.z[0]) & (z < fine.z[-1]), np.clip(self._k(dual.states(len(z))), *self._k_range)
+        rough, close = (_read(*one[:4], tau, k, z) for one in (coarse, fine))
+        # A boundary lies about at the last node that stops, not halfway to the next.
+        stop = np.where(inside, _read(*fine[:3], fine.stopped, tau, k, z)[0] > 0.8, stop)
+        return inside * (close + (close - rough) / 3), stop
+
+    def _dual_value(self, tau: Array, z: Array) -> DualValue:
+        premium, stop = self._premium(tau, z)
+        parts = zip(self.dual.payoff(tau, z)[:3], self.dual.never_stop(tau, z)[:3], premium[:3], strict=True)
+        value, slope, curvature = (np.where(stop, now, never + extra) for now, never, extra in parts)
+        return DualValue(value, slope, curvature, stop)
+
+    def drift_slopes(self, tau: Array, z: Array, stop: Mask) -> tuple[Array, Array]:
+        dual, m = self.dual, self.dual.states(len(z))
+        direction = m / np.maximum(self._k(m), 1e-300)[:, None] if self._radial else np.ones_like(m)
+        parts = zip(
+            dual.drift_slopes(tau, z),
+            dual.drift_slopes(tau, z, dual.years_left(tau)),
+            self._premium(tau, z)[0][3:],
+            strict=True,
+        )
+        first, second = (
+            np.where(stop[:, None], now, never + extra[:, None] * direction) for now, never, extra in parts
+        )
+        return first, second

@@ -4,6 +4,7 @@ import resource
 import time
 from collections.abc import Iterator
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -121,10 +122,7 @@ def _products(trainer: Trainer) -> tuple[Any, float]:
     sizes, count = trainer.settings.network.layer_sizes(trainer.settings.states), len(trainer.parameters)
     rows = int((trainer._blocks[0].residuals(trainer.network, trainer.network.layers(trainer.parameters)) != 0).sum())
     chunk, kernels = trainer.network.chunk_size(trainer.parameters.device, streams), trainer.network.kernels
-    pairs = [
-        (torch.randn(streams * chunk, a).double(), torch.randn(a, b).double())
-        for a, b in zip(sizes, sizes[1:], strict=False)
-    ]
+    pairs = [(torch.randn(streams * chunk, a).double(), torch.randn(a, b).double()) for a, b in pairwise(sizes)]
     jacobian = torch.randn(rows, count).double()
     gram = kernels.gram(jacobian) + torch.eye(count)
     # Forward, backward and outer products for the Jacobian, and two more passes to try the step.

@@ -37,8 +37,8 @@ def guided_search() -> Iterator[Row]:
                 eager = simulate_cluster(Path(folder, "eager"), slots, trials)
         yield (
             f"{slots} slots, {trials} trials",
-            f"{ours.guided} of {ours.suggested} guided, {ours.idle:.0%} idle, {ours.duration / eager.duration:.2f} times "
-            f"as long as never waiting, which guides {eager.guided} and is {eager.idle:.0%} idle",
+            f"{ours.guided} of {ours.suggested} guided, {ours.idle:.0%} idle, {ours.duration / eager.duration:.2f} "
+            f"times as long as never waiting, which guides {eager.guided} and is {eager.idle:.0%} idle",
         )
 
 

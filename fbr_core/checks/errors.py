@@ -13,6 +13,7 @@ from fbr_core.points import Points
 from fbr_core.reference.methods import reference_solution
 from fbr_core.settings import Settings
 from fbr_core.solution import Solution
+from fbr_core.transform import grid_minimum
 
 MAP_TIMES = 10
 MAP_WEALTHS = 37
@@ -160,6 +161,20 @@ def score_derivatives(slope: Rows, curvature: Rows, reference: Profile) -> dict[
         name: float(np.linalg.norm(np.subtract(mine, right)) / np.linalg.norm(right))
         for name, (mine, right) in pairs.items()
     }
+
+
+def inner_value_error(solution: Solution, settings: Settings, reference: Profile) -> float | None:
+    """The value error if the paper's grid of y covers its evaluation domain alone, which its text leaves open.
+
+    That spares a network its sides, where the paper's data is wrong. None without the grid transform.
+    """
+    if settings.scoring.transform != "grid":
+        return None
+    wealth, dual = settings.wealth_points(), solution.dual
+    z, at = grid_minimum(
+        solution.dual_value, np.full_like(wealth, dual.L), wealth, dual.paper_interval(EVALUATION_HALF_WIDTH)
+    )
+    return float(np.abs(relative_errors(at.value + wealth * np.exp(z), reference)).mean())
 
 
 def score_values(values: list[float], reference: Profile) -> dict[str, Any]:

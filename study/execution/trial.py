@@ -8,7 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from fbr_core.checks.errors import Profile, derivatives, profile, score, score_derivatives, score_values
+from fbr_core.checks.errors import (
+    Profile,
+    derivatives,
+    inner_value_error,
+    profile,
+    score,
+    score_derivatives,
+    score_values,
+)
 from fbr_core.errors import InputError, SolverError
 from fbr_core.settings import Settings
 from search_spaces.space import MEASURES
@@ -122,10 +130,14 @@ class SeedRun:
 
     def _record_late(self) -> None:
         if reference := self._job.reference:
+            model, settings = self._trainer.model(), self._job.settings
             try:
-                self._late.append(score(profile(self._trainer.model(), self._job.settings), reference))
+                self._late.append(score(profile(model, settings), reference))
             except (SolverError, InputError):
-                self._late.append(dict.fromkeys(MEASURES, PENALTY))
+                # A network with no answer at some wealth still has derivatives.
+                self._late.append(
+                    dict.fromkeys(MEASURES, PENALTY) | score_derivatives(*derivatives(model, settings), reference)
+                )
 
     def _late_summary(self, final: dict[str, Any]) -> dict[str, list[float]]:
         errors = {name: [one[name] for one in (*self._late, final)] for name in MEASURES if final.get(name) is not None}
@@ -144,6 +156,7 @@ class SeedRun:
             if not np.isfinite([answers.value, answers.holding]).all():
                 raise SolverError("the trained model gives values that are not finite")
             measures, detail["profile"] = score(answers, self._job.reference), asdict(answers)
+            measures["inner_value_error"] = inner_value_error(model, self._job.settings, self._job.reference)
         measures["late"] = self._late_summary(measures)
         if self._job.wants_bracket:
             # A bracket that says nothing counts like a seed without a model.

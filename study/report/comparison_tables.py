@@ -45,12 +45,14 @@ def _interval(values: Sequence[float | None]) -> str:
 
 
 def overview_table(findings: Findings) -> Table:
+    inner = findings.plan.base.scoring.transform == "grid"
+    measures = ["value_error", *["inner_value_error"] * inner, "slope_error", "curvature_error"]
     rows = []
     for market in (one for one in findings.markets if one.has_reference):
         protocol = "corrected" if market.settings.checks.protocol == "corrected" else "paper"
         described = "corrected" if protocol == "corrected" else "as printed"
         for one in market.featured:
-            errors = [[r.counted(m) for r in one.results] for m in ("value_error", "slope_error", "curvature_error")]
+            errors = [[r.counted(m) for r in one.results] for m in measures]
             checked = [checks[protocol] for checks in one.checks if protocol in checks]
             errors += [[seed[name].scalars()["difference"] for seed in checked] for name in ("wealth", "control")]
             rows.append(
@@ -60,9 +62,13 @@ def overview_table(findings: Findings) -> Table:
             utility = market.settings.problem.utility
             for row, (name, value, *_) in enumerate(published.VALUE[utility][:2]):
                 checks = [published.CHECKS[check][utility][row][1] for check in ("wealth", "control")]
-                rows.append([market.name, name, published.SOURCE, value, "-", "-", *checks, "as printed"])
-    header = ["Market", "Method", "Source", "Value %", "v_z %", "v_zz %", "Wealth check %", "Control check %", "Checks"]
+                rows.append(
+                    [market.name, name, published.SOURCE, value, *["-"] * (len(measures) - 1), *checks, "as printed"]
+                )
+    header = ["Market", "Method", "Source", "Value %", *["Value, inner grid %"] * inner, "v_z %", "v_zz %"]
+    header += ["Wealth check %", "Control check %", "Checks"]
     note = "Mean errors with 95 % intervals over seeds. Published figures are means ± deviations over five seeds."
+    note += " The inner grid seeks the minimum over y on the paper's evaluation domain alone." * inner
     return Table("overview", "Value, derivatives and checks", note, header, rows)
 
 

@@ -82,6 +82,7 @@ class SeedResult:
     curvature_error: float | None = None
     holding_map_error: float | None = None
     bracket_width: float | None = None
+    inner_value_error: float | None = None
     # With Adam: each measure's mean and deviation over the late steps.
     late: dict[str, list[float]] = field(default_factory=dict)
 

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 
-from fbr_core.checks.errors import Profile, derivatives, score
+from fbr_core.checks.errors import Profile, derivatives, inner_value_error, score
 from fbr_core.errors import InputError
 from study.storage.references import ReferenceCache
 from study.storage.store import Store
@@ -14,14 +14,17 @@ def add_missing_measures(store: Store) -> None:
     references = ReferenceCache(store.folder)
     for key, result in store.results.items():
         settings = store.configurations[result.trial].settings
-        lacking = result.status == "ok" and result.slope_error is None
-        if lacking and (stored := store.detail(*key).get("profile")) and "slope" not in stored:
+        lacks_inner = settings.scoring.transform == "grid" and result.inner_value_error is None
+        if result.status != "ok" or not (result.slope_error is None or lacks_inner):
+            continue
+        if stored := store.detail(*key).get("profile"):
             from fbr_core.neural.model_file import load_model
 
             with suppress(InputError):
-                slope, curvature = derivatives(load_model(store.model_path(*key)), settings)
-                found = score(
-                    Profile(**stored, slope=slope, curvature=curvature), Profile(**references.get(settings)["profile"])
-                )
+                model, reference = load_model(store.model_path(*key)), Profile(**references.get(settings)["profile"])
+                slope, curvature = derivatives(model, settings)
+                found = score(Profile(**stored | {"slope": slope, "curvature": curvature}), reference)
                 new = {name: found[name] for name in ("slope_error", "curvature_error", "holding_map_error")}
-                store.results[key] = replace(result, **new)
+                store.results[key] = replace(
+                    result, **new, inner_value_error=inner_value_error(model, settings, reference)
+                )

@@ -182,7 +182,8 @@ class MlflowRuns:
         )
         if run.lacks("result", measured := _digest([digest, result.slope_error])):
             values = {
-                name: getattr(result, name) for name in (*MEASURES, "value_spread", "wrong_stops", "train_seconds")
+                name: getattr(result, name)
+                for name in (*MEASURES, "inner_value_error", "value_spread", "wrong_stops", "train_seconds")
             }
             metrics = _curve_metrics(store.detail(*key)["curves"], result.finished_at)
             metrics += [

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fbr_core
-from fbr_core.checks.errors import profile, reference_profile, score
+from fbr_core.checks.errors import inner_value_error, profile, reference_profile, score
 from fbr_core.checks.residual import ResidualField
 from fbr_core.settings import Settings
 from tests.markets import CASES, holding_error, random_markets
@@ -15,6 +15,8 @@ def test_a_good_model_passes_with_a_tight_lower_bound(accurate_model):
     result, truth = fbr_core.check(accurate_model), fbr_core.solve().evaluate(0, Settings().wealth_points()).value
     assert not result.warnings and result.convex and result.error_estimate < 1e-5
     bounds = np.array([point.lower_bound for point in result.points]) / truth
+    assert all(point.value_low <= right <= point.value_high for point, right in zip(result.points, truth, strict=True))
+    assert result.bracket_width < 2e-5
     assert (bounds <= 1 + 1e-12).all() and (bounds > 0.998).all()
 
 
@@ -95,6 +97,19 @@ def test_the_derivative_and_map_errors_vanish_on_a_finer_grid_and_fall_with_trai
     models = [fbr_core.train(recipe="quick", settings={"optimiser.steps": steps}) for steps in (15, 40, 100)]
     errors = np.array([[score(profile(one, settings), reference)[m] for m in NEW_MEASURES] for one in (*models, finer)])
     assert (np.diff(errors, axis=0) < 0).all() and errors[-1].max() < 1e-5
+
+
+def test_the_inner_grid_spares_a_network_its_sides():
+    settings = Settings().replace({"scoring.transform": "grid"})
+    reference, bent = reference_profile(settings), fbr_core.solve()
+    true_value = bent._dual_value
+    bent._dual_value = lambda tau, z: (at := true_value(tau, z))._replace(value=at.value - 0.2 * (abs(z - 1.2) < 0.1))
+    assert (
+        inner_value_error(bent, settings, reference)
+        < 1e-4
+        < 1e-2
+        < score(profile(bent, settings), reference)["value_error"]
+    )
 
 
 def test_the_map_error_grows_in_proportion_to_a_boundarys_misplacement():

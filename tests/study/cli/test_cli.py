@@ -70,6 +70,8 @@ def test_a_poor_model_is_saved_with_a_warning_and_a_diverged_one_is_not(fbr, tmp
         ("search fbr_weights --tracking-uri sqlite:///:memory:", "should name a file"),
         ("search fbr_weights --tracking-uri postgres://host/db", "postgresql"),
         ("ui --tracking-uri postgresql+pg8000://me@127.0.0.1:9/db", "pg8000 is not installed"),
+        ("solve --drift 0.2", "drift is constant"),
+        ("solve --drift high", "--drift: 'high' is not a number"),
         ("ui --tracking-uri databricks", "pages of its own"),
         ("solve --set problem.r=0,05", "comma"),
         ("solve --set problem.r", "KEY=VALUE"),

@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+
+from fbr_core import InputError, Problem, solve
+from tests.problems import RETIREMENT, known, value_errors, worst_errors
+
+COARSE = {"reference.fd_nodes": 750, "reference.fd_steps": 400}
+
+
+@pytest.mark.parametrize("name", ["learn", "learn_two_boundaries", "retire_learn", "retire_learn_5", "retire_learn_20"])
+def test_the_known_answers_with_learning(name):
+    problem, right = known(name)
+    errors = worst_errors(problem, solve(problem, settings=COARSE).evaluate(0, right.wealth), right)
+    assert np.less_equal(errors, (5e-6, 0.005, 1e-3, 0)).all(), errors
+
+
+@pytest.mark.parametrize(("name", "disputed"), [("revert", 0), ("retire_revert", 1)])
+def test_the_known_answers_with_mean_reversion(name, disputed):
+    """At one point each, next to a boundary, the grid and the network agree with each other and not with the row."""
+    problem, right = known(name)
+    points, sure = solve(problem).evaluate(0, right.wealth), np.arange(4) != disputed
+    errors, misheld = value_errors(problem, points, right), np.abs(points.holding / right.holdings[:, 0] - 1)
+    assert errors[sure].max() < 5e-5 and misheld[sure].max() < 0.006 and (points.stop == right.stop).all()
+    assert errors[disputed] < 1.5e-4 and misheld[disputed] < 0.025
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{"mu_uncertainty": 0}, {"mu_uncertainty": 1e-6}, {"mu_history": 1e9}, {"mu_reversion": 0.3, "mu_response": 1e-7}],
+)
+def test_as_the_drift_stops_moving_the_answer_is_the_constant_ones(keys):
+    constant, wealth = Problem(**RETIREMENT), [5, 40, 200]
+    points, right = (
+        solve(one, settings=COARSE).evaluate(3, wealth) for one in (Problem(**RETIREMENT | keys), constant)
+    )
+    assert np.less_equal(worst_errors(constant, points, right), (5e-6, 2e-3, 1e-3, 0)).all()
+
+
+def test_a_later_date_and_another_estimate_are_a_new_problem():
+    problem, wealth = known("retire_learn")[0], [10, 40, 200]
+    grid = solve(problem, settings=COARSE)
+    for drift in (0.09, 0.25):  # The second needs a grid of its own.
+        later = Problem(**problem.model_dump() | {"mu": drift, "mu_history": 60, "T": 15, "lifetime": 45})
+        right = solve(later, settings=COARSE)
+        assert np.less_equal(
+            worst_errors(later, grid.evaluate(10, wealth, drift=drift), right.evaluate(0, wealth)),
+            (2e-5, 0.01, 1e-3, 0),
+        ).all()
+    assert grid.boundaries(10, drift=0.09) > grid.boundaries(10, drift=0.07)
+
+
+def test_the_hedge_is_what_makes_holdings_follow_wealth():
+    """Wealth is a function of y and the drift, so its exposure to the stock is their joint move."""
+    problem, step = known("retire_revert")[0], 1e-4
+    plan = solve(problem, "baseline").unvetted()
+    points = plan.evaluate(2, 20.0)
+    m, z = plan.dual.m, np.log(np.atleast_1d(points.dual))
+    tau = plan.dual.tau(np.array([2.0]))
+    up, down = (-plan.given(m - 0.15 * s).dual_value(tau, z - m * s).slope * np.exp(m * s - z) for s in (step, -step))
+    assert points.holding == pytest.approx((up - down).item() / (2 * step) / 0.2, rel=1e-6) and points.hedge > 1
+
+
+def test_where_no_grid_or_tree_applies_the_refusal_says_what_to_do():
+    with pytest.raises(InputError, match="train a network"):
+        solve(known("learn_two_stocks")[0])
+    with pytest.raises(InputError, match="btm needs a constant drift"):
+        solve(known("learn")[0], "btm")
+    with pytest.raises(InputError, match="drift is constant"):
+        solve().evaluate(0, 1.3, drift=0.2)

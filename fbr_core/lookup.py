@@ -11,8 +11,8 @@ from scipy.ndimage import maximum_filter
 
 from fbr_core.arrays import Array, Mask
 from fbr_core.compiled import compiled
+from fbr_core.points import Answers
 from fbr_core.problems.problem import Problem
-from fbr_core.solution import Answers
 
 TIMES, WEALTHS = 49, 257
 # Relative, for the value, the marginal value and the holding.

@@ -2,9 +2,37 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-from fbr_core.arrays import Array, Mask
+import numpy as np
+
+from fbr_core.arrays import Array, Indices, Mask
+from fbr_core.dual import DualValue
+
+
+class Answers(NamedTuple):
+    """`tolerance` is the risk tolerance (v_zz - v_z) / y, of which holdings are a multiple."""
+
+    value: Array
+    y: Array
+    tolerance: Array
+    stop: Mask
+
+    @classmethod
+    def at(cls, z: Array, dual: DualValue, wealth: Array) -> "Answers":
+        y = np.exp(z)
+        return cls(dual.value + wealth * y, y, (dual.curvature - dual.slope) / y, dual.stop)
+
+    @classmethod
+    def empty(cls, count: int) -> "Answers":
+        return cls(np.full(count, -np.inf), np.ones(count), np.zeros(count), np.zeros(count, dtype=bool))
+
+    def put(self, where: Mask | Indices | slice, other: "Answers") -> None:
+        for mine, theirs in zip(self, other, strict=True):
+            mine[where] = theirs
+
+    def take(self, where: Mask | slice) -> "Answers":
+        return Answers(*(column[where] for column in self))  # type: ignore[arg-type]
 
 
 class _Rows:
@@ -64,9 +92,11 @@ class Points:
         return vars(self).get("hedge")
 
 
-def with_extras(points: Points, **extras: Array | None) -> Points:
-    """Add the columns that a problem has. One with an axis for the stocks still counts as one column."""
+def shaped_points(shape: tuple[int, ...], *columns: Any, **extras: Array | None) -> Points:
+    """From flat columns, with the extra ones that a problem has. One with an axis for the stocks counts as one."""
+    points = Points(*(column.reshape(shape) for column in columns))
     for name, array in extras.items():
         if array is not None:
-            vars(points)[name] = _Rows(array) if array.ndim > points.value.ndim else array
+            shaped = array.reshape(shape + array.shape[1:])
+            vars(points)[name] = _Rows(shaped) if array.ndim > 1 else shaped
     return points

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
-from typing import Literal, NamedTuple, Self
+from typing import Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,41 +11,17 @@ from numpy.typing import ArrayLike
 from fbr_core.arrays import Array, Indices, Mask, chunks
 from fbr_core.dual import DualValue
 from fbr_core.errors import InputError
-from fbr_core.inputs import as_number, as_numbers, usual_floating_point
+from fbr_core.inputs import as_number, usual_floating_point
 from fbr_core.moving_dual import MovingDual, dual_of
-from fbr_core.points import Points, with_extras
+from fbr_core.points import Answers, Points, shaped_points
 from fbr_core.problems.problem import Problem
+from fbr_core.queries import read_query, sharpe_ratios
 from fbr_core.schema import unknown_name
 from fbr_core.transform import DualFunction, bracketed_root, grid_minimum
 
 Transform = Literal["root", "grid"]
 
 QUERY_CHUNK = 8192
-
-
-class Answers(NamedTuple):
-    """`tolerance` is the risk tolerance (v_zz - v_z) / y, of which holdings are a multiple."""
-
-    value: Array
-    y: Array
-    tolerance: Array
-    stop: Mask
-
-    @classmethod
-    def at(cls, z: Array, dual: DualValue, wealth: Array) -> "Answers":
-        y = np.exp(z)
-        return cls(dual.value + wealth * y, y, (dual.curvature - dual.slope) / y, dual.stop)
-
-    @classmethod
-    def empty(cls, count: int) -> "Answers":
-        return cls(np.full(count, -np.inf), np.ones(count), np.zeros(count), np.zeros(count, dtype=bool))
-
-    def put(self, where: Mask | Indices | slice, other: "Answers") -> None:
-        for mine, theirs in zip(self, other, strict=True):
-            mine[where] = theirs
-
-    def take(self, where: Mask | slice) -> "Answers":
-        return Answers(*(column[where] for column in self))  # type: ignore[arg-type]
 
 
 class Solution(ABC):
@@ -99,30 +75,10 @@ class Solution(ABC):
 
     def starting_at(self, time: float, drift: ArrayLike | None) -> Self:
         """The solution given one drift of the user's, which it must cover at this time."""
-        return self.at_drift(self.one_state(drift), self.problem.valid_times(np.array([time])))
-
-    def states(self, drift: ArrayLike | None) -> Array:
-        """The Sharpe ratios of a user's drifts, along a last axis. One number stands for every stock."""
-        problem, count = self.problem, self.problem.stock_count
-        if drift is None:
-            return self.dual.m
-        mu = as_numbers(drift, "drift")
-        mu = mu[..., None] if mu.ndim == 0 or (count == 1 and mu.shape[-1] != 1) else mu
-        if mu.shape[-1] not in (1, count) or not np.isfinite(mu).all():
-            raise InputError(
-                f"drift needs a finite number for each of the {count} stocks, got {mu.shape[-1]}: {drift!r:.80}"
-            )
-        mu = np.broadcast_to(mu, (*mu.shape[:-1], count))
-        if isinstance(self.dual, MovingDual):
-            return self.dual.drift.state(mu)
-        if not np.allclose(mu, problem.per_stock("mu"), rtol=1e-6, atol=0):
-            raise InputError("this problem's drift is constant, so it cannot be given another; change problem.mu")
-        return self.dual.m
-
-    def one_state(self, drift: ArrayLike | None) -> Array:
-        if (m := self.states(drift)).ndim > 1:
+        m = self.dual.m if drift is None else sharpe_ratios(self.problem, drift)
+        if m.ndim > 1:
             raise InputError(f"drift needs one number for each stock here, got an array of shape {m.shape}")
-        return m
+        return self.at_drift(m, self.problem.valid_times(np.array([time])))
 
     def drift_slopes(self, tau: Array, z: Array, stop: Mask) -> tuple[Array, Array]:
         """v_m and v_zm, a row for each point. Only a method that lets the drift move has them."""
@@ -142,7 +98,7 @@ class Solution(ABC):
         """The money in each stock, and the part of it that hedges a moving drift."""
         invests = self.dual.objective.spends | ~answers.stop[:, None]
         if not self.dual.drift.moves:
-            return invests * answers.tolerance[:, None] * self.problem.market.weights + 0.0, None
+            return np.where(invests, answers.tolerance[:, None] * self.problem.market.weights, 0.0), None
         parts = np.empty((2, len(time), len(self.dual.drift.start)))
         for rows in chunks(len(time), QUERY_CHUNK):
             found = answers.take(rows)
@@ -178,34 +134,19 @@ class Solution(ABC):
         """
         if not isinstance(transform, str) or transform not in ("root", "grid"):
             raise unknown_name("transform", transform, ("root", "grid"))
-        time, wealth = as_numbers(time, "time"), as_numbers(wealth, "wealth")
-        m = self.states(drift)
-        try:
-            time, wealth, _ = np.broadcast_arrays(time, wealth, m[..., 0])
-        except ValueError:
-            shapes = ", ".join(str(one) for one in (time.shape, wealth.shape, *[m.shape[:-1]] * (m.ndim > 1)))
-            raise InputError(
-                f"time and wealth{' and drift' * (m.ndim > 1)} need shapes that match, got {shapes}"
-            ) from None
-        shape, times, wealths = time.shape, self.problem.valid_times(time.ravel()), wealth.flatten()
-        self.problem.require_feasible(times, wealths)
+        m = self.dual.m if drift is None else sharpe_ratios(self.problem, drift)
+        shape, times, wealths, m = read_query(self.problem, time, wealth, m)
         self._require_covered(times, wealths)
-        here = self.at_drift(
-            m if m.ndim == 1 else np.broadcast_to(m, (*shape, m.shape[-1])).reshape(len(times), m.shape[-1]), times
-        )
-        answers = here._answer(times, wealths, transform)
+        here = self.at_drift(m, times)
+        value, y, _, stop = answers = here._answer(times, wealths, transform)
         holdings, hedges = here._holdings(times, answers)
-        columns = (times, wealths, answers.value, answers.y, holdings.sum(axis=1), answers.stop)
-        extras = {
-            "holdings": holdings,
-            "consumption": self.dual.consumption(np.log(answers.y), answers.stop)
-            if self.dual.objective.spends
-            else None,
-        }
-        extras |= {} if hedges is None else {"hedge": hedges.sum(axis=1), "hedges": hedges}
-        points = with_extras(
-            Points(*(column.reshape(shape) for column in columns)),  # type: ignore[arg-type]
-            **{name: one.reshape(shape + one.shape[1:]) for name, one in extras.items() if one is not None},
+        points = shaped_points(
+            shape,
+            *(times, wealths, value, y, holdings[:, 0] if holdings.shape[1] == 1 else holdings.sum(axis=1), stop),
+            holdings=holdings,
+            consumption=self.dual.consumption(np.log(y), stop) if self.dual.objective.spends else None,
+            hedge=None if hedges is None else hedges.sum(axis=1),
+            hedges=hedges,
         )
         if self.vet_points:
             self.vet_points(points, here.dual.m)
@@ -263,6 +204,10 @@ class Solution(ABC):
             answers.put(can, Answers.at(z, at, wealth))
         return answers
 
+    def stopping_wealth(self, tau: float, z: Array) -> Array:
+        """The wealth at which stopping now has this z."""
+        return -self.dual.payoff(np.full_like(z, tau), z).slope * np.exp(-z)
+
     def wealth_at(self, tau: float, z: Array) -> Array:
         return -self.dual_value(np.full_like(z, tau), z).slope * np.exp(-z)
 
@@ -302,31 +247,3 @@ class Solution(ABC):
             same = self._stops(tau, middle) == stop[changes]
             low, high = np.where(same, middle, low), np.where(same, high, middle)
         return np.where(stop[changes], low, high)
-
-
-class CalledInWealth(Solution):
-    """A method whose dual is rough at a boundary. Its stop call is made at the z that stopping now would have.
-
-    That z falls as wealth rises, so the call changes once at each boundary.
-    """
-
-    def wealth_at(self, tau: float, z: Array) -> Array:
-        return -self.dual.payoff(np.full_like(z, tau), z).slope * np.exp(-z)
-
-    @abstractmethod
-    def _waiting(self, time: Array, wealth: Array) -> Answers:
-        """The answers where one does not stop."""
-
-    def _calls(self, tau: Array, z: Array) -> Mask:
-        return self.dual_value(tau, z).stop
-
-    def _answer(self, time: Array, wealth: Array, transform: Transform) -> Answers:
-        if transform == "grid":
-            return super()._answer(time, wealth, transform)
-        answers = self.stopping_after(time, wealth)
-        can = answers.stop.copy()
-        answers.stop[can] = self._calls(self.dual.tau(time[can]), np.log(answers.y[can]))
-        if (waits := ~answers.stop).any():
-            found = self._waiting(time[waits], wealth[waits])
-            answers.put(waits, found._replace(value=np.maximum(found.value, answers.value[waits]), stop=~waits[waits]))
-        return answers

@@ -12,8 +12,7 @@ from typing import Any
 import yaml
 
 from fbr_core.errors import InputError
-from fbr_core.files import local_path
-from search_spaces.text import decode
+from search_spaces.text import decode, reading
 
 # Room for the correlations of the most stocks that a problem may have.
 MAX_BYTES = 8 * 2**20
@@ -88,17 +87,8 @@ def parse(text: str) -> Any:
 
 def read_mapping(path: Path) -> dict[str, Any]:
     """The file's top-level mapping. Raises `InputError` with the file's name and the cause."""
-    path = local_path(path)
-    try:
-        with open(path, "rb") as file:
-            content = file.read(MAX_BYTES + 1)
-        if len(content) > MAX_BYTES:
-            raise InputError(f"it is larger than the limit of {MAX_BYTES // 2**20} MiB")
+    with reading(path, MAX_BYTES) as content:
         values = parse(_decode(content, path))
         if not isinstance(values, dict):
             raise InputError("it is empty" if values is None else "expected lines of the form `key: value`")
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     return values

@@ -64,7 +64,7 @@ def simulate_outlook(solution: Solution, time: float, wealth: float, paths: int,
         held[read] = plan.given(m[read]).wealth_at(tau[0], z[read])
         if shown and dual.objective.spends:
             stopped = np.isfinite(stop_time)
-            held[stopped] = -dual.given(m[stopped]).payoff(tau[stopped], z[stopped]).slope * np.exp(-z[stopped])
+            held[stopped] = plan.given(m[stopped]).stopping_wealth(tau[0], z[stopped])
         rows += [np.quantile(held, QUANTILES)] if shown else []
     dates = times[::between]
     chances, early = (stop_time[:, None] <= dates).mean(axis=0), float(np.mean(stop_time < problem.T))

@@ -25,7 +25,7 @@ class Outcome(NamedTuple):
 
 
 def _dot(first: Array, second: Array) -> Array:
-    return np.einsum("pn,pn->p", first, second)
+    return first[:, 0] * second[:, 0] if first.shape[1] == 1 else np.einsum("pn,pn->p", first, second)
 
 
 class Paths:
@@ -40,6 +40,7 @@ class Paths:
         self._times, self._dt = np.linspace(start, end, steps + 1), (end - start) / steps
         self._z, self._wealth = np.repeat(z, count), np.repeat(wealth, count)
         size = len(self._z)
+        self._floors, self._needed = self._problem.floor(self._times), self._problem.stopping_floor(self._times)
         self._m = np.tile(solution.dual.m, (size, 1))
         self._open = np.ones((2, size), dtype=bool)
         self._outcome = Outcome(np.zeros((2, size)), np.zeros((2, size)), np.zeros(size, bool), np.zeros(size, bool))
@@ -56,7 +57,7 @@ class Paths:
         return self._at(live).dual_value(self._tau(step, z), z), np.exp(z)
 
     def _at(self, paths: Indices) -> Solution:
-        return self._solution.given(self._m[paths])
+        return self._solution.given(self._m[paths]) if self._solution.dual.drift.moves else self._solution
 
     def _tau(self, step: int, like: Array) -> Array:
         return np.full_like(like, self._solution.dual.tau(self._time(step)))
@@ -71,7 +72,7 @@ class Paths:
         if not self._objective.spends:
             worth = self._objective.preferences.value(np.maximum(surplus, 0))
         elif self._time(step) < self._objective.end:
-            worth = self._at(paths).stopping_after(time, surplus + self._problem.stopping_floor(time)).value
+            worth = self._at(paths).stopping_after(time, surplus + self._needed[step]).value
         else:
             worth = np.zeros_like(surplus)
         self._collect(check, step, paths, worth)
@@ -83,12 +84,11 @@ class Paths:
         self._z[live] += change
         return shock
 
-    def _reserve(self, step: int) -> float:
-        """The cash to set aside, beyond the floor, so that wealth is feasible after the next step. Mostly it is 0."""
-        problem, earned = self._problem, self._objective.before[-1] * annuity(self._problem.r, self._dt)
-        needed = problem.floor(self._time(min(step + 1, self._steps))) * np.exp(-problem.r * self._dt) - earned
-        reserve = float(needed - problem.floor(self._time(step)))
-        return reserve if reserve > 1e-12 * self._objective.unit * self._times[-1] and step < self._steps else 0.0
+    def _reserves(self) -> Array:
+        """The cash to set aside at each step, beyond the floor, so that wealth is feasible after it. Mostly it is 0."""
+        r, floors = self._problem.r, self._floors
+        reserves = floors[1:] * np.exp(-r * self._dt) - self._objective.before[-1] * annuity(r, self._dt) - floors[:-1]
+        return np.append(np.where(reserves > 1e-12 * self._objective.unit * self._times[-1], reserves, 0.0), 0.0)
 
     def _spend(self, step: int, live: Indices, spent: Array, growth: Array) -> Array:
         """The discounted utility of a step over which spending starts at `spent` a year, and grows by `growth`."""
@@ -103,14 +103,14 @@ class Paths:
         """Test for stopping from t = 0, and trade over each step on what is known at its start."""
         problem, dual, dt = self._problem, self._solution.dual, self._dt
         # Wealth above the floor after a step's trading: from the solution's wealth, and from the strategy's own.
-        traded = np.tile(self._wealth - problem.floor(self._time(0)), (2, 1))
+        traded = np.tile(self._wealth - self._floors[0], (2, 1))
+        reserves = self._reserves()
         for step in range(self._steps + 1):
             live, time = np.flatnonzero(self._open.any(axis=0)), self._time(step)
             if not len(live):
                 break
-            (at, y), last, reserve = self._look(step, live), step == self._steps, self._reserve(step)
-            needed = float(problem.stopping_floor(time))
-            shortfall = needed - problem.floor(time)
+            (at, y), last, reserve = self._look(step, live), step == self._steps, reserves[step]
+            needed, shortfall = self._needed[step], self._needed[step] - self._floors[step]
             surplus, read_off = traded[:, live] - shortfall, -at.slope / y - needed
             # -v_z / y has a kink on a boundary, and reading it beyond would bias the check by sqrt(dt).
             crossed = at.stop & (surplus[0] > 0) & (not last)

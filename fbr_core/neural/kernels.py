@@ -19,6 +19,7 @@ from fbr_core.compiled import compiled
 
 # Above this, Mish is the identity to double precision, and exp() squared would overflow single precision.
 MISH_CAP = 20.0
+NARROW = 64
 
 _inline = register_jitable(fastmath={"contract"}, error_model="numpy", inline="always")
 _compile = compiled(fastmath={"contract"}, error_model="numpy")
@@ -172,6 +173,14 @@ class Kernels:
             self._mish, rows, kept, _rows(adjoint), _rows(out), rows.dtype.type(1)
         )
         return out
+
+    def product(self, jets: Tensor, matrix: Tensor) -> Tensor:
+        """jets @ matrix. For narrow layers, NumPy's library is up to twice as fast as torch's."""
+        if not self._fused(jets) or max(matrix.shape) > NARROW:
+            return jets @ matrix
+        with np.errstate(all="ignore"):
+            flat = jets.numpy().reshape(-1, len(matrix)) @ matrix.numpy()
+        return torch.from_numpy(flat.reshape(*jets.shape[:-1], matrix.shape[1]))
 
     def outer_sums(self, left: Tensor, right: Tensor, out: Tensor) -> None:
         """out[point, i, j] = sum over the streams of left[stream, point, i] right[stream, point, j]."""

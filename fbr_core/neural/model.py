@@ -16,16 +16,16 @@ from fbr_core.files import local_path, write_atomically
 from fbr_core.inputs import ROUNDING
 from fbr_core.lookup import Lookup, origin
 from fbr_core.moving_dual import MovingDual
-from fbr_core.neural.devices import own_modes
 from fbr_core.neural.envelope import pack
 from fbr_core.neural.forms import gap
 from fbr_core.neural.jets import Jet
 from fbr_core.neural.moving_form import MovingForm, form_of
 from fbr_core.neural.network import Network
+from fbr_core.points import Answers
 from fbr_core.reference.methods import closed_form
 from fbr_core.schema import Schema
 from fbr_core.settings import Settings
-from fbr_core.solution import Answers, Solution, Transform
+from fbr_core.solution import Solution, Transform
 
 MODEL_FORMAT = 2
 # From this many queries in one call, interpolating a table of exact answers pays.
@@ -119,11 +119,10 @@ class Model(Solution):
         size = self._network.chunk_size(self.parameters.device, streams)
         for rows in chunks(len(z), max(size, FRAME_POINTS * 3 // streams)):
             frame = self._form.frame(tau[rows], z[rows], self.for_rows(rows).dual.m, along)
-            output = np.empty_like(frame.inputs[..., 0], order="C")
-            with own_modes():
-                for part in chunks(len(output[0]), size):
-                    inputs = torch.from_numpy(np.ascontiguousarray(frame.inputs[:, part]))
-                    output[:, part] = self._network.forward(self._layers, inputs)[0].numpy()
+            output = np.empty((len(frame.inputs), rows.stop - rows.start))
+            for part in chunks(len(output[0]), size):
+                inputs = torch.from_numpy(np.ascontiguousarray(frame.inputs[:, part]))
+                output[:, part] = self._network.forward(self._layers, inputs)[0].numpy()
             yield gap(Jet.from_streams(output), frame.base, frame.gate, frame.envelope)
 
     def inequality(self, tau: Array, z: Array) -> tuple[Array, Array]:

@@ -63,7 +63,7 @@ class Network:
                 tape.activations.append((jets, kept))
                 jets = activated
             tape.inputs.append(jets)
-            jets = jets @ weight
+            jets = self.kernels.product(jets, weight)
             jets[0].add_(bias)
         return jets[..., 0], tape
 
@@ -73,7 +73,8 @@ class Network:
         for depth in reversed(range(len(layers))):
             yield tape.inputs[depth], adjoint
             if depth:
-                adjoint = self.kernels.pull_back(*tape.activations[depth - 1], adjoint @ layers[depth][0].T)
+                before = self.kernels.product(adjoint, layers[depth][0].T)
+                adjoint = self.kernels.pull_back(*tape.activations[depth - 1], before)
 
     def add_gradient(self, layers: Layers, tape: Tape, seed: Tensor, total: Layers) -> None:
         """Add the gradient of sum(seed * output) to `total`."""

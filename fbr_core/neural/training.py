@@ -1,15 +1,13 @@
 """The training loop. It sees the problem and the settings, and never a reference solution."""
 
 import math
-from contextlib import suppress
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from fbr_core.arrays import chunks
-from fbr_core.checks.bracket import bracket
-from fbr_core.errors import InputError, SolverError
+from fbr_core.errors import SolverError
 from fbr_core.inputs import as_count
 from fbr_core.neural.blocks import Block, loss_terms
 from fbr_core.neural.devices import usable_device
@@ -18,10 +16,9 @@ from fbr_core.neural.losses import Loss
 from fbr_core.neural.model import Model, TrainingRecord
 from fbr_core.neural.network import Network
 from fbr_core.neural.optimisers import Adam, GaussNewton
+from fbr_core.neural.watching import confirmed_width, rough_width
 from fbr_core.settings import Settings
 
-# The bracket that watches training is rough: so many wealth points and paths, on random numbers of its own.
-WATCHED_WEALTHS, WATCHED_PATHS, WATCHED_SEED = 3, 320, 2**32
 # Candidates are judged in chunks of so many numbers for each input, so that many stocks need little memory.
 CANDIDATE_STREAMS = 2**16
 
@@ -48,6 +45,7 @@ class Trainer:
         self._average = self.parameters.clone()
         # With `optimiser.bracket`: the round whose bracket was narrowest, and that width.
         self._best, self._best_width = self.parameters.clone(), torch.tensor(math.inf, dtype=torch.float64)
+        self._narrow_enough = torch.tensor(False)
         self._blocks: list[Block] = []
         if self.stopped_by != "closed_form":
             self._draw()
@@ -59,7 +57,7 @@ class Trainer:
         # On a short horizon the far field alone may meet the tolerance, with the boundary still misplaced.
         if self.steps >= self.settings.sampling.resample_every and self.residual < self.settings.optimiser.tolerance:
             return "tolerance"
-        if self.bracket_width < self.settings.optimiser.bracket:
+        if self._narrow_enough:
             return "bracket"
         return "budget" if self.steps >= self.settings.optimiser.steps else None
 
@@ -96,16 +94,13 @@ class Trainer:
 
     def _keep_if_best(self) -> None:
         """The error swings from round to round, so the best one is kept, as judged on paths that training never saw."""
-        model, floor = self._model(self._latest), self.settings.problem.floor(0.0)
-        low, high = model.wealth_range
-        wealth = np.unique(np.clip(floor + np.geomspace(low - floor, high - floor, WATCHED_WEALTHS), low, high))
-        # An early model may have no answer at some wealth.
-        with suppress(SolverError, InputError):
-            wealth = np.union1d(wealth, [x for x in model.boundaries() if wealth[0] < x < wealth[-1]])
-            width = bracket(model, model.evaluate(0.0, wealth), WATCHED_PATHS, WATCHED_SEED).width.max()
-            if width < self.bracket_width:
-                self._best.copy_(self._latest)
-                self._best_width.fill_(width)
+        model, target = self._model(self._latest), self.settings.optimiser.bracket
+        width = rough_width(model)
+        narrow_enough = width < target and confirmed_width(model) < target
+        if narrow_enough or width < self.bracket_width:
+            self._best.copy_(self._latest)
+            self._best_width.fill_(width)
+            self._narrow_enough.fill_(narrow_enough)
 
     def _draw(self) -> None:
         """This round's points. They are fresh, so their residual is also the test against the tolerance."""
@@ -151,7 +146,11 @@ class Trainer:
 
     def _tensors(self) -> dict[str, Tensor]:
         optional = {"average": self._average} if self.settings.optimiser.average else {}
-        optional |= {"best": self._best, "best_width": self._best_width} if self._watches else {}
+        optional |= (
+            {"best": self._best, "best_width": self._best_width, "narrow_enough": self._narrow_enough}
+            if self._watches
+            else {}
+        )
         return {"parameters": self.parameters, "round_start": self._round_start, **optional, **self._optimiser.state}
 
     def state(self) -> dict[str, Tensor]:

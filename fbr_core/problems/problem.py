@@ -134,33 +134,29 @@ class Problem(ProblemKeys):
     def floor_if_waiting(self, time: Array | float, wait: Array | float) -> Array:
         """The least wealth with which one can stop after exactly `wait` more years."""
         objective = self.objective
-        with np.errstate(invalid="ignore", over="ignore"):
-            discount = np.exp(-self.r * wait) if self.r else np.ones_like(wait)
-            rest = (
-                annuity(self.r, objective.end - np.asarray(time) - wait)
-                if math.isfinite(objective.end)
-                else annuity(self.r, math.inf)
-            )
-        parts = (
-            (objective.lump, discount),
-            (objective.before, annuity(self.r, wait)),
-            (objective.after, discount * rest if objective.after[-1] else 0.0),
-        )
-        return np.zeros(np.broadcast(time, wait).shape) - sum(
-            reward[-1] * factor for reward, factor in parts if reward[-1]
-        )
+        lump, before, after = objective.lump[-1], objective.before[-1], objective.after[-1]
+        if after:
+            rest = objective.end - np.asarray(time) - wait if math.isfinite(objective.end) else math.inf
+            lump = lump + after * annuity(self.r, rest)
+        worth = lump * np.exp(-self.r * wait) if self.r and np.any(lump) else lump
+        worth = worth + before * annuity(self.r, wait) if before else worth
+        return np.zeros(np.broadcast(time, wait).shape) - worth
 
     def stopping_floor(self, time: Array | float) -> Array:
         """One can stop only with more than this."""
         return self.floor_if_waiting(time, 0.0)
 
     def floor(self, time: Array | float) -> Array:
-        """Wealth must exceed this. Money alone is best served by stopping now or at T."""
-        return np.minimum(self.stopping_floor(time), self.floor_if_waiting(time, self.T - np.asarray(time)))
+        """Wealth must exceed this. Money alone is best served by stopping now or at T, as waiting pays or does not."""
+        objective = self.objective
+        waiting_pays = objective.before[-1] - objective.after[-1] > self.r * objective.lump[-1]
+        return self.floor_if_waiting(time, self.T - np.asarray(time) if waiting_pays else 0.0)
 
     def valid_times(self, time: Array) -> Array:
         """The times, with rounding at 0 and T undone. Raises `InputError` at the first one outside [0, T]."""
         slack = ROUNDING * self.span
+        if not time.size or (time.min() >= 0 and time.max() < self.T - slack):
+            return time.copy()
         bad = ~((time >= -slack) & (time <= self.T + slack) & np.isfinite(time))
         if bad.any():
             raise InputError(f"time {time[bad][0]:.10g} is outside [0, T] = [0, {self.T:.10g}]")

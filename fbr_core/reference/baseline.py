@@ -8,8 +8,9 @@ from fbr_core.arrays import Array, Mask, chunks
 from fbr_core.dual import DualValue
 from fbr_core.errors import AccuracyWarning
 from fbr_core.moving_dual import MovingDual
+from fbr_core.points import Answers
 from fbr_core.problems.problem import Problem
-from fbr_core.solution import Answers, Solution, Transform
+from fbr_core.solution import Solution, Transform
 
 # The best date is sought among this many, and then in ever narrower ranges around the best so far.
 DATES, CLOSER_DATES, ZOOMS = 65, 9, 8
@@ -56,7 +57,7 @@ class Baseline(Solution):
         return answers
 
     def wealth_at(self, tau: float, z: Array) -> Array:
-        return -self.dual.payoff(np.full_like(z, tau), z).slope * np.exp(-z)
+        return self.stopping_wealth(tau, z)
 
     def _stops(self, tau: float, z: Array) -> Mask:
         time = np.full_like(z, self.dual.time(tau))

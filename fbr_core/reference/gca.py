@@ -11,10 +11,12 @@ from fbr_core.arrays import Array, Indices, Mask, chunks
 from fbr_core.compiled import compiled
 from fbr_core.dual import TIME_NODES, DualValue
 from fbr_core.errors import InputError
+from fbr_core.points import Answers
 from fbr_core.problems.problem import Problem
+from fbr_core.reference.called_in_wealth import CalledInWealth
 from fbr_core.reference.finite_difference import FiniteDifference
 from fbr_core.roots import sign_changes
-from fbr_core.solution import Answers, CalledInWealth, Solution
+from fbr_core.solution import Solution
 
 MISFIT_POWER = 4
 MONTE_CARLO_STEPS = 100

@@ -1,6 +1,7 @@
 """The reference methods by name."""
 
 import warnings
+from functools import partial
 
 from fbr_core.dual import Dual
 from fbr_core.errors import AccuracyWarning, InputError
@@ -64,5 +65,5 @@ def vetted(solution: Solution, method: str, settings: Settings) -> Solution:
     # A model of a moving drift has its bracket instead.
     elif method in causes and not (dual.riskless or dual.endless or (dual.drift.moves and method == "model")):
         name = f"the {method}" if method in ("baseline", "model") else method
-        Vet(solution, lambda: reference_solution("fd", settings), name, causes[method])
+        Vet(solution, partial(reference_solution, "fd", settings), name, causes[method])
     return solution

@@ -7,9 +7,11 @@ import numpy as np
 from fbr_core.arrays import Array
 from fbr_core.compiled import compiled
 from fbr_core.dual import DualValue
+from fbr_core.points import Answers
 from fbr_core.problems.problem import Problem
+from fbr_core.reference.called_in_wealth import CalledInWealth
 from fbr_core.reference.finite_difference import FiniteDifference
-from fbr_core.solution import Answers, CalledInWealth, Solution
+from fbr_core.solution import Solution
 
 
 @compiled(fastmath=True)

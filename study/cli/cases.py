@@ -13,7 +13,7 @@ from fbr_core.errors import InputError
 from fbr_core.settings import Settings
 from search_spaces.loader import load_problem
 from search_spaces.yaml_input import parse
-from study.cli.options import read_settings
+from study.cli.options import problem_changes, read_settings
 
 MAX_CASES = 100
 
@@ -47,7 +47,8 @@ def _settings_for_model(own: Settings, problem: Path | None, changes: dict[str, 
     if covered.min() <= usual.min() * (1 + 1e-12) and covered.max() >= usual.max() * (1 - 1e-12):
         chosen["wealth"] = []
     if problem:
-        chosen |= {f"problem.{key}": value for key, value in load_problem(problem).model_dump().items()}
+        restated = load_problem(problem, problem_changes(changes)).model_dump()
+        chosen |= {f"problem.{key}": value for key, value in restated.items()}
     settings, stored = own.replace(chosen | changes), own.flat()
     for key, value in settings.flat().items():
         if key not in ("wealth", "scoring.transform") and value != stored.get(key):

@@ -43,10 +43,14 @@ def read_drift(text: str | None) -> list[float] | None:
         raise InputError(f"--drift: {error}") from None
 
 
+def problem_changes(changes: dict[str, Any]) -> dict[str, Any]:
+    return {key.removeprefix("problem."): value for key, value in changes.items() if key.startswith("problem.")}
+
+
 def read_settings(recipe: str, problem: Path | None, changes: dict[str, Any], wealth: list[float] | None) -> Settings:
     if wealth and "wealth" in changes:
         raise InputError("give the wealth points by --wealth or by --set wealth, not both")
-    own = {key.removeprefix("problem."): value for key, value in changes.items() if key.startswith("problem.")}
+    own = problem_changes(changes)
     return resolve(
         recipe, changes | ({"wealth": wealth} if wealth else {}), load_problem(problem, own) if problem else None
     )

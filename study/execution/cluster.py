@@ -77,6 +77,8 @@ def usable_gpus(wanted: bool) -> int:
 def _start_local(scratch: Path, wants_gpu: bool) -> None:
     import ray
 
+    # By default glibc hands a worker's large arrays back to the system, and faults them in again, at every step.
+    set_defaults(dict.fromkeys(("MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_"), str(2**28)))
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
     ray.init(
         address="local",

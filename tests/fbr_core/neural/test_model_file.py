@@ -11,6 +11,7 @@ from fbr_core import InputError
 from fbr_core.neural.envelope import pack
 from fbr_core.neural.model import MODEL_FORMAT
 from tests.markets import CASES, DATA
+from tests.problems import known, worst_errors
 
 
 def test_a_model_comes_back_whole(accurate_model, tmp_path):
@@ -21,10 +22,10 @@ def test_a_model_comes_back_whole(accurate_model, tmp_path):
 
 
 def test_a_model_of_format_1_opens():
-    known = CASES["non_hara"][1]
-    points = fbr_core.load(DATA / "model-format-1.safetensors").evaluate(known.time, known.wealth)
-    assert points.value == pytest.approx(known.value, rel=1e-6)
-    assert points.holding == pytest.approx(known.holding, rel=2e-3)
+    right = CASES["non_hara"][1]
+    points = fbr_core.load(DATA / "model-format-1.safetensors").evaluate(right.time, right.wealth)
+    assert points.value == pytest.approx(right.value, rel=1e-6)
+    assert points.holding == pytest.approx(right.holding, rel=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -44,6 +45,17 @@ def test_a_bad_file_is_refused_by_name(accurate_model, tmp_path, damage, cause):
     (tmp_path / "bad.model").write_bytes(damage(accurate_model.to_bytes()))
     with pytest.raises(InputError, match=f"bad.model.*{cause}"):
         fbr_core.load(tmp_path / "bad.model")
+
+
+@pytest.mark.parametrize(
+    ("sample", "name"),
+    [("retirement", "retire_log_pension"), ("learning", "learn_two_stocks"), ("reversion", "retire_revert")],
+)
+def test_a_model_of_format_2_opens(sample, name):
+    problem, right = known(name)
+    model = fbr_core.load(DATA / f"model-format-2-{sample}.safetensors")
+    assert model.problem == problem
+    assert np.less_equal(worst_errors(problem, model.evaluate(0, right.wealth), right), (5e-5, 0.02, 1e-3, 0)).all()
 
 
 def test_a_failed_save_leaves_the_old_file(accurate_model, tmp_path, monkeypatch):

@@ -178,8 +178,8 @@ class TestATrainedModel:
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["learn_two_stocks", "retire_learn_20_uneven"])
-def test_the_known_answers_that_no_grid_can_give(name):
+@pytest.mark.parametrize("name", ["learn_two_boundaries", "learn_two_stocks", "retire_learn_20_uneven"])
+def test_the_hardest_known_answers(name):
     problem, right = known(name)
     errors = worst_errors(problem, fbr_core.train(problem, wealth=right.wealth).evaluate(0, right.wealth), right)
     assert np.less_equal(errors, (1e-5, 0.01, 1e-3, 0)).all(), errors

@@ -49,10 +49,12 @@ def assert_estimated_from(problem, prices):
         PRICES.reset_index().to_csv(date_format="%Y-%m-%d 16:00:00-05:00"),
         PRICES.set_axis(pd.Index((DATES - pd.Timestamp("1899-12-30")).days, name="Date")).to_csv(),
         "Closing prices, exported 2024-01-31\n\n" + PLAIN.replace("\n", ",\n") + "\nSource: an exchange\n",
+        PLAIN.replace("\n", "\n,USD,EUR\n", 1),
+        PRICES.assign(Remarks="checked").to_csv(),
         "sep=;\n" + PRICES.to_csv(sep=";"),
         "Price,Close,Close\nTicker,Nestlé,B\nDate,,\n" + PLAIN.partition("\n")[2],
     ],
-    ids=range(14),
+    ids=range(16),
 )
 def test_prices_are_read_as_people_export_them(market, content):
     problem, out, _ = market(content)

@@ -39,8 +39,9 @@ def test_names_stay_text_in_every_format(tmp_path, fbr):
     assert (tmp_path / "figures/figure1_value.pdf").read_bytes().startswith(b"%PDF")
 
 
-def test_a_study_of_format_1_opens_whole(tmp_path):
-    folder = shutil.copytree(DATA / "study-format-1", tmp_path / "study")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_study_opens_whole(tmp_path, version):
+    folder = shutil.copytree(DATA / f"study-format-{version}", tmp_path / "study")
     stored = rows(folder)
     store = Store(folder)
     write_report(store)
@@ -49,17 +50,18 @@ def test_a_study_of_format_1_opens_whole(tmp_path):
     measured = score(profile(model, model.settings), reference_profile(model.settings))
     for name in ("slope_error", "curvature_error", "holding_map_error"):
         assert float(rows(folder)[0][name]) == pytest.approx(measured[name])
-    assert result_files(folder) == result_files(DATA / "study-format-1")
+    assert result_files(folder) == result_files(DATA / f"study-format-{version}")
     assert "Table 3" in (folder / "report.html").read_text()
     assert all(fbr_core.load(store.model_path(*key)).training.seed == key[1] for key in store.results)
     assert Schedule(Store.for_plan(folder, store.plan, store.tracking_uri), lambda trial, seed: None).finished
 
 
-def test_a_checkpoint_of_format_1_is_taken_up():
-    store = Store(DATA / "study-format-1")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_checkpoint_is_taken_up(version):
+    store = Store(DATA / f"study-format-{version}")
     settings = store.configurations[0].settings
     reference = reference_profile(settings)
-    job = Job(0, 0, settings, reference, (DATA / "checkpoint-format-1.safetensors").read_bytes())
+    job = Job(0, 0, settings, reference, (DATA / f"checkpoint-format-{version}.safetensors").read_bytes())
     result = SeedRun(job, "cpu").advance(1e9).result
     assert (result.status, result.resumed_from_step, result.steps) == ("ok", 1, settings.optimiser.steps)
 

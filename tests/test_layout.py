@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import fbr_core
-from fbr_core.settings import Settings
+from fbr_core.settings import SETTING_KEYS
 from search_spaces.space import Space
 from search_spaces.yaml_input import parse
 from study.search.plan import make_plan
@@ -96,7 +96,8 @@ def test_the_public_names_are_those_promised():
 
 
 def test_every_setting_is_documented():
-    assert set(Settings().flat()) <= set(re.findall(r"`([\w.]+)`", (ROOT / "docs/settings.md").read_text()))
+    pages = "".join((ROOT / f"docs/{name}.md").read_text() for name in ("settings", "problems"))
+    assert set(SETTING_KEYS) <= set(re.findall(r"`([\w.]+)`", pages))
 
 
 def test_the_python_examples_run(tmp_path, monkeypatch):

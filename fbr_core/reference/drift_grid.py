@@ -4,21 +4,22 @@ With one stock, k = m. When every Sharpe ratio is equally uncertain, only k = |m
 The premium p = v - e is solved on two grids, the second twice as fine in every way, and extrapolated.
 """
 
+import warnings
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fbr_core.arrays import Array, Mask
-from fbr_core.compiled import compiled
 from fbr_core.dual import DualValue
-from fbr_core.errors import InputError, SolverError
+from fbr_core.errors import AccuracyWarning, InputError, SolverError
 from fbr_core.moving_dual import MovingDual
 from fbr_core.problems.learning import Learning
 from fbr_core.problems.problem import Problem
 from fbr_core.problems.reach import Reach
 from fbr_core.reference.alternating import advance, stencils
 from fbr_core.reference.complementarity import clustered_grid, time_levels
+from fbr_core.reference.tricubic import read_table
 from fbr_core.solution import Solution
 
 # The coarser grid's nodes in z and in k, for the default `reference.fd_nodes`. A boundary runs further across k where
@@ -28,48 +29,12 @@ SCOUT_NODES, SCOUT_LEVELS = (200, 24), 40
 # Time levels that are kept, for the default `reference.fd_steps`. The finer grid takes two steps for each.
 LEVELS = 150
 DEVIATIONS = 6.0
+REFINE_ABOVE, WARN_ABOVE = 1e-5, 1e-4
 
 
 def has_grid(problem: Problem) -> bool:
     drift = problem.drift
     return len(drift.start) == 1 or (isinstance(drift, Learning) and np.ptp(drift.prior) <= 1e-9 * drift.prior.max())
-
-
-@compiled(inline="always", error_model="numpy")
-def _cubic_weights(nodes: Array, x: float, out: Array) -> int:
-    """The first of the four nearest nodes, and their weights for the value and two derivatives."""
-    first = min(max(int(np.searchsorted(nodes, x)) - 2, 0), len(nodes) - 4)
-    for i in range(4):
-        value, slope, curvature = 1.0, 0.0, 0.0
-        for other in range(4):
-            if other != i:
-                inverse = 1 / (nodes[first + i] - nodes[first + other])
-                part = (x - nodes[first + other]) * inverse
-                value, slope, curvature = (
-                    value * part,
-                    slope * part + value * inverse,
-                    curvature * part + 2 * slope * inverse,
-                )
-        out[0, i], out[1, i], out[2, i] = value, slope, curvature
-    return first
-
-
-@compiled(error_model="numpy")
-def _read(levels: Array, ks: Array, zs: Array, table: Array, tau: Array, k: Array, z: Array) -> Array:
-    """Rows u, u_z, u_zz, u_k and u_zk of the cubic in all three directions."""
-    result, (wt, wk, wz) = np.zeros((5, len(z))), (np.empty((3, 4)), np.empty((3, 4)), np.empty((3, 4)))
-    for p in range(len(z)):
-        n, j, i = _cubic_weights(levels, tau[p], wt), _cubic_weights(ks, k[p], wk), _cubic_weights(zs, z[p], wz)
-        for b in range(4):
-            for c in range(4):
-                u = 0.0
-                for a in range(4):
-                    u += wt[0, a] * table[n + a, j + b, i + c]
-                for row in range(3):
-                    result[row, p] += u * wk[0, b] * wz[row, c]
-                for row in range(2):
-                    result[3 + row, p] += u * wk[1, b] * wz[row, c]
-    return result
 
 
 class _Table(NamedTuple):
@@ -97,7 +62,8 @@ class DriftGrid(Solution):
             )
         self._fineness, self._radial = fineness, len(self.dual.drift.start) > 1
         self._elsewhere: list[Self] = []
-        self._find_ranges(self.dual.drift.start if centre is None else centre)
+        self._centre = self.dual.drift.start if centre is None else centre
+        self._find_ranges(self._centre)
         self._tables = [] if self.dual.one_signed else self._solve_twice()
 
     def _k(self, m: Array) -> Array:
@@ -173,11 +139,32 @@ class DriftGrid(Solution):
             max(int(count * in_space**0.5), 10)
             for count in NODES["across" if across else "learning" if isinstance(dual.drift, Learning) else "reversion"]
         )
-        z, levels = (
-            clustered_grid(low, high, np.clip(centres, low, high), width, 2 * in_z * len(self._centres) + 1),
-            max(int(LEVELS * in_time), 4),
+        levels, centres = max(int(LEVELS * in_time), 4), np.clip(centres, low, high)
+        # A layer that is thin in z gets more nodes, and fewer levels are kept to make room.
+        for finer, stride in ((1, 1), (3, 2)):
+            z = clustered_grid(low, high, centres, width, 2 * finer * in_z * len(self._centres) + 1)
+            kept = max(levels // stride, 4)
+            tables = [self._solve(z[::2], in_k, kept, stride), self._solve(z, 2 * in_k, kept, 2 * stride)]
+            if (error := self._difference(*tables)) < REFINE_ABOVE or in_space < 1:
+                break
+        if error > WARN_ABOVE and in_space >= 1:
+            warnings.warn(
+                f"the layer at the stopping boundary is too thin for this grid: near it, values may be off by about "
+                f"{100 * error:.2g} %; raise reference.fd_nodes, or train a network, which has a bracket",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        return tables
+
+    def _difference(self, coarse: _Table, fine: _Table) -> float:
+        """What extrapolation adds today, at most: about the finer grid's error, as a share of wealth."""
+        z = coarse.z[np.abs(coarse.z[:, None] - self._centres).min(axis=1) < 5]
+        tau, k = np.full_like(z, self.dual.L), np.full_like(z, self._k(self._centre))
+        rough, close = (read_table(*one[:4], tau, k, z)[0] for one in (coarse, fine))
+        waits = read_table(*fine[:3], fine.stopped, tau, k, z)[0] < 0.5
+        return float(
+            np.max(waits * np.abs(close - rough) / 3 / self.dual.given(self._centre).primal_size(tau, z), initial=0)
         )
-        return [self._solve(z[::2], in_k, levels, 1), self._solve(z, 2 * in_k, levels, 2)]
 
     def _solve(self, z: Array, k_count: int, level_count: int, stride: int) -> _Table:
         dual, problem = self.dual, self.problem
@@ -223,9 +210,9 @@ class DriftGrid(Solution):
             return np.zeros((5, len(z))), stop
         coarse, fine = self._tables
         inside, k = (z > fine.z[0]) & (z < fine.z[-1]), np.clip(self._k(dual.states(len(z))), *self._k_range)
-        rough, close = (_read(*one[:4], tau, k, z) for one in (coarse, fine))
+        rough, close = (read_table(*one[:4], tau, k, z) for one in (coarse, fine))
         # A boundary lies about at the last node that stops, not halfway to the next.
-        stop = np.where(inside, _read(*fine[:3], fine.stopped, tau, k, z)[0] > 0.8, stop)
+        stop = np.where(inside, read_table(*fine[:3], fine.stopped, tau, k, z)[0] > 0.8, stop)
         return inside * (close + (close - rough) / 3), stop
 
     def _dual_value(self, tau: Array, z: Array) -> DualValue:

@@ -1,7 +1,7 @@
 description: On 20 stocks whose drifts are being learned, which width, depth and sampling give the narrowest bracket?
 recipe: accurate
 objective: bracket_width  # no grid can follow 20 drifts, so there is no reference
-trials: 8
+trials: 7
 seeds: 2
 
 set:
@@ -19,7 +19,7 @@ set:
   problem.mu_uncertainty: [0.02125, 0.01, 0.03875, 0.0135, 0.02125, 0.012, 0.03125, 0.009, 0.0375, 0.0085, 0.02875,
     0.0125, 0.03, 0.0135, 0.0375, 0.017, 0.02625, 0.014, 0.03625, 0.0105]
   wealth: [10, 100]
-  optimiser.steps: 45  # an equal, short budget: stopping on the bracket would make every configuration look alike
+  optimiser.steps: 30  # an equal, short budget: stopping on the bracket would make every configuration look alike
   optimiser.bracket: 0
   checks.bracket_paths: 256
   checks.seeds: []
@@ -31,5 +31,5 @@ fixed:
 parameters:
   network.width: {type: integer, low: 8, high: 24}
   network.depth: {type: integer, low: 2, high: 4}
-  sampling.interior: {type: integer, low: 1000, high: 4000}
+  sampling.interior: {type: integer, low: 1000, high: 3000}
   sampling.refine: {type: float, low: 0, high: 0.9}  # the share of points that is chosen by residual

@@ -1,5 +1,5 @@
 description: Does FBR-DGM, weighted as in the paper, beat DGM when the drift is unknown?
-seeds: 5
+seeds: 4
 
 # The paper's problem, with a drift that was estimated from 100 years of returns and goes on being learned.
 # The FBR terms act on the two faces of z, averaged over drawn drifts. With one stock, a grid scores the networks.

@@ -1,5 +1,5 @@
 description: Does FBR-DGM, weighted as in the paper, beat DGM on a retirement problem?
-seeds: 6
+seeds: 4
 
 set:
   loss.equal_terms: true  # a weight of 1 weighs against the operator as in the paper, under any recipe

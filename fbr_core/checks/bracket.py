@@ -123,11 +123,15 @@ def bracket_from(model: Model, points: Points, surveys: list[Survey]) -> Bracket
 
 
 def enclose(model: Model, points: Points, low: Array, high: Array) -> Bracket:
-    """Stopping now and never stopping are both plans, so the value is no lower than either."""
+    """Stopping now and never stopping are both plans, so the value is no lower than either.
+
+    The bracket always holds the model's own value too, so that its width bounds that value's error.
+    """
     time, wealth = points.time.ravel(), points.wealth.ravel()
     scale = np.abs(model.dual.error_scale(time, wealth, points.value.ravel(), points.dual.ravel()))
     for wait in [None] if model.dual.endless else [None, model.problem.T - time]:
         low = np.fmax(low, model.stopping_after(time, wealth, wait).value - QUADRATURE_ERROR * scale)
+    low = np.minimum(low, points.value.ravel())
     return Bracket(low, high, (high - low) / scale)
 
 

@@ -36,6 +36,8 @@ class Solution(ABC):
     # Whether Newton's method can use the curvature, and how many points the search for boundaries tries.
     smooth = True
     boundary_scan = 400
+    # The paper takes the best point of its grid of y even at an edge. Scoring does too; a user's query is refused.
+    takes_grid_edges = False
     # Called with what `evaluate` and `boundaries` are about to return, to warn if it is off.
     vet_points: Callable[[Points, Array], None] | None = None
     vet_boundaries: Callable[[float, Array, Array], None] | None = None
@@ -175,7 +177,7 @@ class Solution(ABC):
             bounds, start = self.bounds, self.dual.guess(tau, wealth - floor)
             z, at = bracketed_root(self._along(tau), wealth, floor, start, bounds, self.root_tolerance, self.smooth)
         at_edge = np.minimum(z - bounds[0], bounds[1] - z) <= 4 * self.root_tolerance
-        if at_edge.any():
+        if at_edge.any() and not (transform == "grid" and self.takes_grid_edges):
             first = np.argmax(at_edge)
             rich, poor = self.for_rows(np.array([first, first])).wealth_at(tau[first], np.array(bounds))
             raise InputError(

@@ -86,10 +86,17 @@ def _fill(solution: Solution, time: float, wealth: Array, out: Array) -> None:
             _fill(solution, time, wealth[half], out[:, half])
 
 
+def scored_points(solution: Solution, settings: Settings) -> Points:
+    """The answers at the wealth points. Raises `InputError` if there are none."""
+    lenient = solution.unvetted()
+    lenient.takes_grid_edges = True
+    return lenient.evaluate(0.0, settings.wealth_points(), settings.scoring.transform)
+
+
 def profile(solution: Solution, settings: Settings) -> Profile:
     """Raises `InputError` if the solution cannot answer at the wealth points."""
     wealth, times = settings.wealth_points(), _map_times(settings)
-    value, holding, scale, stop = _columns(solution, solution.evaluate(0.0, wealth, settings.scoring.transform))
+    value, holding, scale, stop = _columns(solution, scored_points(solution, settings))
     grid = np.linspace(wealth.min(), wealth.max(), MAP_WEALTHS)
     maps, boundaries = np.full((4, MAP_TIMES, MAP_WEALTHS), np.nan), []
     for row, time in enumerate(times):

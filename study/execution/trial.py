@@ -16,6 +16,7 @@ from fbr_core.checks.errors import (
     score,
     score_derivatives,
     score_values,
+    scored_points,
 )
 from fbr_core.errors import InputError, SolverError
 from fbr_core.settings import Settings
@@ -116,8 +117,7 @@ class SeedRun:
             return Update(1.0, result=self._result("diverged", message=str(error)), detail={"curves": self._curves})
 
     def _values(self) -> list[float]:
-        settings = self._job.settings
-        return self._trainer.model().evaluate(0.0, settings.wealth_points(), settings.scoring.transform).value.tolist()
+        return scored_points(self._trainer.model(), self._job.settings).value.tolist()
 
     def _record_curves(self) -> None:
         point = {"step": self._trainer.steps} | {f"loss/{name}": term for name, term in self._trainer.losses().items()}

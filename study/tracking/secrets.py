@@ -53,7 +53,7 @@ def scrubbed(text: str, uri: str) -> str:
     secrets = [uri[start:end] for start, end in _spans(uri)]
     secrets += [os.environ.get(f"MLFLOW_TRACKING_{name}", "") for name in ("PASSWORD", "TOKEN")]
     forms = {form for one in secrets for form in (one, unquote(one), quote(unquote(one), ""), quote_plus(unquote(one)))}
-    forms |= {piece for form in forms for piece in re.split(r"[@#/?:;&=\[\]\s]", form)}
+    forms |= {piece for form in forms for piece in re.split(r"[@#/?:;&=%!\[\]\s]", form)}
     for form in sorted(filter(None, forms), key=len, reverse=True):
         text = text.replace(form, MASK) if len(form) > 3 else re.sub(rf"(?<!\w){re.escape(form)}(?!\w)", MASK, text)
     return text

@@ -99,11 +99,11 @@ def test_the_derivative_and_map_errors_vanish_on_a_finer_grid_and_fall_with_trai
     assert (np.diff(errors, axis=0) < 0).all() and errors[-1].max() < 1e-5
 
 
-def test_the_inner_grid_spares_a_network_its_sides():
+def test_a_minimum_on_the_grids_edge_is_scored_as_in_the_paper_and_the_inner_grid_avoids_it():
     settings = Settings().replace({"scoring.transform": "grid"})
     reference, bent = reference_profile(settings), fbr_core.solve()
     true_value = bent._dual_value
-    bent._dual_value = lambda tau, z: (at := true_value(tau, z))._replace(value=at.value - 0.2 * (abs(z - 1.2) < 0.1))
+    bent._dual_value = lambda tau, z: (at := true_value(tau, z))._replace(value=at.value - 0.5 * (z > 1.495))
     assert (
         inner_value_error(bent, settings, reference)
         < 1e-4

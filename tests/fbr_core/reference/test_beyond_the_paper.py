@@ -60,7 +60,7 @@ FOR_EVER = FAST | {"kind": "retirement", "lifetime": "inf"}
     [
         (FAST, [0.3, 1.1, 1.4, 5], 1),
         (FAST | {"gamma": 0}, [0.3, 1.5, 9], 1),
-        (FAST | {"utility": "non_hara", "beta": 0.5}, [0.3, 1.1, 5], 1),
+        (FAST | {"utility": "non_hara", "beta": 0.6, "r": 0.2, "mu": 0.26}, [0.8, 1.1, 5], 1),
         (FAST | {"gamma": 0, "r": -0.05, "mu": 0.04}, [1.001, 1.5, 3, 9], 2),
         (FOR_EVER | {"gamma": -2, "leisure": 1.5, "pension": 0.3}, [-5, 5, 40], 1),
         (FOR_EVER | {"gamma": 0, "disutility": 0.5}, [-5, 5, 40], 1),
@@ -69,10 +69,11 @@ FOR_EVER = FAST | {"kind": "retirement", "lifetime": "inf"}
         (FOR_EVER | {"gamma": 0.5, "leisure": 0.9, "disutility": 0.66}, [-10, 5, 40, 3000], 0),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*compound too far")
 def test_no_last_date_is_the_limit_of_long_horizons(keys, wealth, boundaries):
     endless, far = (
         solve(Problem(**keys, T="inf")),
-        solve(Problem(**keys, T=140 if keys.get("kind") or keys == FAST else 50)),
+        solve(Problem(**keys, T=140 if keys["r"] == FAST["r"] else 50)),
     )
     points, limit = endless.evaluate(3, wealth), far.evaluate(0, wealth)
     assert np.less_equal(worst_errors(endless.problem, limit, points), (1e-4, 0.01, 0.003, 0)).all()

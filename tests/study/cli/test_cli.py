@@ -69,7 +69,6 @@ def test_a_poor_model_is_saved_with_a_warning_and_a_diverged_one_is_not(fbr, tmp
         ("search fbr_weights --output s3://bucket/x", "is a URL"),
         ("search fbr_weights --tracking-uri sqlite:///:memory:", "should name a file"),
         ("search fbr_weights --tracking-uri postgres://host/db", "postgresql"),
-        ("ui --tracking-uri postgresql+pg8000://me@127.0.0.1:9/db", "pg8000 is not installed"),
         ("solve --drift 0.2", "drift is constant"),
         ("solve --drift high", "--drift: 'high' is not a number"),
         ("ui --tracking-uri databricks", "pages of its own"),
@@ -117,3 +116,8 @@ def test_a_study_does_not_write_over_other_files(fbr, tmp_path):
     (tmp_path / "results.csv").write_text("mine")
     code, _, err = fbr("search", "fbr_weights", "--output", ".")
     assert code == 2 and "results.csv" in err and (tmp_path / "results.csv").read_text() == "mine"
+
+
+def test_a_missing_database_driver_is_named(fbr):
+    code, _, err = fbr("ui", "--tracking-uri", "postgresql+pg8000://me:hunter@127.0.0.1:9/db")
+    assert code == 2 and "pg8000 is not installed" in err and "hunter" not in err

@@ -61,6 +61,13 @@ def _wealth_range(solutions: list[Solution], time: float, start: float | None) -
     return max(low, floor + 1e-3 * (high - floor)), high
 
 
+def _usual_start(cases: list[Points]) -> float:
+    """A round wealth at which every case still waits, if there is one, since only then is there an outlook to draw."""
+    wealth, waits = cases[0].wealth, ~np.any([one.stop for one in cases], axis=0)
+    among = wealth[waits] if waits.sum() > 4 else wealth
+    return round(float(among[round(0.4 * len(among))]), 1 - int(np.floor(np.log10(np.ptp(among)))))
+
+
 def _boundary(axis: Axes, case: _Case, time: float, shade: bool, top: float) -> None:
     solution, problem = case.solution, case.solution.problem
     # Boundaries move fastest just before T.
@@ -93,7 +100,7 @@ def _holdings(axis: Axes, cases: list[_Case]) -> None:
             axis, case.points, case.points.holding, color=case.colour, label="all stocks" * (case is cases[0])
         )
         if case.points.hedge is not None:
-            label = "of which, hedge against the drift" * (case is cases[0])
+            label = "of which drift hedge" * (case is cases[0])
             _against_wealth(axis, case.points, case.points.hedge, color=case.colour, linestyle="--", label=label)
     names, points = cases[0].solution.problem.market.names, cases[0].points
     title = None
@@ -133,17 +140,11 @@ def draw_plan(solutions: Mapping[str, Solution], time: float, start: float | Non
     words, spends, alone = first.problem.objective.words, first.problem.objective.spends, len(solutions) == 1
     low, high = _wealth_range(list(solutions.values()), time, start)
     wealth = np.linspace(low, high, WEALTHS)
-    if start is None:
-        start = round(low + 0.3 * (high - low), 1 - int(np.floor(np.log10(high - low))))
+    points = [one.evaluate(time, wealth) for one in solutions.values()]
+    start = _usual_start(points) if start is None else start
     cases = [
-        _Case(
-            label,
-            colour,
-            one.unvetted(),
-            one.evaluate(time, wealth),
-            simulate_outlook(one.unvetted(), time, start, usual_paths(one), 0),
-        )
-        for (label, one), colour in zip(solutions.items(), COLOURS, strict=False)
+        _Case(label, colour, one.unvetted(), own, simulate_outlook(one.unvetted(), time, start, usual_paths(one), 0))
+        for (label, one), own, colour in zip(solutions.items(), points, COLOURS, strict=False)
     ]
     figure = Figure(figsize=(10, 6.4), layout=ConstrainedLayoutEngine(w_pad=0.1, h_pad=0.1))
     layout = ["BBBHHH", "SSCCWW"] if spends else ["BH", "CW"]
@@ -198,4 +199,4 @@ def _explain_boundary(axis: Axes, cases: list[_Case], low: float, high: float) -
     else:
         rich = all(case.points.stop[-1] and not case.points.stop[0] for case in cases)
         text = f"{words.stop.capitalize()} above the line" if rich else "The call changes at each line"
-        axis.text(0.03, 0.05, text, transform=axis.transAxes, fontsize=FONT - 1)
+        axis.legend(handles=[], title=text, title_fontsize=FONT - 1, loc="best", framealpha=0.7)

@@ -17,7 +17,7 @@ from fbr_core.moving_dual import MovingDual
 from fbr_core.problems.learning import Learning
 from fbr_core.problems.problem import Problem
 from fbr_core.problems.reach import Reach
-from fbr_core.reference.alternating import advance, stencils
+from fbr_core.reference.alternating import AlongZ, Stepper, stencils
 from fbr_core.reference.complementarity import clustered_grid, time_levels
 from fbr_core.reference.tricubic import read_table
 from fbr_core.solution import Solution
@@ -29,7 +29,10 @@ SCOUT_NODES, SCOUT_LEVELS = (200, 24), 40
 # Time levels that are kept, for the default `reference.fd_steps`. The finer grid takes two steps for each.
 LEVELS = 150
 DEVIATIONS = 6.0
-REFINE_ABOVE, WARN_ABOVE = 1e-5, 1e-4
+# A second attempt has so many times the nodes in z and in k, and so many times the steps. Time must keep pace with z,
+# or the scheme turns unstable where k = 0.
+FINER_IN_Z, FINER_IN_K = (3, 0.7, 3), (1, 3.5, 2)
+REFINE_ABOVE, WARN_ABOVE = 5e-6, 1e-4
 
 
 def has_grid(problem: Problem) -> bool:
@@ -140,13 +143,19 @@ class DriftGrid(Solution):
             for count in NODES["across" if across else "learning" if isinstance(dual.drift, Learning) else "reversion"]
         )
         levels, centres = max(int(LEVELS * in_time), 4), np.clip(centres, low, high)
-        # A layer that is thin in z gets more nodes, and fewer levels are kept to make room.
-        for finer, stride in ((1, 1), (3, 2)):
-            z = clustered_grid(low, high, centres, width, 2 * finer * in_z * len(self._centres) + 1)
-            kept = max(levels // stride, 4)
-            tables = [self._solve(z[::2], in_k, kept, stride), self._solve(z, 2 * in_k, kept, 2 * stride)]
-            if (error := self._difference(*tables)) < REFINE_ABOVE or in_space < 1:
-                break
+
+        def attempt(more_z: int, more_k: float, more_steps: int) -> list[_Table]:
+            z = clustered_grid(low, high, centres, width, 2 * more_z * in_z * len(self._centres) + 1)
+            # A finer attempt keeps half the levels, to make room.
+            nodes, fewer = int(more_k * in_k), min(more_steps, 2)
+            kept, stride = max(levels // fewer, 4), fewer * more_steps
+            return [self._solve(z[::2], nodes, kept, stride), self._solve(z, 2 * nodes, kept, 2 * stride)]
+
+        tables = attempt(1, 1, 1)
+        if (error := self._difference(*tables)) > REFINE_ABOVE and in_space >= 1:
+            from_k = self._difference(tables[0], self._solve(tables[0].z, 2 * in_k, levels, 1))
+            tables = attempt(*(FINER_IN_K if from_k > 0.7 * error else FINER_IN_Z))
+            error = self._difference(*tables)
         if error > WARN_ABOVE and in_space >= 1:
             warnings.warn(
                 f"the layer at the stopping boundary is too thin for this grid: near it, values may be off by about "
@@ -171,24 +180,18 @@ class DriftGrid(Solution):
         k, steps = self._k_nodes(k_count), time_levels(dual.L, stride * level_count)
         levels = steps[::stride]
         m, (first, second) = np.outer(k, np.eye(len(dual.drift.start))[0]), stencils(z)
-        along_z = (k**2 / 2)[:, None] * (second - first)[:, None] + (problem.beta - problem.r) * first[:, None]
-        along_z[1] -= problem.beta
-        rows, powers = dual.given(m), dual.powers(z)
-        premium, stopped = (
-            np.zeros((len(levels), len(k), len(z))),
-            np.zeros((len(levels), len(k), len(z)), dtype=np.int8),
-        )
+        along_z = AlongZ((problem.beta - problem.r) * first - [[0], [problem.beta], [0]], second - first, k**2 / 2)
+        rows, powers, shape = dual.given(m), dual.powers(z).T, (len(levels), len(k), len(z))
+        premium, stopped = np.zeros(shape), np.zeros(shape, dtype=np.int8)
         fixed, by_variance = dual.source_factors()
-        force = np.maximum((fixed + np.outer(k**2, by_variance)) @ powers, 0)
-        stopped[0] = force > 0
-        p = premium[0]
+        force = np.maximum(powers @ (fixed + np.outer(k**2, by_variance)).T, 0)
+        stopped[0], stepper = force.T > 0, Stepper(force, along_z, first)
         for n in range(1, len(steps)):
-            tau, dt = np.full(len(k), steps[n]), (steps[n] - steps[n - 1]) / dual.pace
-            obstacle = rows.gain_factors(tau).T @ powers
+            obstacle = powers @ rows.gain_factors(np.full(len(k), steps[n]))
             along_k, cross = self._along_k(k, m, float(dual.time(steps[n - 1 : n + 1].mean())))
-            p = advance(p, force, obstacle, along_z, along_k, first, cross, dt)
+            stepper.advance(obstacle, along_k, cross, (steps[n] - steps[n - 1]) / dual.pace)
             if n % stride == 0:
-                premium[n // stride], stopped[n // stride] = p, p == obstacle
+                premium[n // stride], stopped[n // stride] = stepper.p.T, (stepper.p == obstacle).T
         if not np.isfinite(premium[-1]).all():
             raise SolverError("the finite-difference solver did not settle on finite values in this market")
         return _Table(levels, k, z, premium, stopped)
@@ -217,9 +220,11 @@ class DriftGrid(Solution):
 
     def _dual_value(self, tau: Array, z: Array) -> DualValue:
         premium, stop = self._premium(tau, z)
-        parts = zip(self.dual.payoff(tau, z)[:3], self.dual.never_stop(tau, z)[:3], premium[:3], strict=True)
+        payoff = self.dual.payoff(tau, z)
+        parts = zip(payoff[:3], self.dual.never_stop(tau, z)[:3], premium[:3], strict=True)
         value, slope, curvature = (np.where(stop, now, never + extra) for now, never, extra in parts)
-        return DualValue(value, slope, curvature, stop)
+        # Beside a boundary, the cubic and the extrapolation can dip below the payoff.
+        return DualValue(np.maximum(value, payoff.value), slope, curvature, stop)
 
     def drift_slopes(self, tau: Array, z: Array, stop: Mask) -> tuple[Array, Array]:
         dual, m = self.dual, self.dual.states(len(z))

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -67,3 +69,13 @@ def test_where_no_grid_or_tree_applies_the_refusal_says_what_to_do():
         solve(known("learn")[0], "btm")
     with pytest.raises(InputError, match="drift is constant"):
         solve().evaluate(0, 1.3, drift=0.2)
+
+
+def test_a_long_horizon_with_a_drift_that_crosses_r_is_refined_without_turning_unstable():
+    """The right values are a network's, whose bracket is 1.5e-5 wide."""
+    market = {"mu": -0.14, "sigma": 0.3, "r": 0.02, "mu_reversion": 0.5, "mu_long_run": -0.13, "mu_response": -0.15}
+    saver = {"kind": "retirement", "gamma": -1.5, "leisure": 1.5, "beta": 0.04, "T": 43, "lifetime": 75}
+    problem = Problem(**market, **saver)
+    points = solve(problem).evaluate(0, [1.0, 10.0, 30.0])
+    right = replace(points, value=np.array([-2.72908798, -1.82059212, -0.94842463]))
+    assert value_errors(problem, points, right).max() < 1e-5

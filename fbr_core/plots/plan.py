@@ -100,7 +100,7 @@ def _holdings(axis: Axes, cases: list[_Case]) -> None:
             axis, case.points, case.points.holding, color=case.colour, label="all stocks" * (case is cases[0])
         )
         if case.points.hedge is not None:
-            label = "of which drift hedge" * (case is cases[0])
+            label = "hedge against the drift" * (case is cases[0])
             _against_wealth(axis, case.points, case.points.hedge, color=case.colour, linestyle="--", label=label)
     names, points = cases[0].solution.problem.market.names, cases[0].points
     title = None

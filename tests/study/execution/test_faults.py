@@ -184,6 +184,7 @@ class FlakyProxy(BaseHTTPRequestHandler):
         pass
 
 
+@pytest.mark.slow
 def test_records_reach_a_remote_server_that_was_down_and_then_failed(tmp_path):
     space, folder = write_space(tmp_path / "s.yaml", trials=2, parameters=RANGE), tmp_path / "runs/s"
     port, upstream = free_port(), free_port()
@@ -208,6 +209,7 @@ def test_records_reach_a_remote_server_that_was_down_and_then_failed(tmp_path):
     assert not (tmp_path / "mlflow.db").exists()
 
 
+@pytest.mark.slow
 def test_trials_share_declared_gpus(tmp_path):
     space, declared = write_space(tmp_path / "s.yaml", trials=2, parameters=RANGE), json.dumps({"GPU": 1, "CPU": 2})
     command = search(space, "--gpus-per-trial", 0.5, cwd=tmp_path, env={"RAY_OVERRIDE_RESOURCES": declared}).finish()

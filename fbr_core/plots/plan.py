@@ -112,9 +112,10 @@ def _holdings(axis: Axes, cases: list[_Case]) -> None:
             )
         title = f"{len(largest)} largest of {len(names)}" if len(largest) < len(names) else None
     if len(labelled := axis.get_legend_handles_labels()[0]) > 1:
-        axis.legend(
-            fontsize=FONT - 2, title=title, title_fontsize=FONT - 2, framealpha=0.7, ncols=1 + (len(labelled) > 4)
-        )
+        # The legend gets a strip of its own above the lines.
+        (low, high), columns = axis.get_ylim(), 2 + (points.hedge is None)
+        axis.set_ylim(top=high + 0.15 * (high - min(low, 0)) * (-(-len(labelled) // columns) + bool(title)))
+        axis.legend(loc="upper left", ncols=columns, fontsize=FONT - 2, title=title, title_fontsize=FONT - 2)
 
 
 def _outlook(chance: Axes, fan: Axes, case: _Case, alone: bool) -> None:

@@ -1,6 +1,6 @@
 """Finite differences with a moving drift, where one number k can stand for m.
 
-With one stock, k = m. When every Sharpe ratio is equally uncertain, only k = |m| matters, which is a Bessel process.
+With one reverting stock, k = m. When every Sharpe ratio is equally uncertain, only k = |m| matters: a Bessel process.
 The premium p = v - e is solved on two grids, the second twice as fine in every way, and extrapolated.
 """
 
@@ -22,9 +22,9 @@ from fbr_core.reference.complementarity import clustered_grid, time_levels
 from fbr_core.reference.tricubic import read_table
 from fbr_core.solution import Solution
 
-# The coarser grid's nodes in z and in k, for the default `reference.fd_nodes`. A boundary runs further across k where
-# the drift reverts, and further still where G[g] depends on k.
-NODES = {"learning": (500, 40), "reversion": (450, 64), "across": (320, 110)}
+# The coarser grid's nodes in z and in k, for the default `reference.fd_nodes`. A boundary runs furthest across k where
+# G[g] depends on k.
+NODES = {"learning": (380, 72), "reversion": (450, 64), "across": (320, 110)}
 SCOUT_NODES, SCOUT_LEVELS = (200, 24), 40
 # Time levels that are kept, for the default `reference.fd_steps`. The finer grid takes two steps for each.
 LEVELS = 150
@@ -32,7 +32,7 @@ DEVIATIONS = 6.0
 # A second attempt has so many times the nodes in z and in k, and so many times the steps. Time must keep pace with z,
 # or the scheme turns unstable where k = 0.
 FINER_IN_Z, FINER_IN_K = (3, 0.7, 3), (1, 3.5, 2)
-REFINE_ABOVE, WARN_ABOVE = 5e-6, 1e-4
+REFINE_ABOVE, WARN_ABOVE = 1e-5, 1e-4
 
 
 def has_grid(problem: Problem) -> bool:
@@ -63,7 +63,7 @@ class DriftGrid(Solution):
                 f"no grid can follow {problem.stock_count} drifts that each move in their own way; train a network, "
                 "which can, with fbr_core.train"
             )
-        self._fineness, self._radial = fineness, len(self.dual.drift.start) > 1
+        self._fineness, self._radial = fineness, isinstance(self.dual.drift, Learning)
         self._elsewhere: list[Self] = []
         self._centre = self.dual.drift.start if centre is None else centre
         self._find_ranges(self._centre)
@@ -140,7 +140,7 @@ class DriftGrid(Solution):
         width = max(np.ptp(centres) / (2 * len(self._centres) ** 2), min(layer, 1 / (1 + abs(dual.kappa))), layer / 8)
         in_z, in_k = (
             max(int(count * in_space**0.5), 10)
-            for count in NODES["across" if across else "learning" if isinstance(dual.drift, Learning) else "reversion"]
+            for count in NODES["across" if across else "learning" if self._radial else "reversion"]
         )
         levels, centres = max(int(LEVELS * in_time), 4), np.clip(centres, low, high)
 

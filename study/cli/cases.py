@@ -1,6 +1,7 @@
 """What `fbr solve` and `fbr plot` answer from: one solution, or one for each value of `--vary`."""
 
 import json
+import re
 import shlex
 from dataclasses import dataclass
 from pathlib import Path
@@ -68,11 +69,21 @@ def _variations(vary: list[str] | None, changes: dict[str, Any]) -> list[dict[st
     return [{key: value} for value in values]
 
 
+def _as_typed(value: Any) -> str:
+    if not isinstance(value, list):
+        return str(value)
+    items = (
+        json.dumps(item) if isinstance(item, str) and not re.fullmatch(r"[\w.+%-]+", item) else _as_typed(item)
+        for item in value
+    )
+    return f"[{', '.join(items)}]"
+
+
 def _needs_a_network(problem: Path | None, changes: dict[str, Any], wealth: list[float] | None) -> InputError:
     words = ["fbr", "train", *(["--problem", str(problem)] if problem else [])]
     for key, value in changes.items():
-        words += ["--set", f"{key}={json.dumps(value) if isinstance(value, list) else value}"]
-    words += [word for amount in wealth or [] for word in ("--wealth", repr(amount))]
+        words += ["--set", f"{key}={_as_typed(value)}"]
+    words += [word for amount in wealth or [] for word in ("--wealth", repr(amount).removesuffix(".0"))]
     return InputError(
         "no grid can follow several drifts that each move in their own way, but a network can. Run "
         f"`{shlex.join(words)} --output model.safetensors`, and then ask again with `--model model.safetensors`"

@@ -18,7 +18,7 @@ def test_the_known_answers_with_learning(name):
 
 @pytest.mark.parametrize(("name", "disputed"), [("revert", 0), ("retire_revert", 1)])
 def test_the_known_answers_with_mean_reversion(name, disputed):
-    """At one point each, next to a boundary, the grid and the network agree with each other and not with the row."""
+    """At one point each, the grid and the network agree with each other and not with the row."""
     problem, right = known(name)
     points, sure = solve(problem).evaluate(0, right.wealth), np.arange(4) != disputed
     errors, misheld = value_errors(problem, points, right), np.abs(points.holding / right.holdings[:, 0] - 1)
@@ -79,3 +79,11 @@ def test_a_long_horizon_with_a_drift_that_crosses_r_is_refined_without_turning_u
     points = solve(problem).evaluate(0, [1.0, 10.0, 30.0])
     right = replace(points, value=np.array([-2.72908798, -1.82059212, -0.94842463]))
     assert value_errors(problem, points, right).max() < 1e-5
+
+
+def test_an_estimate_below_r_mirrors_one_above_and_at_r_nothing_is_held():
+    problem = known("retire_learn")[0]
+    drifts = problem.r + np.array([[0.03], [-0.03], [0.0]])
+    points = solve(problem, settings=COARSE).evaluate(10, 20, drift=drifts)
+    assert points.value[0] == pytest.approx(points.value[1]) and points.value[0] > points.value[2]
+    assert points.holding[0] > 1 and points.holding[1:] == pytest.approx([-points.holding[0], 0])

@@ -20,6 +20,13 @@ from fbr_core.compiled import compiled
 # Above this, Mish is the identity to double precision, and exp() squared would overflow single precision.
 MISH_CAP = 20.0
 NARROW = 64
+# Torch's matrix library leaves AVX-512 unused on AMD's processors, and oneDNN, which torch also ships, does not. Its
+# operator is private, so it may be missing.
+_ONEDNN = (
+    getattr(torch.ops.mkldnn, "_linear_pointwise", None)
+    if torch.backends.cpu.get_cpu_capability() == "AVX512"
+    else None
+)
 
 _inline = register_jitable(fastmath={"contract"}, error_model="numpy", inline="always")
 _compile = compiled(fastmath={"contract"}, error_model="numpy")
@@ -128,6 +135,12 @@ def _rows(jets: Tensor) -> Any:
     return jets.numpy().reshape(len(jets), -1)
 
 
+def _wide_product(left: Tensor, right: Tensor) -> Tensor:
+    if _ONEDNN is None or left.dtype != torch.float32 or min(right.shape) <= NARROW:
+        return left @ right
+    return _ONEDNN(left, right.T, None, "none", [], "")
+
+
 def _padded(jets: Tensor) -> list[Any]:
     return [*jets.unbind(), 0.0, 0.0][:3] if len(jets) <= 3 else [jets[0], jets[1:-1], jets[-1]]
 
@@ -176,11 +189,20 @@ class Kernels:
 
     def product(self, jets: Tensor, matrix: Tensor) -> Tensor:
         """jets @ matrix. For narrow layers, NumPy's library is up to twice as fast as torch's."""
-        if not self._fused(jets) or max(matrix.shape) > NARROW:
+        if not self._fused(jets):
             return jets @ matrix
+        if max(matrix.shape) > NARROW:
+            return _wide_product(jets.flatten(0, 1), matrix).unflatten(0, jets.shape[:2])
         with np.errstate(all="ignore"):
             flat = jets.numpy().reshape(-1, len(matrix)) @ matrix.numpy()
         return torch.from_numpy(flat.reshape(*jets.shape[:-1], matrix.shape[1]))
+
+    def add_products(self, left: Tensor, right: Tensor, out: Tensor) -> None:
+        """out += left^T right"""
+        if self._fused(out) and min(out.shape) > NARROW and len(left) > 256:
+            out += _wide_product(left.T, right)
+        else:
+            out.addmm_(left.T, right)
 
     def outer_sums(self, left: Tensor, right: Tensor, out: Tensor) -> None:
         """out[point, i, j] = sum over the streams of left[stream, point, i] right[stream, point, j]."""

@@ -79,7 +79,7 @@ class Network:
     def add_gradient(self, layers: Layers, tape: Tape, seed: Tensor, total: Layers) -> None:
         """Add the gradient of sum(seed * output) to `total`."""
         for (weight, bias), (inputs, adjoint) in zip(reversed(total), self._backward(layers, tape, seed), strict=True):
-            weight.addmm_(inputs.flatten(0, 1).T, adjoint.flatten(0, 1))
+            self.kernels.add_products(inputs.flatten(0, 1), adjoint.flatten(0, 1), weight)
             bias += adjoint[0].sum(dim=0)
 
     def jacobian(self, layers: Layers, tape: Tape, seed: Tensor, out: Tensor) -> None:

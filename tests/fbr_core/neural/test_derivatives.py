@@ -114,3 +114,10 @@ def test_a_retirement_models_operator_is_that_of_its_gap(form):
     slope, curvature = (w(0, 1) - w(0, -1)) / (2 * step), (w(0, 1) - 2 * w(0, 0) + w(0, -1)) / step**2
     operator = (w(1, 0) - w(-1, 0)) / (2 * step) - curvature + dual.kappa * slope + dual.rho * w(0, 0) + dual.source(z)
     assert model.inequality(tau, z)[0] == pytest.approx(operator, abs=1e-5)
+
+
+def test_wide_single_precision_layers_give_the_gradient_of_the_torch_kernels():
+    changes = {"network.depth": 3, "sampling.interior": 300, "sampling.initial": 40, "sampling.lateral": 20}
+    trainers = (Trainer(resolve("paper", changes | {"network.kernels": one}), 0) for one in ("compiled", "torch"))
+    fused, plain = (gradient(one._blocks, one.network, one.parameters) for one in trainers)
+    assert (fused - plain).norm() < 1e-4 * plain.norm()

@@ -67,14 +67,15 @@ class Meter:
         self._start = self._last_line = time.monotonic()
         self._done_at_start: float | None = None
 
-    def update(self, done: float, total: float, note: str = "") -> None:
+    def update(self, done: float, total: float, note: str = "", carried: float = 0.0) -> None:
+        """`carried` is the part of `done` that came from checkpoints since the first update, and so took no time."""
         now = time.monotonic()
         if self._done_at_start is None:
             self._done_at_start, self._start = done, now
         text = f"{int(done)}/{int(total)}"
         # The very first progress is mostly start-up, and says little about the pace.
-        if self._done_at_start + min(2, total / 30) <= done < total:
-            text += f", about {duration((now - self._start) * (total - done) / (done - self._done_at_start))} left"
+        if done < total and (made := done - carried - self._done_at_start) >= min(2, total / 30):
+            text += f", about {duration((now - self._start) * (total - done) / made)} left"
         text += f", {note}" if note else ""
         if self._bar and self._task is not None:
             self._bar.update(self._task, completed=done, total=total, note=text)

@@ -54,6 +54,7 @@ class Update:
     result: SeedResult | None = None
     detail: dict[str, Any] | None = None
     model: bytes | None = None
+    share_resumed: float = 0.0
 
 
 class SeedRun:
@@ -110,7 +111,12 @@ class SeedRun:
                 if time.monotonic() > begun + seconds:
                     header = {"curves": self._curves, "late": self._late, "seconds": self._seconds}
                     checkpoint = pack("checkpoint", CHECKPOINT_FORMAT, header, trainer.state())
-                    return Update(trainer.steps / budget, checkpoint, detail={"curves": self._curves})
+                    return Update(
+                        trainer.steps / budget,
+                        checkpoint,
+                        detail={"curves": self._curves},
+                        share_resumed=self._resumed_from / budget,
+                    )
             self._record_curves()
             return self._scored()
         except (SolverError, InputError) as error:

@@ -34,7 +34,7 @@ DEFAULT_CHECKPOINT_SECONDS = 30.0
 ROUND_TRIALS = 50
 
 # Takes the runs done, the runs in all, and a note.
-Progress = Callable[[float, float, str], None]
+Progress = Callable[[float, float, str, float], None]
 
 
 class Envelope:
@@ -119,6 +119,7 @@ class ScheduleSearcher(Searcher):
         self._store, self._schedule, self._references, self._update = store, schedule, references, show
         self._active: dict[str, tuple[Key, Envelope]] = {}
         self._shares: dict[str, float] = {}
+        self._carried = 0.0
         self._warnings: set[str] = set()
         self.left_in_round = 0
         self._seconds = float(os.environ.get("FBR_CHECKPOINT_SECONDS", DEFAULT_CHECKPOINT_SECONDS))
@@ -127,7 +128,7 @@ class ScheduleSearcher(Searcher):
     def _show(self) -> None:
         best = self._schedule.best_score
         note = f"best {in_words(self._store.plan.space.objective)} {100 * best:.2g} %" if best < float("inf") else ""
-        self._update(self._schedule.done + sum(self._shares.values()), self._store.plan.run_count, note)
+        self._update(self._schedule.done + sum(self._shares.values()), self._store.plan.run_count, note, self._carried)
 
     @_keeping_errors
     def suggest(self, trial_id: str) -> Any:
@@ -156,6 +157,7 @@ class ScheduleSearcher(Searcher):
             # The checkpoint comes first, so that no point which MLflow has is ever computed again.
             write_atomically(self._store.checkpoint_path(*key), update.checkpoint)
             self._schedule.advanced(key, update.detail["curves"])
+            self._carried += update.share_resumed * (trial_id not in self._shares)
             self._shares[trial_id] = update.share_done
             self._show()
         else:

@@ -1,5 +1,5 @@
 description: Which weights on the three FBR terms work best, and do they beat plain DGM?
-trials: 16
+trials: 10  # what fits in ten minutes on two slow cores; a larger --trials extends the search
 seeds: 3
 
 set:

@@ -56,10 +56,11 @@ class GaussNewton:
             gram.diagonal().clone(),
             max(float(self.state["damping"]), self._options.least_damping * loss),
         )
+        downhill = -(residuals[live] @ matrix)
         for _ in range(DAMPING_TRIES):
             gram.diagonal().copy_(diagonal + damping)
             if (factor := self._network.kernels.cholesky(gram)) is not None:
-                step = _solve(factor, -(residuals[live] @ matrix))
+                step = _solve(factor, downhill)
                 if self._options.acceleration:
                     probed = residual_vector(blocks, self._network, parameters + PROBE * step)
                     bend = ((probed - residuals)[live] / PROBE - matrix @ step) / PROBE

@@ -3,12 +3,13 @@
 import base64
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import jinja2
 
 from fbr_core.files import write_atomically
 from fbr_core.plots.drawing import Picture, render
-from study.report import tables, verdict
+from study.report import published, tables, verdict
 from study.report.comparison_tables import comparison_table, late_table, overview_table
 from study.report.findings import Findings
 from study.report.formats import Table, to_csv, to_latex
@@ -51,6 +52,17 @@ class _Files:
                 path.unlink()
 
 
+def _spelled(changes: dict[str, Any]) -> str:
+    """A long list is only counted; settings.yaml has it."""
+
+    def spell(value: Any) -> str:
+        if not isinstance(value, list | tuple):
+            return str(value)
+        return f"{len(value)} values" if len(value) > 6 else ", ".join(map(str, value)) or "none"
+
+    return "; ".join(f"{key} = {spell(value)}" for key, value in changes.items())
+
+
 def write_report(store: Store) -> Findings:
     add_missing_measures(store)
     findings, plan, files = Findings(store), store.plan, _Files(store.folder)
@@ -73,14 +85,17 @@ def write_report(store: Store) -> Findings:
             ),
             [],
         ),
-        "Beside the paper": (files.tables(*paper_tables), files.pictures(model_pictures(findings))),
+        "Beside the paper" if published.applies(plan.base) else "The models": (
+            files.tables(*paper_tables),
+            files.pictures(model_pictures(findings)),
+        ),
         "The search": ([], files.pictures(search_pictures(findings))),
     }
     files.remove_outdated()
     templates = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
     page = templates.get_template("report.html.jinja").render(
         plan=plan,
-        changes={one.recipe: plan.space.changes(one.recipe) | plan.overrides for one in store.configurations},
+        changes={one.recipe: _spelled(plan.space.changes(one.recipe) | plan.overrides) for one in store.configurations},
         headlines=verdict.paragraphs(findings),
         sections=sections,
         lost=[result for result in store.results.values() if result.status != "ok"][:50],

@@ -60,6 +60,8 @@ def _history(findings: Findings, searched: list[Standing]) -> Picture:
         axis.set_xlabel(key)
         if parameter.type == "log":
             axis.set_xscale("log")
+        elif parameter.type == "integer":
+            axis.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     fixed = sorted((one for one in findings.ranking if one.configuration.name), key=lambda one: one.configuration.trial)
     for axis in (history, *others):
         for one, colour in zip(fixed, COLOURS, strict=False):

@@ -40,13 +40,13 @@ def training_step() -> Iterator[Row]:
 
     # A step needs three products a hidden-to-hidden layer, for every stream of every point. Here they run in cache.
     rows = sum(block.inputs.shape[0] * len(block) for block in blocks)
-    x, out, weight, total = torch.randn(1536, 128), torch.empty(1536, 128), torch.randn(128, 128), torch.empty(128, 128)
+    x, weight, total = torch.randn(3, 512, 128), torch.randn(128, 128), torch.zeros(128, 128)
+    kernels = trainer.network.kernels
 
     def products() -> None:
-        for _ in range(round(7 * rows / len(x))):
-            torch.mm(x, weight, out=out)
-            torch.mm(x, weight.T, out=out)
-            torch.mm(x.T, out, out=total)
+        for _ in range(round(7 * rows / 1536)):
+            kernels.product(x, weight)
+            kernels.add_products(x.flatten(0, 1), kernels.product(x, weight.T).flatten(0, 1), total)
 
     ours, plain, nested, bound = best_times(trainer.step, unfused.step, nested_step, products)
     yield (

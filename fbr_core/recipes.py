@@ -59,7 +59,7 @@ WITH_MOVING_DRIFT: dict[str, dict[str, Any]] = {
         "optimiser.steps": 450,
         "optimiser.least_damping": 0.01,
         "optimiser.tolerance": 0.0,
-        "optimiser.bracket": 2e-5,
+        "optimiser.bracket": 1e-5,
     },
 }
 

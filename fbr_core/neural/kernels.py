@@ -20,7 +20,7 @@ from fbr_core.compiled import compiled
 # Above this, Mish is the identity to double precision, and exp() squared would overflow single precision.
 MISH_CAP = 20.0
 NARROW = 64
-# Torch's matrix library leaves AVX-512 unused on AMD's processors, and oneDNN, which torch also ships, does not. Its
+# On an AMD processor with AVX-512, oneDNN, which torch ships, multiplies twice as fast as torch's usual library. Its
 # operator is private, so it may be missing.
 _ONEDNN = (
     getattr(torch.ops.mkldnn, "_linear_pointwise", None)

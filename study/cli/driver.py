@@ -9,6 +9,7 @@ from typing import Any
 
 from fbr_core.errors import InputError, SolverError
 from study.cli.estimate import describe_time
+from study.cli.interrupts import end_on_ctrl_c
 from study.cli.terminal import progress, say
 from study.execution.cluster import connect
 from study.search.plan import Plan
@@ -58,9 +59,18 @@ def _work(store: Store, schedule: Schedule, tracker: Tracker, address: str | Non
 
 
 def run_study(
-    plan: Plan, command: dict[str, Any], folder: Path, address: str | None, tracking_uri: str, gpus: float | None
+    plan: Plan,
+    command: dict[str, Any],
+    folder: Path,
+    address: str | None,
+    tracking_uri: str,
+    gpus: float | None,
+    owns_process: bool = False,
 ) -> None:
-    """Run, resume or extend. Raises `SolverError` at the end if no seed gave a model."""
+    """Run, resume or extend. Raises `SolverError` at the end if no seed gave a model.
+
+    With `owns_process`, Ctrl-C ends the process. Otherwise the calling program gets its `KeyboardInterrupt`.
+    """
     warnings.simplefilter("ignore")  # Ray, Optuna and MLflow warn of their own future.
     with hold(folder):
         store = Store.for_plan(folder, plan, masked(tracking_uri), command)
@@ -68,6 +78,8 @@ def run_study(
         size = f"{store.plan.trials} configurations x {store.plan.seeds} seeds"
         say(f"Study {plan.name}: {size}, recipe {plan.space.recipe}.")
         tracker = Tracker(store, tracking_uri)
+        if owns_process:
+            end_on_ctrl_c(tracker.close)
         schedule = Schedule(store, tracker.send)
         with closing(tracker):
             if not schedule.finished or _unchecked(store):

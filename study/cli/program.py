@@ -49,6 +49,7 @@ def _options(
 
 
 def main(arguments: list[str] | None = None) -> None:
+    owns_process = arguments is None
     if arguments is None:
         hide_secrets()
         arguments = sys.argv[1:]
@@ -58,7 +59,7 @@ def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A console may lack a character of some name.
     try:
-        app(arguments, prog_name="fbr")
+        app(arguments, prog_name="fbr", obj={"owns_process": owns_process})
     except (InputError, SolverError) as error:
         say(f"error: {error}")
         sys.exit(2 if isinstance(error, InputError) else 1)

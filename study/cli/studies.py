@@ -13,6 +13,7 @@ from fbr_core.errors import InputError
 from fbr_core.files import local_path
 from search_spaces.loader import load_space, shipped
 from study.cli.arguments import HIDDEN_URI
+from study.cli.interrupts import INTERRUPTED
 from study.cli.options import SetOption, read_assignments
 from study.cli.terminal import print_table, say
 from study.execution.environment import usable_cores
@@ -60,6 +61,7 @@ def _plan(name: str, command: dict[str, Any], folder: Path, *options: Any) -> Pl
 
 
 def search(
+    context: typer.Context,
     name: Annotated[str | None, typer.Argument(help="A shipped search space, or a YAML path.")] = None,
     trials: Annotated[int | None, typer.Option(help="The study's total number of configurations.")] = None,
     seeds: Annotated[int | None, typer.Option(help="Seeds for each configuration.")] = None,
@@ -95,10 +97,11 @@ def search(
         return
     from study.cli.driver import run_study
 
+    owns_process = context.ensure_object(dict).get("owns_process", False)
     try:
-        run_study(plan, command, folder, address, uri, gpus)
+        run_study(plan, command, folder, address, uri, gpus, owns_process)
     except KeyboardInterrupt:
-        say("Interrupted. Finished runs are kept, and the same command resumes the study.")
+        say(INTERRUPTED)
         raise typer.Exit(130) from None
 
 

@@ -18,6 +18,8 @@ import psutil
 
 # Ray starts most of its processes in its first moments, so those are watched closely.
 START_SECONDS = 30
+# Inherited by all that the driver starts. It finds those that were born after the last look, and are orphans by now.
+MARK = "FBR_SCRATCH"
 
 
 @contextmanager
@@ -28,7 +30,15 @@ def tended_scratch() -> Iterator[Path]:
     scratch = tempfile.mkdtemp(prefix="fbr-", dir=short)
     command = [sys.executable, "-P", __file__, str(os.getpid()), scratch]
     with subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True):
-        yield Path(scratch)
+        os.environ[MARK] = scratch
+        try:
+            yield Path(scratch)
+        finally:
+            del os.environ[MARK]
+
+
+def _marked(scratch: str) -> set[psutil.Process]:
+    return {one for one in psutil.process_iter(["environ"]) if (one.info["environ"] or {}).get(MARK) == scratch}
 
 
 def _tend(driver_id: int, scratch: str) -> None:
@@ -48,6 +58,7 @@ def _tend(driver_id: int, scratch: str) -> None:
             started = {one for one in started if one.is_running()} | set(driver.children(recursive=True)) - earlier
             if last_look:
                 break
+    started |= _marked(scratch)
     for process in started:
         with suppress(psutil.Error):
             process.kill()

@@ -88,9 +88,11 @@ class Tracker:
         """Let the record under way arrive, and send no more. Ctrl-C leaves no run open."""
         self._closed = True
         self._wake.set()
-        if self._sending.acquire(timeout=5) and self._runs:
-            with suppress(Exception):  # The next command closes them.
-                self._runs.close_open_runs()
+        if self._sending.acquire(timeout=5):
+            if self._runs:
+                with suppress(Exception):  # The next command closes them.
+                    self._runs.close_open_runs()
+            self._sending.release()
 
     def _skip(self, what: str, error: Exception) -> None:
         if what not in self._said:
@@ -108,6 +110,8 @@ class Tracker:
                 self._wake.clear()
                 while self._queue and not self._closed:
                     with self._sending:
+                        if self._closed:
+                            return
                         self._queue[0](self._runs)
                     self._queue.popleft()
                     tries, self._failing, self._last_success = 0, False, time.monotonic()

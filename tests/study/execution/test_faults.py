@@ -67,6 +67,7 @@ def test_a_killed_or_interrupted_driver_resumes_and_keeps_out_a_second(tmp_path,
     assert "same command resumes" in second.finish(130).err and "Traceback" not in second.err
     finished = result_files(folder) | finished
     assert len(finished) < 8
+    assert "RUNNING" not in {run.info.status for run in mlflow_runs(folder, sqlite_uri(tmp_path / "mlflow.db"))}
 
     search(space, cwd=tmp_path).finish()
     assert finished.items() <= result_files(folder).items()

@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from filelock import FileLock
-from mlflow import MlflowClient
+from mlflow import MlflowClient, MlflowException
 
 from search_spaces.space import MEASURES
 from study.storage.store import Store
@@ -14,15 +14,36 @@ from study.tracking.uri import sqlite_file, sqlite_uri
 
 VIEW = "fbr-errors"
 VIEW_TAG = f"mlflow.sharedViewState.{VIEW}"
+# A seed gets this tag when it ends. Sorted among the means of configurations, a lucky seed would come first.
+NO_FINISHED_SEEDS = "tags.status IS NULL"
+# MLflow prints every digit, and a narrower column would cut off the exponent of a small error.
+COLUMN_WIDTH = 175
 
 
-def view(objective: str) -> str:
-    """The error columns, best first, as MLflow's own Share button would store them."""
-    columns = [
-        f"metrics.`{name}`" for name in dict.fromkeys([objective, *(one for one in MEASURES if one != "bracket_width")])
-    ]
-    tags = ["tags.`seeds_ok`", "tags.`method`"]
-    return json.dumps({"orderByKey": columns[0], "orderByAsc": True, "selectedColumns": [*columns, *tags]})
+def _usable_filter(client: MlflowClient, experiment: str) -> str:
+    try:
+        client.search_runs([experiment], NO_FINISHED_SEEDS, max_results=1)
+    except MlflowException as error:
+        if error.get_http_status_code() != 400:
+            raise
+        return ""  # An older server does not know IS NULL.
+    return NO_FINISHED_SEEDS
+
+
+def store_view(client: MlflowClient, experiment: str, objective: str) -> None:
+    """The error columns, the objective leading and best first, as MLflow's own Share button would store them."""
+    measures = dict.fromkeys([objective, *(one for one in MEASURES if one != "bracket_width")])
+    columns = [*(f"metrics.`{name}`" for name in measures), "tags.`seeds_ok`", "tags.`method`"]
+    view = {
+        "searchFilter": _usable_filter(client, experiment),
+        "orderByKey": columns[0],
+        "orderByAsc": True,
+        "selectedColumns": columns,
+        "columnOrder": columns,
+        "columnWidths": dict.fromkeys(columns, COLUMN_WIDTH),
+    }
+    if client.get_experiment(experiment).tags.get(VIEW_TAG) != json.dumps(view):
+        client.set_experiment_tag(experiment, VIEW_TAG, json.dumps(view))
 
 
 def _open(client: MlflowClient, store: Store, artifacts: Path | None) -> str:
@@ -36,14 +57,14 @@ def _open(client: MlflowClient, store: Store, artifacts: Path | None) -> str:
             client.rename_experiment(number, f"{name} (deleted, {time.strftime('%Y-%m-%d')}, no. {number})")
         finally:
             client.delete_experiment(number)
-    wanted = view(store.plan.space.objective)
     if experiment is None:
         note = f"{store.plan.space.description} The report is an artifact of the run of trial 0."
         tags = {"mlflow.experimentKind": "custom_model_development", "mlflow.note.content": note.strip()}
-        return client.create_experiment(name, artifacts.as_uri() if artifacts else None, tags | {VIEW_TAG: wanted})
-    if experiment.tags.get(VIEW_TAG) != wanted:
-        client.set_experiment_tag(experiment.experiment_id, VIEW_TAG, wanted)
-    return experiment.experiment_id
+        number = client.create_experiment(name, artifacts.as_uri() if artifacts else None, tags)
+    else:
+        number = experiment.experiment_id
+    store_view(client, number, store.plan.space.objective)
+    return number
 
 
 def connect(store: Store, uri: str) -> tuple[MlflowClient, str]:

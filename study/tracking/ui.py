@@ -31,7 +31,7 @@ START_SECONDS = 120
 def _page(uri: str, store: Store | None) -> str:
     from mlflow import MlflowClient
 
-    from study.tracking.experiment import VIEW, VIEW_TAG, view
+    from study.tracking.experiment import VIEW, VIEW_TAG, store_view
 
     try:
         client = MlflowClient(uri)
@@ -51,8 +51,7 @@ def _page(uri: str, store: Store | None) -> str:
             # An earlier release stored no view, and a server that is only read may refuse one.
             with suppress(Exception):
                 if VIEW_TAG not in experiment.tags:
-                    objective = store.plan.space.objective if store else "value_error"
-                    client.set_experiment_tag(experiment.experiment_id, VIEW_TAG, view(objective))
+                    store_view(client, experiment.experiment_id, store.plan.space.objective if store else "value_error")
                 page += f"&viewStateShareKey={VIEW}"
             return page
     raise InputError(f"{masked(uri)} holds no runs of this study; repeat its `fbr search` command to send them")

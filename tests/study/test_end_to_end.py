@@ -166,10 +166,11 @@ def test_the_report_and_the_mlflow_ui_in_a_browser(study, tmp_path):
         url = server.until(lambda: server.out.strip())
         assert url.startswith("http://127.0.0.1:")
         page.goto(url)
-        expect(page.locator('.ag-row [col-id*="curvature_error"]').first).to_be_visible(timeout=90_000)
+        for measure in ("value_error", "curvature_error"):
+            expect(page.locator(f'.ag-row [col-id="metrics.`{measure}`"]').first).to_be_in_viewport(timeout=90_000)
         ranked = [row["Configuration"] for row in rows(study.folder, "tables/ranking.csv")]
-        first = page.locator('.ag-row[row-index="0"] a').first.inner_text()
-        assert first.startswith(ranked[0])
+        listed = [page.locator(f'.ag-row[row-index="{i}"] a').first.inner_text() for i in range(4)]
+        assert all(name.startswith(label) and "seed" not in name for name, label in zip(listed, ranked, strict=False))
         for name in ("dgm", "fbr"):
             index = page.locator(".ag-row", has=page.get_by_role("link", name=name, exact=True)).get_attribute(
                 "row-index"

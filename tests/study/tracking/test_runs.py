@@ -1,5 +1,6 @@
 """MLflow as people keep it. The study's folder is the record, so a repeated command heals each of these."""
 
+import json
 import logging
 import shutil
 import socket
@@ -7,12 +8,13 @@ import sys
 from pathlib import Path
 
 import pytest
-from mlflow import MlflowClient
+from mlflow import MlflowClient, MlflowException
 from mlflow.tracking._tracking_service import utils
 
 from study.search.records import SeedResult
 from study.search.schedule import Schedule
 from study.storage.store import Store
+from study.tracking.experiment import VIEW_TAG
 from study.tracking.tracker import Tracker
 from study.tracking.ui import choose_port
 from study.tracking.uri import DATABASES, SERVICES, sqlite_uri, uri_of_study
@@ -136,6 +138,37 @@ def test_curves_grow_and_a_restart_doubles_no_point(project):
     drive(store, lambda one, seed: 0.01)
     assert send(store, uri)["0/0"].info.run_id == seed.info.run_id
     assert sorted(point.step for point in client.get_metric_history(seed.info.run_id, "loss/total")) == [1, 2, 3]
+
+
+def listed_by_the_view(store, client):
+    experiment = client.get_experiment_by_name(store.plan.name)
+    runs = client.search_runs([experiment.experiment_id], json.loads(experiment.tags[VIEW_TAG])["searchFilter"])
+    return sorted(run.data.tags["fbr.key"] for run in runs)
+
+
+def test_the_view_lists_configurations_and_the_seeds_that_still_train(project):
+    store, uri, client = project
+    tracker = Tracker(store, uri)
+    schedule = Schedule(store, tracker.send)
+    schedule.finish(SeedResult(*schedule.start_next(), "ok", 0.01, steps=3), {"curves": []}, b"model")
+    schedule.advanced(schedule.start_next(), [])
+    assert tracker.finish()
+    tracker.close()
+    assert listed_by_the_view(store, client) == ["0", "0/1"]
+
+
+def test_a_server_too_old_for_the_views_filter_lists_every_run(project, monkeypatch):
+    store, uri, client = finished(project)
+    search_runs = MlflowClient.search_runs
+
+    def old(self, experiments, query, **options):
+        if "IS NULL" in query:
+            raise MlflowException.invalid_parameter_value("Invalid clause(s) in filter string")
+        return search_runs(self, experiments, query, **options)
+
+    monkeypatch.setattr(MlflowClient, "search_runs", old)
+    send(store, uri)
+    assert listed_by_the_view(store, client) == KEYS
 
 
 def test_the_schemes_are_mlflows_own():

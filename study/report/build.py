@@ -10,7 +10,7 @@ import jinja2
 from fbr_core.files import write_atomically
 from fbr_core.plots.drawing import Picture, render
 from study.report import published, tables, verdict
-from study.report.comparison_tables import comparison_table, late_table, overview_table
+from study.report.comparison_tables import check_comparison_table, comparison_table, late_table, overview_table
 from study.report.findings import Findings
 from study.report.formats import Table, to_csv, to_latex
 from study.report.model_figures import model_pictures
@@ -76,7 +76,7 @@ def write_report(store: Store) -> Findings:
     )
     sections = {
         "Verdict": (
-            files.tables(comparison_table(findings, findings.measures)),
+            files.tables(comparison_table(findings, findings.measures), check_comparison_table(findings)),
             files.pictures(verdict_pictures(findings)),
         ),
         "Configurations": (

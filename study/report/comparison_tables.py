@@ -5,8 +5,11 @@ from collections.abc import Sequence
 from study.report import published
 from study.report.findings import Findings
 from study.report.formats import Table, summary
+from study.search.check_summary import summarise_checks
 from study.search.records import MEASURE_NAMES
-from study.search.statistics import Ratio, mean_and_margin
+from study.search.statistics import Comparison, Ratio, mean_and_margin, paired_ratio
+
+_PROTOCOLS = {"paper": "as printed", "corrected": "corrected"}
 
 
 def _ratio(ratio: Ratio | None) -> str:
@@ -35,6 +38,36 @@ def comparison_table(findings: Findings, measures: Sequence[str]) -> Table:
     return Table("comparisons", "Comparisons", note, header, rows)
 
 
+def _check_differences(findings: Findings, comparison: Comparison, protocol: str) -> list[list[dict[str, float]]]:
+    """Both sides' differences in each check, for the seeds on which both were checked."""
+    pairs = []
+    for seed in findings.plan.fresh_seeds if comparison.fresh else findings.plan.search_seeds:
+        stored = (findings.store.checks(one.trial, seed) or {} for one in (comparison.subject, comparison.other))
+        sides = [summarise_checks(checks).get(protocol, {}) for checks in stored]
+        if all(sides):
+            pairs.append([{name: one.scalars()["difference"] for name, one in side.items()} for side in sides])
+    return pairs
+
+
+def check_comparison_table(findings: Findings) -> Table:
+    rows = []
+    for one in findings.comparisons:
+        for protocol, described in _PROTOCOLS.items():
+            if pairs := _check_differences(findings, one, protocol):
+                ratios = [
+                    paired_ratio([mine[check] for mine, _ in pairs], [theirs[check] for _, theirs in pairs])
+                    for check in ("wealth", "control")
+                ]
+                names = [findings.label(one.subject), findings.label(one.other)]
+                rows.append([*names, described, str(len(pairs)), *map(_ratio, ratios)])
+    note = (
+        "Ratios of each check's mean absolute difference over paired seeds, with 95 % intervals; below 1 is better. "
+        "A check asks whether a model agrees with itself, not whether it is right."
+    )
+    header = ["Configuration", "Against", "Checks", "Seeds", "Wealth check", "Control check"]
+    return Table("check_comparisons", "Comparisons of the checks", note, header, rows)
+
+
 def _interval(values: Sequence[float | None]) -> str:
     mean, margin = mean_and_margin(values)
     if mean is None:
@@ -50,7 +83,7 @@ def overview_table(findings: Findings) -> Table:
     rows = []
     for market in (one for one in findings.markets if one.has_reference):
         protocol = "corrected" if market.settings.checks.protocol == "corrected" else "paper"
-        described = "corrected" if protocol == "corrected" else "as printed"
+        described = _PROTOCOLS[protocol]
         for one in market.featured:
             errors = [[r.counted(m) for r in one.results] for m in measures]
             checked = [checks[protocol] for checks in one.checks if protocol in checks]

@@ -176,12 +176,15 @@ def in_short(findings: Findings) -> str | None:
     if not tests or max(one.seeds for one in tests) < 2:
         return None
 
-    def where(verdict: str) -> list[str]:
-        found = {m for one in tests for m, ratio in one.ratios.items() if ratio.verdict == verdict}
-        return [word for measure, word in _spoken(findings).items() if measure in found]
+    def where(verdict: str) -> str:
+        last = {m for one in tests for m, ratio in one.ratios.items() if ratio.verdict == verdict}
+        late = {m for one in tests for m, ratio in one.late.items() if ratio.verdict == verdict} - last
+        words = [_listed([word for m, word in _spoken(findings).items() if m in found]) for found in (last, late)]
+        endings = ("", " (averaged over the late steps)")
+        return " and ".join(f"the {some}{ending}" for some, ending in zip(words, endings, strict=True) if some)
 
     helped, hurt = where("better"), where("worse")
     some = " in some of its forms" * (len(tests) > 1)
-    gain = f"FBR improved the {_listed(helped)}{some}" if helped else "FBR gave no gain that stands out from seed noise"
-    loss = f", and{some * (not helped)} it made the {_listed(hurt)} worse" if hurt else ""
+    gain = f"FBR improved {helped}{some}" if helped else "FBR gave no gain in accuracy beyond seed noise"
+    loss = f", and{some * (not helped)} it made {hurt} worse" if hurt else ""
     return f"Verdict, in short: {gain}{loss}. That holds for this recipe only."

@@ -1,9 +1,13 @@
+from dataclasses import asdict
+
 import numpy as np
 
 from fbr_core.checks.errors import reference_profile
+from fbr_core.checks.simulation import Simulation
 from fbr_core.recipes import resolve
 from study.execution.trial import Job, SeedRun
 from study.report import verdict
+from study.report.comparison_tables import check_comparison_table
 from study.report.findings import Findings
 from tests.study.harness import TINY
 from tests.study.synthetic import drive, open_store
@@ -32,6 +36,39 @@ def test_the_verdict_says_what_is_better_by_how_much_and_how_sure(tmp_path, monk
     assert verdict.in_short(findings).startswith(
         "Verdict, in short: FBR improved the curvature, and it made the value worse."
     )
+
+
+def test_the_short_verdict_names_a_gain_that_only_the_late_steps_show(tmp_path, monkeypatch):
+    store = open_store(tmp_path, seeds=3, set=TINY, fixed={"dgm": {}, "fbr": {"set": FBR, "against": "dgm"}})
+    drive(
+        store,
+        lambda one, seed: 0.02 if one.trial else 0.01,
+        curvature_error=lambda error: 0.1,
+        late=lambda error: {"value_error": [error, 0], "curvature_error": [0.11 - error, 0]},
+    )
+    monkeypatch.setattr(Findings, "_feature", lambda self, configuration: None)
+    assert verdict.in_short(Findings(store)).startswith(
+        "Verdict, in short: FBR improved the curvature (averaged over the late steps), and it made the value worse."
+    )
+
+
+def test_checks_are_compared_by_protocol_on_the_seeds_that_both_sides_have(tmp_path, monkeypatch):
+    store = open_store(tmp_path, seeds=3, set=TINY, fixed={"dgm": {}, "fbr": {"set": FBR, "against": "dgm"}})
+    drive(store, lambda one, seed: 0.01)
+
+    def simulated(wealth, control):
+        means, deviations = [[wealth], [control]], [[1.0], [1.0]]
+        return [asdict(Simulation(10, 0, 0, means, deviations, means, deviations))]
+
+    for seed, size in enumerate((0.01, 0.07, 0.2)):
+        store.save_checks(0, seed, {"paper": simulated(size, size), "corrected": simulated(size, size)})
+        corrected = simulated(size, -3 * size) if seed else [{"error": "a path left the domain"}]
+        store.save_checks(1, seed, {"paper": simulated(size, size / 2), "corrected": corrected})
+    monkeypatch.setattr(Findings, "_feature", lambda self, configuration: None)
+    assert check_comparison_table(Findings(store)).rows == [
+        ["fbr", "dgm", "as printed", "3", "1 [1, 1]", "0.5 [0.5, 0.5] better"],
+        ["fbr", "dgm", "corrected", "2", "1 [1, 1]", "3 [3, 3] worse"],
+    ]
 
 
 def test_adams_late_steps_are_measured_across_checkpoints():

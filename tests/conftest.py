@@ -2,6 +2,7 @@ import os
 
 import pytest
 from hypothesis import settings
+from hypothesis.internal.conjecture import providers
 
 from study.tracking.quiet import QUIET_MLFLOW
 
@@ -11,6 +12,8 @@ os.environ.pop("MLFLOW_TRACKING_URI", None)
 
 settings.register_profile("quick", derandomize=True, max_examples=30, deadline=None, database=None)
 settings.load_profile("quick")
+# Hypothesis also draws the constants of whatever source is imported, so that any edit would change the examples.
+providers._get_local_constants = lambda: providers._local_constants
 
 
 @pytest.fixture(scope="session")

@@ -5,12 +5,14 @@
 This is a reconstruction from the short-time law and the perpetual boundary; see docs/method.md.
 """
 
+import warnings
+
 import numpy as np
 
 from fbr_core.arrays import Array, Indices, Mask, chunks
 from fbr_core.compiled import compiled
 from fbr_core.dual import TIME_NODES, DualValue
-from fbr_core.errors import InputError
+from fbr_core.errors import AccuracyWarning, InputError
 from fbr_core.points import Answers
 from fbr_core.problems.problem import Problem
 from fbr_core.reference.called_in_wealth import CalledInWealth
@@ -21,6 +23,8 @@ from fbr_core.solution import Solution
 MISFIT_POWER = 4
 MONTE_CARLO_STEPS = 100
 MONTE_CARLO_BUMP = 0.02
+# So far above the boundary in z, wealth is at its floor.
+MONTE_CARLO_REACH = 50.0
 
 
 class Gca(CalledInWealth):
@@ -112,6 +116,25 @@ class MonteCarloGca(Gca):
         super().__init__(problem, a)
         shocks = np.random.default_rng(0).standard_normal((paths, MONTE_CARLO_STEPS))
         self._walks = np.pad(shocks.cumsum(axis=1), ((0, 0), (1, 0))) / np.sqrt(MONTE_CARLO_STEPS)
+        self._by_integral = Gca(problem, a)
+
+    def _waiting(self, time: Array, wealth: Array) -> Answers:
+        """The paths have a floor of their own, off by their sampling error. No z matches a wealth below it."""
+        tau = self.dual.tau(time)
+        far = self.boundary(tau) + MONTE_CARLO_REACH
+        lost = wealth <= -self._waiting_value(tau, far).slope * np.exp(-far)
+        answers = Answers.empty(len(time))
+        if lost.any():
+            warnings.warn(
+                f"gca's {len(self._walks)} paths are too few to tell wealth {wealth[lost].max():.6g} from the floor, "
+                "so its integral stands in for them there; raise reference.gca_paths",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+            answers.put(lost, self._by_integral._waiting(time[lost], wealth[lost]))
+        if not lost.all():
+            answers.put(~lost, super()._waiting(time[~lost], wealth[~lost]))
+        return answers
 
     def _simulate(self, tau: float, z: float) -> float:
         elapsed, spread = np.linspace(0, tau, MONTE_CARLO_STEPS + 1), np.sqrt(2 * tau)

@@ -41,6 +41,14 @@ def test_a_tree_that_is_too_coarse_says_so():
         solve(Problem(T=30), "btm", settings={"reference.btm_steps": 50}).evaluate(0, 2.25)
 
 
+def test_wealth_within_the_paths_noise_of_the_floor_is_valued_by_the_integral():
+    problem, wealth = random_market(257), [1.005, 2.0]
+    with pytest.warns(AccuracyWarning) as caught:
+        points, integral = (solve(problem, "gca", settings=one).evaluate(0, wealth) for one in (SIMULATED, {}))
+    assert any("500 paths are too few" in str(one.message) for one in caught)
+    assert points.value == pytest.approx(integral.value) and points.stop.tolist() == [False, True]
+
+
 def test_a_method_that_is_right_is_silent():
     with warnings.catch_warnings():
         warnings.simplefilter("error")

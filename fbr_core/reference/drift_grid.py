@@ -5,10 +5,9 @@ The premium p = v - e is solved on two grids, the second twice as fine in every 
 """
 
 import warnings
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fbr_core.arrays import Array, Mask
 from fbr_core.dual import DualValue
@@ -19,33 +18,28 @@ from fbr_core.problems.problem import Problem
 from fbr_core.problems.reach import Reach
 from fbr_core.reference.alternating import AlongZ, Stepper, stencils
 from fbr_core.reference.complementarity import clustered_grid, time_levels
-from fbr_core.reference.tricubic import read_table
+from fbr_core.reference.drift_table import Layer, Table, extrapolated
 from fbr_core.solution import Solution
 
-# The coarser grid's nodes in z and in k, for the default `reference.fd_nodes`. A boundary runs furthest across k where
-# G[g] depends on k.
-NODES = {"learning": (380, 72), "reversion": (450, 64), "across": (320, 110)}
+# The coarser grid's nodes in z and in k, for the default `reference.fd_nodes`, and its steps for each level. A boundary
+# runs furthest across k where G[g] depends on k. There, and with reversion, most of the error beside it is the steps'.
+SIZES = {"learning": (380, 72, 1), "reversion": (450, 64, 2), "across": (380, 110, 2)}
+# A drift that moves fast gets one step a level for so much of its speed times T, up to a limit.
+MOTION_A_STEP, MOST_STRIDE = 10, 6
 SCOUT_NODES, SCOUT_LEVELS = (200, 24), 40
-# Time levels that are kept, for the default `reference.fd_steps`. The finer grid takes two steps for each.
+# Time levels that are kept, for the default `reference.fd_steps`. The finer grid takes twice the steps for each.
 LEVELS = 150
 DEVIATIONS = 6.0
 # A second attempt has so many times the nodes in z and in k, and so many times the steps. Time must keep pace with z,
 # or the scheme turns unstable where k = 0.
-FINER_IN_Z, FINER_IN_K = (3, 0.7, 3), (1, 3.5, 2)
+FINER_IN_Z, FINER_IN_K = (2, 1, 2), (1, 2.5, 1.5)
+# With more nodes the first falls faster than the error, so that asking for them does not cost the second attempt.
 REFINE_ABOVE, WARN_ABOVE = 1e-5, 1e-4
 
 
 def has_grid(problem: Problem) -> bool:
     drift = problem.drift
     return len(drift.start) == 1 or (isinstance(drift, Learning) and np.ptp(drift.prior) <= 1e-9 * drift.prior.max())
-
-
-class _Table(NamedTuple):
-    levels: Array
-    k: Array
-    z: Array
-    premium: Array
-    stopped: NDArray[np.int8]
 
 
 class DriftGrid(Solution):
@@ -121,7 +115,7 @@ class DriftGrid(Solution):
         along[:2, -1] = np.array([-1, 1]) * min(pull[-1], 0) / (k[-1] - k[-2])
         return along, -lam * k * first
 
-    def _solve_twice(self) -> list[_Table]:
+    def _solve_twice(self) -> list[Table]:
         """A scouting pass shows how far the boundaries travel, and where one always stops, which needs no nodes."""
         dual, (in_space, in_time), (low, high) = self.dual, self._fineness, self._z_range
         across, layer = bool(dual.source_factors()[1].any()), min(np.sqrt(2 * dual.L), 1 / np.abs(dual.q).max())
@@ -138,23 +132,22 @@ class DriftGrid(Solution):
         edges = edges[np.abs(edges[:, None] - self._centres).min(axis=1) < 3 + 3 * layer]
         centres = np.quantile(edges, [0.15, 0.5, 0.85]) if len(edges) else self._centres
         width = max(np.ptp(centres) / (2 * len(self._centres) ** 2), min(layer, 1 / (1 + abs(dual.kappa))), layer / 8)
-        in_z, in_k = (
-            max(int(count * in_space**0.5), 10)
-            for count in NODES["across" if across else "learning" if self._radial else "reversion"]
-        )
+        *counts, stride = SIZES["across" if across else "learning" if self._radial else "reversion"]
+        stride = max(stride, min(round(dual.drift.speed * self.problem.T / MOTION_A_STEP), MOST_STRIDE))
+        in_z, in_k = (max(int(count * in_space**0.5), 10) for count in counts)
         levels, centres = max(int(LEVELS * in_time), 4), np.clip(centres, low, high)
 
-        def attempt(more_z: int, more_k: float, more_steps: int) -> list[_Table]:
+        def attempt(more_z: int, more_k: float, more_steps: float, fewer: int) -> list[Table]:
             z = clustered_grid(low, high, centres, width, 2 * more_z * in_z * len(self._centres) + 1)
-            # A finer attempt keeps half the levels, to make room.
-            nodes, fewer = int(more_k * in_k), min(more_steps, 2)
-            kept, stride = max(levels // fewer, 4), fewer * more_steps
-            return [self._solve(z[::2], nodes, kept, stride), self._solve(z, 2 * nodes, kept, 2 * stride)]
+            nodes, kept, each = int(more_k * in_k), max(levels // fewer, 4), round(fewer * more_steps * stride)
+            return [self._solve(z[::2], nodes, kept, each), self._solve(z, 2 * nodes, kept, 2 * each)]
 
-        tables = attempt(1, 1, 1)
-        if (error := self._difference(*tables)) > REFINE_ABOVE and in_space >= 1:
-            from_k = self._difference(tables[0], self._solve(tables[0].z, 2 * in_k, levels, 1))
-            tables = attempt(*(FINER_IN_K if from_k > 0.7 * error else FINER_IN_Z))
+        tables = attempt(1, 1, 1, 1)
+        if (error := self._difference(*tables)) > REFINE_ABOVE / in_space**2 and in_space >= 1:
+            from_k = self._difference(tables[0], self._solve(tables[0].z, 2 * in_k, levels, stride))
+            more_z, more_k, more_steps = FINER_IN_K if from_k > 0.7 * error else FINER_IN_Z
+            # A finer attempt keeps half the levels, to make room.
+            tables = attempt(more_z, more_k, more_steps, 2)
             error = self._difference(*tables)
         if error > WARN_ABOVE and in_space >= 1:
             warnings.warn(
@@ -165,17 +158,17 @@ class DriftGrid(Solution):
             )
         return tables
 
-    def _difference(self, coarse: _Table, fine: _Table) -> float:
+    def _difference(self, coarse: Table, fine: Table) -> float:
         """What extrapolation adds today, at most: about the finer grid's error, as a share of wealth."""
         z = coarse.z[np.abs(coarse.z[:, None] - self._centres).min(axis=1) < 5]
         tau, k = np.full_like(z, self.dual.L), np.full_like(z, self._k(self._centre))
-        rough, close = (read_table(*one[:4], tau, k, z)[0] for one in (coarse, fine))
-        waits = read_table(*fine[:3], fine.stopped, tau, k, z)[0] < 0.5
+        rough, close = (one.read(tau, k, z)[0] for one in (coarse, fine))
+        waits = ~fine.stops(tau, k, z)
         return float(
             np.max(waits * np.abs(close - rough) / 3 / self.dual.given(self._centre).primal_size(tau, z), initial=0)
         )
 
-    def _solve(self, z: Array, k_count: int, level_count: int, stride: int) -> _Table:
+    def _solve(self, z: Array, k_count: int, level_count: int, stride: int) -> Table:
         dual, problem = self.dual, self.problem
         k, steps = self._k_nodes(k_count), time_levels(dual.L, stride * level_count)
         levels = steps[::stride]
@@ -194,7 +187,7 @@ class DriftGrid(Solution):
                 premium[n // stride], stopped[n // stride] = stepper.p.T, (stepper.p == obstacle).T
         if not np.isfinite(premium[-1]).all():
             raise SolverError("the finite-difference solver did not settle on finite values in this market")
-        return _Table(levels, k, z, premium, stopped)
+        return Table(levels, k, z, premium, stopped)
 
     def at_drift(self, m: Array, time: Array) -> Self:
         for grid in (self, *self._elsewhere):
@@ -211,24 +204,34 @@ class DriftGrid(Solution):
         stop = dual.far_field(tau, z).stop
         if not self._tables:
             return np.zeros((5, len(z))), stop
-        coarse, fine = self._tables
+        fine = self._tables[1]
         inside, k = (z > fine.z[0]) & (z < fine.z[-1]), np.clip(self._k(dual.states(len(z))), *self._k_range)
-        rough, close = (read_table(*one[:4], tau, k, z) for one in (coarse, fine))
-        # A boundary lies about at the last node that stops, not halfway to the next.
-        stop = np.where(inside, read_table(*fine[:3], fine.stopped, tau, k, z)[0] > 0.8, stop)
-        return inside * (close + (close - rough) / 3), stop
+        premium, stop = extrapolated(self._tables, tau, k, z), np.where(inside, fine.stops(tau, k, z), stop)
+        layer = Layer(self._tables, tau, k, z)
+        if len(layer.rows):
+            layer.mend(premium, stop, dual.q, *self.for_rows(layer.rows)._gain(tau[layer.rows]))
+        return inside * premium, stop
+
+    def _direction(self, count: int) -> Array:
+        """The gradient of k in m."""
+        m = self.dual.states(count)
+        return m / np.maximum(self._k(m), 1e-300)[:, None] if self._radial else np.ones_like(m)
+
+    def _gain(self, tau: Array) -> tuple[Array, Array]:
+        """The factors of g - e, and their derivatives in k."""
+        now, never = (self.dual.factors_and_gradients(tau, wait) for wait in (None, self.dual.years_left(tau)))
+        return now[0] - never[0], np.sum((now[1] - never[1]) * self._direction(len(tau)), axis=2)
 
     def _dual_value(self, tau: Array, z: Array) -> DualValue:
         premium, stop = self._premium(tau, z)
-        payoff = self.dual.payoff(tau, z)
-        parts = zip(payoff[:3], self.dual.never_stop(tau, z)[:3], premium[:3], strict=True)
+        payoff, waiting = self.dual.payoff(tau, z), self.dual.never_stop(tau, z)
+        parts = zip(payoff[:3], waiting[:3], premium[:3], strict=True)
         value, slope, curvature = (np.where(stop, now, never + extra) for now, never, extra in parts)
-        # Beside a boundary, the cubic and the extrapolation can dip below the payoff.
-        return DualValue(np.maximum(value, payoff.value), slope, curvature, stop)
+        # The cubic and the extrapolation can dip below stopping now or never, which are both plans.
+        return DualValue(np.max([value, payoff.value, waiting.value], axis=0), slope, curvature, stop)
 
     def drift_slopes(self, tau: Array, z: Array, stop: Mask) -> tuple[Array, Array]:
-        dual, m = self.dual, self.dual.states(len(z))
-        direction = m / np.maximum(self._k(m), 1e-300)[:, None] if self._radial else np.ones_like(m)
+        dual, direction = self.dual, self._direction(len(z))
         parts = zip(
             dual.drift_slopes(tau, z),
             dual.drift_slopes(tau, z, dual.years_left(tau)),

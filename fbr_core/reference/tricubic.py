@@ -7,7 +7,7 @@ from fbr_core.compiled import compiled
 
 
 @compiled(inline="always", error_model="numpy")
-def _cubic_weights(nodes: Array, x: float, out: Array) -> int:
+def cubic_weights(nodes: Array, x: float, out: Array) -> int:
     """The first of the four nearest nodes, and their weights for the value and two derivatives."""
     first = min(max(int(np.searchsorted(nodes, x)) - 2, 0), len(nodes) - 4)
     for i in range(4):
@@ -30,7 +30,7 @@ def read_table(levels: Array, ks: Array, zs: Array, table: Array, tau: Array, k:
     """Rows u, u_z, u_zz, u_k and u_zk of the cubic in all three directions."""
     result, (wt, wk, wz) = np.zeros((5, len(z))), (np.empty((3, 4)), np.empty((3, 4)), np.empty((3, 4)))
     for p in range(len(z)):
-        n, j, i = _cubic_weights(levels, tau[p], wt), _cubic_weights(ks, k[p], wk), _cubic_weights(zs, z[p], wz)
+        n, j, i = cubic_weights(levels, tau[p], wt), cubic_weights(ks, k[p], wk), cubic_weights(zs, z[p], wz)
         for b in range(4):
             for c in range(4):
                 u = 0.0

@@ -18,7 +18,7 @@ from fbr_core.reference.methods import reference_solution
 from fbr_core.settings import Settings
 
 # Raise this when a solver's results or the layout below change.
-REFERENCE_FORMAT = 2
+REFERENCE_FORMAT = 3
 _DETERMINED_BY = ("problem.", "wealth", "reference.", "scoring.reference")
 
 Reference = dict[str, Any]

@@ -38,6 +38,41 @@ def test_as_the_drift_stops_moving_the_answer_is_the_constant_ones(keys):
     assert np.less_equal(worst_errors(constant, points, right), (5e-6, 2e-3, 1e-3, 0)).all()
 
 
+@pytest.mark.parametrize("keys", [{}, RETIREMENT, {"utility": "non_hara", "beta": 0.074}, {"beta": 0.3, "T": 6}])
+def test_beside_a_boundary_the_holdings_are_the_constant_drifts_too(keys):
+    constant = Problem(**keys)
+    exact, grid = solve(constant), solve(Problem(**keys, mu_history=1e9), settings=COARSE)
+    for time in constant.T * np.array([0, 0.37, 0.8]):
+        edges = exact.boundaries(time)
+        assert grid.boundaries(time) == pytest.approx(edges, rel=5e-4)
+        wealth = np.outer(edges, 1 + np.outer([-1, 1], np.geomspace(1e-3, 0.05, 12))).ravel()
+        errors = worst_errors(constant, grid.evaluate(time, wealth), exact.evaluate(time, wealth))
+        assert np.less_equal(errors, (1e-5, 0.01, 1e-3, 0)).all(), (time, errors)
+
+
+@pytest.mark.parametrize("name", ["learn", "retire_learn_5"])
+def test_at_a_boundary_the_gap_bends_as_the_equation_demands(name):
+    """The gap is the square of a distance there, so its Hessian has rank one. Along the noise, that is 2 G[g]."""
+    problem = known(name)[0]
+    grid = solve(problem, settings=COARSE)
+    for time in problem.T * np.array([0, 0.37, 0.8]):
+        points = grid.evaluate(time, grid.boundaries(time)[0] * (1 - np.array([1e-4])))
+        tau, z, dual = grid.dual.tau(points.time), np.log(points.dual), grid.dual
+        w_zz = grid.dual_value(tau, z).curvature - dual.payoff(tau, z).curvature
+        w_zm = grid.drift_slopes(tau, z, points.stop)[1] - dual.drift_slopes(tau, z)[1]
+        along = dual.m * w_zz - dual.drift.through_noise(np.array([[time]]), w_zm)
+        assert np.sum(along**2) / w_zz == pytest.approx(2 * dual.pace * dual.source(z), rel=0.02)
+
+
+def test_the_call_changes_once_and_the_value_rises_up_to_the_last_date():
+    """In the last days the layer is too thin to fit, and the tables are read as they are."""
+    grid = solve(known("learn")[0], settings=COARSE)
+    for time in (0, 0.5, 0.97, 0.999, 0.99999):
+        points = grid.evaluate(time, np.linspace(1.1, 2.2, 1500))
+        assert np.diff(points.stop).sum() == 1 and (np.diff(points.value) > 0).all()
+        assert (points.holding[~points.stop] > 0).all()
+
+
 def test_a_later_date_and_another_estimate_are_a_new_problem():
     problem, wealth = known("retire_learn")[0], [10, 40, 200]
     grid = solve(problem, settings=COARSE)

@@ -3,7 +3,7 @@
 import resource
 import time
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any
 
@@ -14,6 +14,7 @@ import fbr_core
 from benchmarks.drift_peers import least_squares_values, plain_dgm_values
 from benchmarks.timing import Row, best_times
 from fbr_core import Problem
+from fbr_core.arrays import Array
 from fbr_core.neural.model import Model
 from fbr_core.neural.training import Trainer
 from fbr_core.recipes import resolve
@@ -31,6 +32,7 @@ from tests.problems import (
 )
 
 PREFERENCES = {key: value for key, value in RETIREMENT.items() if key not in ("mu", "sigma")}
+FINER_GRID = {"reference.fd_nodes": 6000, "reference.fd_steps": 1100}
 
 
 def _trained(problem: Problem, **options: Any) -> tuple[Model, float]:
@@ -88,31 +90,39 @@ def large_markets() -> Iterator[Row]:
         )
 
 
+def _beyond(grid: fbr_core.Solution, checked: Any, when: float, drift: Any) -> Array:
+    """How far the grid's value lies outside the bracket at each point; negative inside."""
+    amounts, low, high = np.array([(one.wealth, one.value_low, one.value_high) for one in checked.points]).T
+    right = grid.evaluate(when, amounts, drift=drift)
+    return np.maximum(low - right.value, right.value - high) / (right.dual * (amounts - grid.problem.floor(when)))
+
+
 def random_drifts() -> Iterator[Row]:
-    rows = []
+    """Where the default grid lies outside a bracket, a finer one shows which of the two is at fault."""
+    rows, by_default, by_finer = [], [], []
     for index, (problem, wealth) in enumerate(random_moving_problems(20)):
         grid, (model, spent) = fbr_core.solve(problem), _trained(problem, wealth=wealth)
+        finer = cache(partial(fbr_core.solve, problem, settings=FINER_GRID))
         for when, drift in ((0.0, None), (problem.T / 2, one_deviation_away(problem, problem.T / 2))):
             checked = fbr_core.check(model, paths=0, time=when, drift=drift)
-            amounts, low, high = np.array([(one.wealth, one.value_low, one.value_high) for one in checked.points]).T
-            right = grid.evaluate(when, amounts, drift=drift)
-            error = value_errors(problem, model.evaluate(when, amounts, drift=drift), right).max()
-            beyond = np.maximum(low - right.value, right.value - high) / (right.dual * (amounts - problem.floor(when)))
-            rows.append((error, checked.bracket_width, (beyond > 0).sum(), len(beyond), beyond.max(), spent))
+            amounts = [one.wealth for one in checked.points]
+            error = value_errors(problem, *(one.evaluate(when, amounts, drift=drift) for one in (model, grid))).max()
+            rows.append((error, checked.bracket_width, spent))
+            by_default.append(beyond := _beyond(grid, checked, when, drift))
+            by_finer.append(_beyond(finer(), checked, when, drift) if beyond.max() > 0 else beyond)
             figures = f"value {error:.1e}, bracket {checked.bracket_width:.1e}, grid beyond it by {beyond.max():.1e}"
             yield (
                 f"  {index}: {problem.kind}, {problem.stock_count} stocks, t = {when:.3g}",
                 f"{figures}, {spent:.0f} s",
             )
-    error, width, outside, count, beyond, times = np.array(rows).T
+    error, width, times = np.array(rows).T
     yield (
         "20 random problems, the worst",
-        f"value {error.max():.1e} (median {np.median(error):.1e}), {times.max():.0f} s",
+        f"value {error.max():.1e} (median {np.median(error):.1e}), bracket {width.max():.1e}, {times.max():.0f} s",
     )
-    yield (
-        "the grid's value outside the bracket",
-        f"at {outside.sum():.0f} of {count.sum():.0f} points, by {beyond.max():.1e} at most",
-    )
+    for label, parts in (("the grid's value outside the bracket", by_default), ("  with those refined", by_finer)):
+        beyond = np.concatenate(parts)
+        yield label, f"at {np.sum(beyond > 0)} of {len(beyond)} points, by {max(beyond.max(), 0):.1e} at most"
     yield "largest width over largest error", f"median {np.median(width / error):.1f}"
 
 

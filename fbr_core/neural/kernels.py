@@ -206,11 +206,14 @@ class Kernels:
 
     def outer_sums(self, left: Tensor, right: Tensor, out: Tensor) -> None:
         """out[point, i, j] = sum over the streams of left[stream, point, i] right[stream, point, j]."""
-        # With many streams, each point's sum is a matrix product worth a library's call.
-        if self._fused(out) and len(left) <= 8:
+        if not self._fused(out):
+            out.copy_(torch.bmm(left.permute(1, 2, 0), right.transpose(0, 1)))
+        elif len(left) <= 8:
             _fused_outer_sums(left.contiguous().numpy(), right.contiguous().numpy(), out.numpy())
         else:
-            out.copy_(torch.bmm(left.permute(1, 2, 0), right.transpose(0, 1)))
+            # Each point's sum is worth a library's call here, and NumPy's is two to three times as fast as torch's.
+            with np.errstate(all="ignore"):
+                np.matmul(left.numpy().transpose(1, 2, 0), right.numpy().transpose(1, 0, 2), out=out.numpy())
 
     def gram(self, matrix: Tensor) -> Tensor:
         """matrix^T matrix. NumPy sees the symmetry and does half the work."""

@@ -148,16 +148,16 @@ def _products(trainer: Trainer) -> tuple[Any, float]:
 
 
 def step_cost() -> Iterator[Row]:
-    first: tuple[float, float] | None = None
-    for count in (5, 10, 20, 50):
-        trainer = Trainer(resolve("accurate", {"sampling.resample_every": 1000}, learning_market(count)), 0)
-        products, flops = _products(trainer)
-        step, alone = best_times(trainer.step, products, repeats=5)
-        first = first or (step, flops)
-        growth = f"{step / first[0]:.1f} times the time for {flops / first[1]:.1f} times the arithmetic"
+    """All sizes take turns, so that a slow spell of the machine does not fall on one of them."""
+    counts, changes = (5, 10, 20, 50), {"sampling.resample_every": 1000}
+    trainers = [Trainer(resolve("accurate", changes, learning_market(count)), 0) for count in counts]
+    products, flops = zip(*map(_products, trainers), strict=True)
+    steps, alone = np.reshape(best_times(*(one.step for one in trainers), *products, repeats=9), (2, -1))
+    for i, count in enumerate(counts):
+        growth = f"{steps[i] / steps[0]:.1f} times the time for {flops[i] / flops[0]:.1f} times the arithmetic"
         yield (
             f"a step with {count} stocks",
-            f"{1e3 * step:.0f} ms, {growth}; {100 * alone / step:.0f} % in matrix products",
+            f"{1e3 * steps[i]:.0f} ms, {growth}; {100 * alone[i] / steps[i]:.0f} % in matrix products",
         )
 
 

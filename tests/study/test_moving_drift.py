@@ -4,6 +4,8 @@ import json
 import re
 import shlex
 
+import pytest
+
 from study.tracking.uri import sqlite_uri
 from tests.study.cli.test_market import PLAIN
 from tests.study.harness import assert_whole, optuna_trials, rows, search, write_space
@@ -37,6 +39,7 @@ def test_a_market_can_be_marked_as_estimated(fbr, tmp_path):
     assert "mu_history: 1.136" in (tmp_path / "market.yaml").read_text()
 
 
+@pytest.mark.slow
 def test_without_a_reference_a_study_minimises_the_bracket(tmp_path):
     widths = {"network.width": {"type": "choice", "values": [3, 6]}}
     changes = MARKET | {"checks.bracket_paths": 64, "checks.seeds": [60], "optimiser.bracket": 0}

@@ -16,7 +16,9 @@ def test_the_known_answers_with_learning(name):
     assert np.less_equal(errors, (5e-6, 0.005, 1e-3, 0)).all(), errors
 
 
-@pytest.mark.parametrize(("name", "disputed"), [("revert", 0), ("retire_revert", 1)])
+@pytest.mark.parametrize(
+    ("name", "disputed"), [pytest.param("revert", 0, marks=pytest.mark.slow), ("retire_revert", 1)]
+)
 def test_the_known_answers_with_mean_reversion(name, disputed):
     """At one point each, the grid and the network agree with each other and not with the row."""
     problem, right = known(name)

@@ -50,6 +50,7 @@ def changed_since(moment, paths):
         return any(path.stat().st_mtime > moment for path in paths)
 
 
+@pytest.mark.slow
 def test_a_killed_or_interrupted_driver_resumes_and_keeps_out_a_second(tmp_path, fbr):
     space, folder = write_space(tmp_path / "s.yaml", SLOW, trials=4, seeds=2, parameters=RANGE), tmp_path / "runs/s"
     first = search(space, cwd=tmp_path, env=OFTEN)
@@ -113,6 +114,7 @@ def growing_runs(folder, uri):
             return [run for run in mlflow_runs(folder, uri) if "loss/total" in run.data.metrics]
 
 
+@pytest.mark.slow
 def test_a_seed_is_live_in_mlflow_and_outlives_its_worker_with_the_same_weights(tmp_path):
     changes = SLOW | {"optimiser.steps": 4000}
     space, folder = write_space(tmp_path / "s.yaml", changes, fixed={"only": {}}), tmp_path / "runs/s"
@@ -132,6 +134,7 @@ def test_a_seed_is_live_in_mlflow_and_outlives_its_worker_with_the_same_weights(
     assert not list(folder.glob("trials/*/*.checkpoint"))
 
 
+@pytest.mark.slow
 def test_retries_are_bounded(tmp_path):
     command = search(write_space(tmp_path / "s.yaml", SLOW, fixed={"only": {}}), cwd=tmp_path)
     wait_for(lambda: kill(command.trial_workers()) or command.process.poll() is not None)
@@ -139,6 +142,7 @@ def test_retries_are_bounded(tmp_path):
     assert [(row["status"], row["attempts"]) for row in rows(tmp_path / "runs/s")] == [("failed", str(MAX_ATTEMPTS))]
 
 
+@pytest.mark.slow
 def test_two_studies_start_together_and_count_their_diverged_seeds(tmp_path):
     changes, uri = {"optimiser.method": "adam", "optimiser.steps": 300}, sqlite_uri(tmp_path / "mlflow.db")
     spaces = [

@@ -53,6 +53,7 @@ WITH_MOVING_DRIFT: dict[str, dict[str, Any]] = {
     "accurate": {
         "scoring.reference": "fd",
         "network.width": 20,
+        "loss.robust": True,
         "sampling.resample_every": 15,
         "sampling.refine": 0.75,
         "sampling.candidates": 6,
@@ -60,6 +61,7 @@ WITH_MOVING_DRIFT: dict[str, dict[str, Any]] = {
         "optimiser.least_damping": 0.01,
         "optimiser.tolerance": 0.0,
         "optimiser.bracket": 1e-5,
+        "checks.bracket_paths": 4096,
     },
 }
 

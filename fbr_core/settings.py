@@ -64,6 +64,7 @@ class LossSettings(Schema):
     balance: bool = True
     complementarity: Literal["min", "fischer_burmeister"] = "min"
     scale: Literal["payoff", "value"] = "payoff"
+    robust: bool = False
 
 
 class SamplingSettings(Schema):

@@ -44,6 +44,16 @@ def _misfit_and_its_slope(at: Local) -> Tensor:
     return torch.stack([misfit, (at.gap.slope - misfit * scale_slope) / scale])
 
 
+def with_huber_weights(interior: Block, residuals: Tensor) -> Block:
+    """Residuals above the median then count by their size, not its square. Points that rightly stop have none.
+
+    Where a boundary is misplaced, a few can be 10,000 times the rest, and would bend the whole fit to their needs.
+    """
+    size, (source, scale, layer_size) = residuals.abs(), interior.data
+    ratio = (size / size.where(size > 0, torch.nan).nanmedian()).nan_to_num(1.0)
+    return replace(interior, data=torch.stack([source, scale * ratio.clamp(min=1).sqrt(), layer_size]))
+
+
 class Loss:
     """Builds the blocks for one problem, on one device."""
 

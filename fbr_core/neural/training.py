@@ -12,7 +12,7 @@ from fbr_core.inputs import as_count
 from fbr_core.neural.blocks import Block, loss_terms
 from fbr_core.neural.devices import usable_device
 from fbr_core.neural.domain import training_interval
-from fbr_core.neural.losses import Loss
+from fbr_core.neural.losses import Loss, with_huber_weights
 from fbr_core.neural.model import Model, TrainingRecord
 from fbr_core.neural.network import Network
 from fbr_core.neural.optimisers import Adam, GaussNewton
@@ -108,8 +108,8 @@ class Trainer:
         random = np.random.default_rng([self.seed, 1 + self.steps // sampling.resample_every])
         refined = int(sampling.refine * sampling.interior)
         points = loss.sampler.interior(random, sampling.interior * (sampling.candidates if refined else 1))
+        layers, count = self.network.layers(self._round_start), len(points.z)
         if refined or self.settings.optimiser.tolerance:
-            layers, count = self.network.layers(self._round_start), len(points.z)
             parts = (
                 loss.interior(points.take(rows))
                 for rows in chunks(count, CANDIDATE_STREAMS // (self.settings.states + 2))
@@ -123,7 +123,10 @@ class Trainer:
             # An exponential race: sampling without replacement, with odds in proportion to the residual.
             odds = residuals[plain:].abs().cpu().numpy() / random.exponential(size=count - plain)
             points = points.take(np.concatenate([np.arange(plain), plain + np.argsort(-odds)[:refined]]))
-        self._blocks = [loss.interior(points), *loss.boundary(random)]
+        interior = loss.interior(points)
+        if self.settings.loss.robust:
+            interior = with_huber_weights(interior, interior.residuals(self.network, layers))
+        self._blocks = [interior, *loss.boundary(random)]
 
     def losses(self) -> dict[str, float]:
         """Every term before its weight, those of zero weight too, and their weighted `total`."""

@@ -10,8 +10,10 @@ from fbr_core.neural.blocks import gradient, jacobian, residual_vector
 from fbr_core.neural.model import Model
 from fbr_core.neural.training import Trainer
 from fbr_core.recipes import resolve
+from tests.bessel import bessel_points
 from tests.fbr_core.neural.test_derivatives import SMALL
 from tests.fbr_core.problems.test_drift import LEARNING, REVERSION
+from tests.markets import DATA
 from tests.problems import RETIREMENT, known, one_deviation_away, worst_errors
 
 RETIRING = {key: value for key, value in RETIREMENT.items() if key not in LEARNING}
@@ -94,6 +96,17 @@ def test_a_restored_trainer_keeps_the_same_best_round():
     assert widths == sorted(widths, reverse=True) and np.isfinite(widths[-1])
 
 
+def test_with_huber_weights_large_residuals_count_by_their_size():
+    plain, robust = (
+        Trainer(resolve("accurate", SMALL | {"loss.robust": on}, Problem(**REVERSION | RETIRING)), 0)
+        for on in (False, True)
+    )
+    size, weighted = (residual_vector(one._blocks, one.network, one.parameters).abs() for one in (plain, robust))
+    median = size[size > 0].median()
+    assert size.max() > 2 * median
+    torch.testing.assert_close(weighted**2, size * size.clamp(max=median), rtol=1e-9, atol=0)
+
+
 @pytest.fixture(scope="module")
 def learned(tmp_path_factory):
     problem, right = known("retire_learn_5")
@@ -126,6 +139,15 @@ class TestATrainedModel:
         assert model.boundaries(12.5, drift=drift) == pytest.approx(grid.boundaries(12.5, drift=drift), rel=0.01)
         result, inside = brackets(model, grid, time=12.5, drift=drift)
         assert inside.all() and result.bracket_width < 1e-4 and not result.warnings
+
+    def test_its_bracket_holds_the_truth_beside_the_boundary_where_the_grid_is_too_rough_to_say(self, learned):
+        model = learned[0]
+        wealth = model.boundaries()[0] * np.array([0.85, 0.95, 0.99])
+        near = Model(model.settings.replace({"wealth": list(wealth)}), model.interval, model.parameters, model.training)
+        result = fbr_core.check(near, paths=0)
+        wealth, low, high = np.array([(one.wealth, one.value_low, one.value_high) for one in result.points]).T
+        truth = bessel_points(model.problem, model.evaluate(0, wealth)).value
+        assert (low <= truth).all() and (truth <= high).all() and result.bracket_width < 2e-5
 
     def test_each_point_may_have_its_own_drift(self, learned):
         model, drifts = learned[0], np.array(learned[0].problem.mu) + np.array([[0.0], [0.005]])
@@ -183,6 +205,15 @@ def test_the_hardest_known_answers(name):
     problem, right = known(name)
     errors = worst_errors(problem, fbr_core.train(problem, wealth=right.wealth).evaluate(0, right.wealth), right)
     assert np.less_equal(errors, (1e-5, 0.01, 1e-3, 0)).all(), errors
+
+
+def test_the_bracket_has_paths_enough_to_meet_a_rare_fault():
+    """Much of this model's error at low wealth lies where one path in thousands goes. 1,024 paths miss it."""
+    stored = fbr_core.load(DATA / "model-with-a-rare-fault.safetensors")
+    problem, time = stored.problem, stored.problem.T / 2
+    settings = resolve("accurate", {"wealth": [min(stored.settings.wealth)]}, problem)
+    model = Model(settings, stored.interval, stored.parameters, stored.training)
+    assert brackets(model, fbr_core.solve(problem), time=time, drift=one_deviation_away(problem, time))[1].all()
 
 
 def test_as_the_uncertainty_goes_to_zero_the_network_gives_the_constant_answer():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from fbr_core import InputError, Problem, solve
+from tests.bessel import bessel_points
 from tests.problems import RETIREMENT, known, value_errors, worst_errors
 
 COARSE = {"reference.fd_nodes": 750, "reference.fd_steps": 400}
@@ -14,6 +15,13 @@ def test_the_known_answers_with_learning(name):
     problem, right = known(name)
     errors = worst_errors(problem, solve(problem, settings=COARSE).evaluate(0, right.wealth), right)
     assert np.less_equal(errors, (5e-6, 0.005, 1e-3, 0)).all(), errors
+
+
+@pytest.mark.parametrize("name", ["retire_learn", "retire_learn_20"])
+def test_the_bessel_grid_which_judges_brackets_gives_the_known_answers(name):
+    problem, right = known(name)
+    start = replace(solve(problem, "baseline").unvetted().evaluate(0, right.wealth), dual=right.dual)
+    assert value_errors(problem, bessel_points(problem, start, steps=500), right).max() < 1e-6
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ from fbr_core.neural.model import Model
 from fbr_core.neural.training import Trainer
 from fbr_core.recipes import resolve
 from search_spaces.loader import load_problem
+from tests.bessel import bessel_points
 from tests.markets import DATA
 from tests.problems import (
     MOVING,
@@ -32,6 +33,7 @@ from tests.problems import (
 )
 
 PREFERENCES = {key: value for key, value in RETIREMENT.items() if key not in ("mu", "sigma")}
+RANDOM_PROBLEMS = 20
 FINER_GRID = {"reference.fd_nodes": 6000, "reference.fd_steps": 1100}
 
 
@@ -90,37 +92,40 @@ def large_markets() -> Iterator[Row]:
         )
 
 
-def _beyond(grid: fbr_core.Solution, checked: Any, when: float, drift: Any) -> Array:
-    """How far the grid's value lies outside the bracket at each point; negative inside."""
-    amounts, low, high = np.array([(one.wealth, one.value_low, one.value_high) for one in checked.points]).T
-    right = grid.evaluate(when, amounts, drift=drift)
-    return np.maximum(low - right.value, right.value - high) / (right.dual * (amounts - grid.problem.floor(when)))
+def _beyond(problem: Problem, right: fbr_core.Points, checked: Any) -> Array:
+    """How far the right value lies outside the bracket at each point; negative inside."""
+    low, high = np.array([(one.value_low, one.value_high) for one in checked.points]).T
+    return np.maximum(low - right.value, right.value - high) / (right.dual * (right.wealth - problem.floor(right.time)))
 
 
 def random_drifts() -> Iterator[Row]:
-    """Where the default grid lies outside a bracket, a finer one shows which of the two is at fault."""
-    rows, by_default, by_finer = [], [], []
-    for index, (problem, wealth) in enumerate(random_moving_problems(20)):
+    """Where the default grid lies outside a bracket, a sharper reference shows which of the two is at fault."""
+    rows, by_default, by_sharper = [], [], []
+    for index, (problem, wealth) in enumerate(random_moving_problems(RANDOM_PROBLEMS)):
         grid, (model, spent) = fbr_core.solve(problem), _trained(problem, wealth=wealth)
         finer = cache(partial(fbr_core.solve, problem, settings=FINER_GRID))
         for when, drift in ((0.0, None), (problem.T / 2, one_deviation_away(problem, problem.T / 2))):
             checked = fbr_core.check(model, paths=0, time=when, drift=drift)
             amounts = [one.wealth for one in checked.points]
-            error = value_errors(problem, *(one.evaluate(when, amounts, drift=drift) for one in (model, grid))).max()
-            rows.append((error, checked.bracket_width, spent))
-            by_default.append(beyond := _beyond(grid, checked, when, drift))
-            by_finer.append(_beyond(finer(), checked, when, drift) if beyond.max() > 0 else beyond)
-            figures = f"value {error:.1e}, bracket {checked.bracket_width:.1e}, grid beyond it by {beyond.max():.1e}"
+            ours, right = (one.evaluate(when, amounts, drift=drift) for one in (model, grid))
+            rows.append((error := value_errors(problem, ours, right).max(), checked.bracket_width, spent))
+            by_default.append(beyond := _beyond(problem, right, checked))
+            if beyond.max() > 0 and problem.mu_history:
+                right = bessel_points(problem, ours, drift, steps=2000)
+            elif beyond.max() > 0:
+                right = finer().evaluate(when, amounts, drift=drift)
+            by_sharper.append(still := _beyond(problem, right, checked))
             yield (
                 f"  {index}: {problem.kind}, {problem.stock_count} stocks, t = {when:.3g}",
-                f"{figures}, {spent:.0f} s",
+                f"value {error:.1e}, bracket {checked.bracket_width:.1e}, grid beyond it by {beyond.max():.1e}, "
+                f"a sharper one by {still.max():.1e}, {spent:.0f} s",
             )
     error, width, times = np.array(rows).T
     yield (
-        "20 random problems, the worst",
+        f"{RANDOM_PROBLEMS} random problems, the worst",
         f"value {error.max():.1e} (median {np.median(error):.1e}), bracket {width.max():.1e}, {times.max():.0f} s",
     )
-    for label, parts in (("the grid's value outside the bracket", by_default), ("  with those refined", by_finer)):
+    for label, parts in (("the grid's value outside the bracket", by_default), ("  a sharper one's", by_sharper)):
         beyond = np.concatenate(parts)
         yield label, f"at {np.sum(beyond > 0)} of {len(beyond)} points, by {max(beyond.max(), 0):.1e} at most"
     yield "largest width over largest error", f"median {np.median(width / error):.1f}"

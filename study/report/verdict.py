@@ -139,7 +139,7 @@ def _on_the_best(findings: Findings) -> list[str]:
     if best is None:
         return ["No configuration has finished with a model."]
     reference, name = findings.references.get(best.configuration.settings), in_words(objective)
-    text = f"The lowest mean {name} was {100 * best.score:.2g} %, by {best.configuration.label}."
+    text = f'The lowest mean {name} was {100 * best.score:.2g} %, for the configuration "{best.configuration.label}".'
     if (baseline := reference["methods"].get("baseline", {}).get(objective)) is not None:
         text += f" A closed form that needs no solver has {100 * baseline:.2g} %."
     guided = [one.guided for one in findings.store.configurations if one.guided is not None]

@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import accuracy, formula_peers, formulas, limits, moving_drift, orchestration, speed
+from benchmarks import accuracy, early_stopping, formula_peers, formulas, limits, moving_drift, orchestration, speed
 from study.execution.environment import use_threads
 
 BENCHMARKS = {
@@ -32,6 +32,7 @@ BENCHMARKS = {
         orchestration.guided_search,
         orchestration.driver,
         orchestration.main_study,
+        early_stopping.early_stopping,
     )
 }
 

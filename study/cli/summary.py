@@ -15,9 +15,9 @@ def print_summary(findings: Findings, *links: str) -> None:
         print_paragraph(paragraph)
     measures = [one for one in findings.measures if one in (*_SHOWN, findings.plan.space.objective)]
     for table in (comparison_table(findings, measures), tables.ranking_table(findings, measures, TERMINAL_ROWS)):
-        if table.rows:
+        if (shown := table.for_reading()).rows:
             print()
-            print_table(table.header, table.rows)
+            print_table(shown.header, shown.rows)
             print(table.note)
     for word, stopped in (("Pruned", False), ("Stopped early", True)):
         if numbers := {one.number for one in findings.store.configurations if one.pruned and one.stopped == stopped}:

@@ -11,7 +11,7 @@ from fbr_core.basics.drawing import Picture, render
 from fbr_core.basics.files import write_atomically
 from study.report import published, tables, verdict
 from study.report.comparison_tables import check_comparison_table, comparison_table, late_table, overview_table
-from study.report.convergence_figure import convergence_pictures
+from study.report.convergence import convergence_pictures, rate_table
 from study.report.findings import Findings
 from study.report.formats import Table, to_csv, to_latex
 from study.report.model_figures import model_pictures
@@ -36,7 +36,7 @@ class _Files:
         for table in filled:
             self._write(f"tables/{table.name}.csv", to_csv(table.header, table.rows))
             self._write(f"tables/{table.name}.tex", to_latex(table))
-        return filled
+        return [table.for_reading() for table in filled]
 
     def pictures(self, pictures: Iterable[Picture]) -> list[dict[str, str]]:
         shown = []
@@ -88,8 +88,9 @@ def write_report(store: Store) -> Findings:
         ),
         "Beside the paper" if published.applies(plan.base) else "The models": (
             files.tables(*paper_tables),
-            files.pictures([*convergence_pictures(findings), *model_pictures(findings)]),
+            files.pictures(model_pictures(findings)),
         ),
+        "Convergence": (files.tables(rate_table(findings)), files.pictures(convergence_pictures(findings))),
         "The search": ([], files.pictures(search_pictures(findings))),
     }
     files.remove_outdated()

@@ -2,21 +2,24 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from study.report import published
 from study.report.findings import Findings
 from study.report.formats import Table, summary
-from study.search.check_summary import summarise_checks
+from study.search.check_summary import CheckSummary, summarise_checks
 from study.search.records import MEASURE_NAMES
 from study.search.statistics import Comparison, Ratio, mean_and_margin, paired_ratio
 
 _PROTOCOLS = {"paper": "as printed", "corrected": "corrected"}
 
 
-def _ratio(ratio: Ratio | None) -> str:
+def _ratio(ratio: Ratio | None, word: str | None = None) -> str:
+    """A `word` takes the place of better or worse."""
     if ratio is None:
         return "-"
     interval = f" [{ratio.low:.3g}, {ratio.high:.3g}]" if ratio.seeds > 1 else ""
-    return f"{ratio.ratio:.3g}{interval}" + f" {ratio.verdict}" * (ratio.verdict in ("better", "worse"))
+    return f"{ratio.ratio:.3g}{interval}" + f" {word or ratio.verdict}" * (ratio.verdict in ("better", "worse"))
 
 
 def comparison_table(findings: Findings, measures: Sequence[str]) -> Table:
@@ -50,33 +53,42 @@ def comparison_table(findings: Findings, measures: Sequence[str]) -> Table:
     return Table("comparisons", "Comparisons", note, header, rows)
 
 
-def _check_differences(findings: Findings, comparison: Comparison, protocol: str) -> list[list[dict[str, float]]]:
-    """Both sides' differences in each check, for the seeds on which both were checked."""
+def _checked_pairs(findings: Findings, comparison: Comparison, protocol: str) -> list[list[dict[str, CheckSummary]]]:
+    """Both sides' checks, for the seeds on which both were checked."""
     pairs = []
     for seed in findings.plan.fresh_seeds if comparison.fresh else findings.plan.search_seeds:
         stored = (findings.store.checks(one.trial, seed) or {} for one in (comparison.subject, comparison.other))
         sides = [summarise_checks(checks).get(protocol, {}) for checks in stored]
         if all(sides):
-            pairs.append([{name: one.scalars()["difference"] for name, one in side.items()} for side in sides])
+            pairs.append(sides)
     return pairs
+
+
+def _check_ratio(pairs: list[list[dict[str, CheckSummary]]], check: str) -> str:
+    """Every model meets the same simulated paths, so an interval over seeds does not cover their noise."""
+    if check not in pairs[0][0]:
+        return "-"
+    differences, errors = (
+        np.array([[side[check].scalars()[name] for side in pair] for pair in pairs])
+        for name in ("difference", "standard_error")
+    )
+    noise = (differences.mean(axis=0) < 2 * errors.mean(axis=0)).all()
+    return _ratio(paired_ratio(*differences.T), "within noise" if noise else None)
 
 
 def check_comparison_table(findings: Findings) -> Table:
     rows = []
     for one in (one for one in findings.comparisons if one.problems == 1):
         for protocol, described in _PROTOCOLS.items():
-            if pairs := _check_differences(findings, one, protocol):
-                ratios = [
-                    paired_ratio([mine[check] for mine, _ in pairs], [theirs[check] for _, theirs in pairs])
-                    if check in pairs[0][0]
-                    else None
-                    for check in ("wealth", "control")
-                ]
+            if pairs := _checked_pairs(findings, one, protocol):
                 names = [*findings.where(one), findings.label(one.subject), findings.label(one.other)]
-                rows.append([*names, described, str(len(pairs)), *map(_ratio, ratios)])
+                ratios = [_check_ratio(pairs, check) for check in ("wealth", "control")]
+                rows.append([*names, described, str(len(pairs)), *ratios])
     note = (
         "Ratios of each check's mean absolute difference over paired seeds, with 95 % intervals; below 1 is better. "
-        "A check asks whether a model agrees with itself, not whether it is right."
+        "A check asks whether a model agrees with itself, not whether it is right. Within noise means that both "
+        "differences are under two standard errors of the simulation, whose paths every seed shares; more "
+        "checks.paths would tell them apart."
     )
     header = [
         *["Problem"] * bool(findings.plan.space.problems),

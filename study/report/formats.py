@@ -3,7 +3,7 @@
 import csv
 import io
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from study.search.statistics import mean_and_spread
 
@@ -27,6 +27,11 @@ class Table:
     note: str
     header: list[str]
     rows: list[list[str]]
+
+    def for_reading(self) -> "Table":
+        """Without the columns that are empty in every row. Files keep them, since programs read those."""
+        kept = [i for i in range(len(self.header)) if any(row[i] not in ("", "-") for row in self.rows)]
+        return replace(self, header=[self.header[i] for i in kept], rows=[[row[i] for i in kept] for row in self.rows])
 
 
 def summary(values: Sequence[float | None], scale: float = 100.0) -> str:

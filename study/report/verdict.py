@@ -1,7 +1,7 @@
 """The study's conclusions, in a few sentences. The figures behind them are in `comparison_tables`."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -18,6 +18,8 @@ _READINGS = {
     "pairs": "its double integrals taken by random pairs",
 }
 _TERMS = {"fbr_initial": "initial", "fbr_lateral": "side value", "fbr_slope": "side slope"}
+# So many comparisons on one problem of a suite are told in every measure, and more in the objective alone.
+MOST_IN_FULL = 3
 _FBR_KEYS = ("loss.fbr_", "loss.norms", "loss.equal_terms", "loss.pair_guard", "loss.fractional_nodes")
 
 
@@ -137,6 +139,14 @@ def _on_others(findings: Findings, group: list[Comparison]) -> str:
     return f"We compared {len(group)} variants with {other}{where} in {measure}, on {_seeds(group)}. {lists}"
 
 
+def _on_one_problem(findings: Findings, group: list[Comparison]) -> str:
+    """Of a suite. The pooled paragraphs have said what was compared, and how."""
+    if len(group) > MOST_IN_FULL:
+        return _on_others(findings, group)
+    outcomes = "; ".join(f"{one.subject.name or 'the winner'} is {_outcome(findings, one.ratios)}" for one in group)
+    return f"On {group[0].subject.problem} alone, compared with {group[0].other.label}, {outcomes}."
+
+
 def _how_sure(findings: Findings) -> str:
     ratios = [r for one in findings.comparisons for m, r in one.ratios.items() if m in _spoken(findings)]
     if max(ratio.seeds for ratio in ratios) < 2:
@@ -189,29 +199,53 @@ def _on_failures(findings: Findings) -> list[str]:
     ]
 
 
+def _grouped(comparisons: Iterable[Comparison]) -> list[list[Comparison]]:
+    """By the problem, and by what they are compared against."""
+    groups: dict[tuple[str, str, Settings], list[Comparison]] = defaultdict(list)
+    for one in comparisons:
+        groups[_where(one), one.other.users_method or "", one.other.settings].append(one)
+    return list(groups.values())
+
+
 def paragraphs(findings: Findings) -> list[str]:
     """What was compared, which is better in value and in derivatives, by how much, and how sure that is."""
-    groups: dict[tuple[bool, tuple[str, str, Settings]], list[Comparison]] = defaultdict(list)
-    for one in findings.comparisons:
-        groups[_tests_fbr(one), (_where(one), one.other.users_method or "", one.other.settings)].append(one)
-    on_fbr = [_on_fbr(findings, group) for (fbr, _), group in groups.items() if fbr]
     # That a searched FBR-DGM beats a fixed one is a detail for the table.
-    rest = [
-        [one for one in group if one.subject.name or not _tests_any(findings, one)]
-        for (fbr, _), group in groups.items()
-        if not fbr
+    told = [one for one in findings.comparisons if one.subject.name or _tests_fbr(one) or not _tests_any(findings, one)]
+    whole = [one for one in told if _is_whole(findings, one)]
+    said = [
+        *(_on_fbr(findings, group) for group in _grouped(filter(_tests_fbr, whole))),
+        *(_on_others(findings, group) for group in _grouped(one for one in whole if not _tests_fbr(one))),
+        *(_on_one_problem(findings, group) for group in _grouped(one for one in told if not _is_whole(findings, one))),
     ]
-    said = on_fbr + [_on_others(findings, group) for group in rest if group]
     return [*said, *([_how_sure(findings)] if said else []), *_on_failures(findings), *_on_the_best(findings)]
+
+
+def _is_whole(findings: Findings, comparison: Comparison) -> bool:
+    return comparison.problems == len(findings.plan.parts)
 
 
 def _tests_any(findings: Findings, comparison: Comparison) -> bool:
     return any(_tests_fbr(one) and one.subject == comparison.subject for one in findings.comparisons)
 
 
+def _exceptions(findings: Findings, pooled: list[Comparison]) -> str:
+    """The problems of a suite on which FBR goes against its pooled outcome in the objective."""
+    objective, text = findings.plan.space.objective, ""
+    for verdict, verb in (("better", "helped"), ("worse", "hurt")):
+        found = [
+            one
+            for one in findings.comparisons
+            if _tests_fbr(one) and objective in one.ratios and one.ratios[objective].verdict == verdict
+        ]
+        if found and not any(one in pooled for one in found):
+            problems = _listed(list(dict.fromkeys(one.subject.problem for one in found)))
+            text += f" Taken one problem at a time, it {verb} the {_spoken(findings)[objective]} on {problems}."
+    return text
+
+
 def in_short(findings: Findings) -> str | None:
-    """One sentence on whether FBR helped, if the study asked that."""
-    tests = [one for one in findings.comparisons if _tests_fbr(one) and one.problems == len(findings.plan.parts)]
+    """The gist of whether FBR helped, if the study asked that."""
+    tests = [one for one in findings.comparisons if _tests_fbr(one) and _is_whole(findings, one)]
     if not tests or max(one.seeds for one in tests) < 2:
         return None
 
@@ -227,4 +261,4 @@ def in_short(findings: Findings) -> str | None:
     gain = f"FBR improved {helped}{some}" if helped else "FBR gave no gain in accuracy beyond seed noise"
     loss = f", and{some * (not helped)} it made {hurt} worse{' in others' * bool(helped and some)}" if hurt else ""
     pooled = " over all the problems together," * findings.plan.is_suite
-    return f"Verdict, in short:{pooled} {gain}{loss}. That holds for this recipe only."
+    return f"Verdict, in short:{pooled} {gain}{loss}.{_exceptions(findings, tests)} That holds for this recipe only."

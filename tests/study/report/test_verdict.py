@@ -58,8 +58,8 @@ def test_checks_are_compared_by_protocol_on_the_seeds_that_both_sides_have(tmp_p
     store = open_store(tmp_path, seeds=3, set=TINY, fixed={"dgm": {}, "fbr": {"set": FBR, "against": "dgm"}})
     drive(store, lambda one, seed: 0.01)
 
-    def simulated(wealth, control):
-        means, deviations = [[wealth], [control]], [[1.0], [1.0]]
+    def simulated(wealth, control, deviation=0.01):
+        means, deviations = [[wealth], [control]], [[deviation], [deviation]]
         return [asdict(Simulation(10, 0, 0, means, deviations, means, deviations))]
 
     for seed, size in enumerate((0.01, 0.07, 0.2)):
@@ -71,6 +71,11 @@ def test_checks_are_compared_by_protocol_on_the_seeds_that_both_sides_have(tmp_p
         ["fbr", "dgm", "as printed", "3", "1 [1, 1]", "0.5 [0.5, 0.5] better"],
         ["fbr", "dgm", "corrected", "2", "1 [1, 1]", "3 [3, 3] worse"],
     ]
+    # Seeds that agree prove nothing when each difference is the noise of the paths that they share.
+    for seed, size in enumerate((0.01, 0.07, 0.2)):
+        store.save_checks(0, seed, {"paper": simulated(size, size, 1.0)})
+        store.save_checks(1, seed, {"paper": simulated(size, size / 2, 1.0)})
+    assert check_comparison_table(Findings(store)).rows[0][-1] == "0.5 [0.5, 0.5] within noise"
 
 
 def test_adams_late_steps_are_measured_across_checkpoints():

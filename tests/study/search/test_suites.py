@@ -12,7 +12,8 @@ from search_spaces.space import Space
 from study.execution.early_stopping import EarlyStopping
 from study.report import verdict
 from study.report.build import write_report
-from study.report.convergence_figure import convergence_rate
+from study.report.convergence import convergence_rate, rate_table
+from study.report.findings import Findings
 from study.search.adapting import on_problems
 from study.search.planning import make_plan
 from study.search.schedule import Schedule
@@ -53,11 +54,30 @@ def test_a_suite_runs_each_configuration_on_each_problem_and_resumes(tmp_path):
     found = [one.ratios["value_error"].ratio for one in comparisons(store) if one.subject.name]
     assert found == pytest.approx([2, 4, 1])
     text = " ".join(verdict.paragraphs(write_report(store)))
-    assert "on 2 problems, pooled" in text and "DGM on put," in text and "on the side slope term" in text
+    assert (
+        "on 2 problems, pooled" in text
+        and "On put alone, compared with dgm," in text
+        and "on the side slope term" in text
+    )
     table = [(row["trial"], row["configuration"], row["problem"]) for row in rows(tmp_path)]
     assert table[4:8:2] == [("1", "fbr", "put"), ("1", "fbr", "spread_trade")] and len(table) == 16
     with pytest.raises(InputError, match=r"spread_trade: problem\.T is 1\.0 there and 2\.0 now"):
         open_store(tmp_path, **space | {"problems": TWO | {"spread_trade": TWO["spread_trade"] | {"T": 2}}})
+
+
+def test_the_gist_names_a_problem_that_goes_against_the_pooled_verdict(tmp_path):
+    def error(one, seed):
+        return 1e-3 * (1 + seed) * {"put": 9, "spread_trade": 0.5}[one.problem] ** one.settings.loss.fbr_lateral
+
+    drive(store := open_store(tmp_path, problems=TWO, fixed=PAIR, seeds=3), error)
+    gist = verdict.in_short(findings := write_report(store))
+    assert "made the value worse. Taken one problem at a time, it helped the value on spread_trade. That" in gist
+    assert "On spread_trade alone, compared with dgm, fbr is better in value (50 % less error)." in verdict.paragraphs(
+        findings
+    )
+    # Nothing was searched, so the page leaves out the column that the file keeps.
+    assert "Parameters" in rows(tmp_path, "tables/ranking.csv")[0]
+    assert "<th>Seeds ok</th></tr>" in (tmp_path / "report.html").read_text()
 
 
 def test_a_configuration_that_was_stored_for_one_problem_only_is_made_again(tmp_path):
@@ -131,6 +151,19 @@ def test_asha_stops_the_worse_and_remembers_the_better_after_a_restart(tmp_path)
 def test_the_rate_is_fitted_within_seeds():
     loss = np.geomspace(1, 1e-4, 9)
     assert convergence_rate([np.c_[loss, loss**0.5], np.c_[9 * loss, 500 * loss**0.5]]) == pytest.approx(0.5)
+
+
+def test_the_loss_on_fresh_points_has_a_rate_of_its_own(tmp_path):
+    drive(store := open_store(tmp_path, problems=TWO, fixed={"dgm": {}}, seeds=1), lambda one, seed: 0.1)
+    curve = [
+        {"step": step, "loss/total": step**-2.0 if step % 50 else 100 / step, "value_error": 1 / step}
+        for step in range(10, 201, 10)
+    ]
+    store.save_result(store.results[0, 0], {"curves": curve}, None)
+    assert rate_table(Findings(store)).rows == [
+        ["put", "dgm", "fitted", "0.50", "-", "-"],
+        ["put", "dgm", "fresh", "1.00", "-", "-"],
+    ]
 
 
 def test_a_stored_suite_of_format_3_opens_whole(tmp_path):

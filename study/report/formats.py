@@ -2,11 +2,13 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from study.search.statistics import mean_and_spread
 
+_HARMLESS = re.compile(r"-(\d+(\.\d+)?(e[+-]?\d+)?)?")
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
     **{character: f"{{{character}}}" for character in "[]*"},  # After a line break these would be its options.
@@ -43,8 +45,8 @@ def summary(values: Sequence[float | None], scale: float = 100.0) -> str:
 
 
 def _as_text(cell: object) -> object:
-    """A spreadsheet would run text that starts like a formula."""
-    if isinstance(cell, str) and cell != "-" and cell.lstrip().startswith(("=", "+", "-", "@")):
+    """A spreadsheet would run text that starts like a formula. A negative number and a lone dash are harmless."""
+    if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) and not _HARMLESS.fullmatch(cell):
         return f"'{cell}"
     return cell
 

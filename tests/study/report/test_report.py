@@ -8,6 +8,7 @@ import fbr_core
 from fbr_core.portfolio.checks.errors import profile, reference_profile, score
 from study.execution.trial import Job, SeedRun
 from study.report.build import write_report
+from study.report.formats import to_csv
 from study.search.schedule import Schedule
 from study.storage.references import ReferenceCache
 from study.storage.store import Store
@@ -70,3 +71,7 @@ def test_a_newer_or_damaged_study_is_refused_by_name(tmp_path, fbr):
         (tmp_path / "study.json").write_text(content)
         code, _, err = fbr("report", tmp_path)
         assert code == 2 and cause in err
+
+
+def test_a_negative_number_stays_a_number_in_a_csv_file():
+    assert to_csv(["-0.05", "-", "-1e-05", "-1+1"], []) == "-0.05,-,-1e-05,'-1+1\n"

@@ -95,5 +95,5 @@ class Findings:
 
     def where(self, comparison: Comparison) -> list[str]:
         """A cell for the problem, if the study names its problems."""
-        pooled = f"all {comparison.problems}, pooled" * (comparison.problems > 1)
+        pooled = {1: "", 2: "both, pooled"}.get(comparison.problems, f"all {comparison.problems}, pooled")
         return [pooled or comparison.subject.problem] * bool(self.plan.space.problems)

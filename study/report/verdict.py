@@ -143,7 +143,8 @@ def _on_one_problem(findings: Findings, group: list[Comparison]) -> str:
     """Of a suite. The pooled paragraphs have said what was compared, and how."""
     if len(group) > MOST_IN_FULL:
         return _on_others(findings, group)
-    outcomes = "; ".join(f"{one.subject.name or 'the winner'} is {_outcome(findings, one.ratios)}" for one in group)
+    names = [one.subject.name or "the search's winner" for one in group]
+    outcomes = "; ".join(f"{name} is {_outcome(findings, one.ratios)}" for name, one in zip(names, group, strict=True))
     return f"On {group[0].subject.problem} alone, compared with {group[0].other.label}, {outcomes}."
 
 
@@ -179,7 +180,7 @@ def _on_the_best(findings: Findings) -> list[str]:
     guided = [
         one.guided for one in findings.store.configurations[:: len(findings.plan.parts)] if one.guided is not None
     ]
-    if guided and findings.plan.space.sampler == "tpe":
+    if len(guided) > 1 and findings.plan.space.sampler == "tpe":
         text += (
             f" Earlier results guided {sum(guided)} of the search's {len(guided)} suggestions; the rest were random."
         )
@@ -243,12 +244,7 @@ def _exceptions(findings: Findings, pooled: list[Comparison]) -> str:
     return text
 
 
-def in_short(findings: Findings) -> str | None:
-    """The gist of whether FBR helped, if the study asked that."""
-    tests = [one for one in findings.comparisons if _tests_fbr(one) and _is_whole(findings, one)]
-    if not tests or max(one.seeds for one in tests) < 2:
-        return None
-
+def _gist_of_fbr(findings: Findings, tests: list[Comparison]) -> str:
     def where(verdict: str) -> str:
         last = {m for one in tests for m, ratio in one.ratios.items() if ratio.verdict == verdict}
         late = {m for one in tests for m, ratio in one.late.items() if ratio.verdict == verdict} - last
@@ -260,5 +256,19 @@ def in_short(findings: Findings) -> str | None:
     some = " in some of its forms" * (len(tests) > 1)
     gain = f"FBR improved {helped}{some}" if helped else "FBR gave no gain in accuracy beyond seed noise"
     loss = f", and{some * (not helped)} it made {hurt} worse{' in others' * bool(helped and some)}" if hurt else ""
+    return f"{gain}{loss}.{_exceptions(findings, tests)} That holds for this recipe only."
+
+
+def in_short(findings: Findings) -> str | None:
+    """The gist of how the user's methods fared and of whether FBR helped, if the study asked either."""
+    whole = [one for one in findings.comparisons if _is_whole(findings, one) and one.seeds > 1]
+    said = [
+        f"your method {one.subject.name}, compared with {one.other.label}, is {_outcome(findings, one.ratios)}."
+        for one in whole
+        if one.subject.name and one.subject.users_method
+    ]
+    if tests := list(filter(_tests_fbr, whole)):
+        said.append(_gist_of_fbr(findings, tests))
     pooled = " over all the problems together," * findings.plan.is_suite
-    return f"Verdict, in short:{pooled} {gain}{loss}.{_exceptions(findings, tests)} That holds for this recipe only."
+    later = "".join(f" {sentence[0].upper()}{sentence[1:]}" for sentence in said[1:])
+    return f"Verdict, in short:{pooled} {said[0]}{later}" if said else None

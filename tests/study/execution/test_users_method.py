@@ -94,6 +94,7 @@ def test_a_suite_with_methods_survives_a_kill(tmp_path):
     assert before.items() <= result_files(folder).items()
     assert second.err.count("Traceback") == 1 and "The method broken failed in 4 of its runs" in second.out
     assert "Compared with dgm on 2 problems, pooled, on 2 seeds, gated is" in second.out
+    assert "together, your method gated, compared with dgm, is" in second.out.splitlines()[-1]
     assert [row["status"] for row in rows(folder)] == ["ok"] * 12 + ["failed"] * 4
     assert (folder / "figures/error_against_loss.pdf").exists()
     client = MlflowClient(sqlite_uri(tmp_path / "mlflow.db"))

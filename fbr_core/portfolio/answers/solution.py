@@ -24,6 +24,12 @@ Transform = Literal["root", "grid"]
 QUERY_CHUNK = 8192
 
 
+class OutsideDomainError(InputError):
+    """Its message names the first level of wealth that has no answer, and `wealth` holds all that were found."""
+
+    wealth: Array
+
+
 class Solution(ABC):
     """A solved problem. `problem`, `evaluate` and `boundaries` are public; the rest serves the package."""
 
@@ -198,10 +204,12 @@ class Solution(ABC):
         if at_edge.any() and not (transform == "grid" and self.takes_grid_edges):
             first = np.argmax(at_edge)
             rich, poor = self.for_rows(np.array([first, first])).wealth_at(tau[first], np.array(bounds))
-            raise InputError(
+            error = OutsideDomainError(
                 f"wealth {wealth[first]:g} at time {time[first]:g} is outside the domain, "
                 f"z from {bounds[0]:.3g} to {bounds[1]:.3g}, which then covers wealth {poor:.6g} to {rich:.6g}"
             )
+            error.wealth = wealth[at_edge]
+            raise error
         return z, at
 
     def _along(self, tau: Array) -> DualFunction:

@@ -9,7 +9,7 @@ import numpy as np
 from fbr_core.basics.arrays import Array
 from fbr_core.basics.errors import AccuracyWarning, InputError
 from fbr_core.portfolio.answers.points import Points
-from fbr_core.portfolio.answers.solution import Solution
+from fbr_core.portfolio.answers.solution import OutsideDomainError, Solution
 from fbr_core.portfolio.duals.dual import Dual
 from fbr_core.portfolio.duals.transform import grid_minimum
 from fbr_core.portfolio.reference.methods import reference_solution
@@ -76,14 +76,19 @@ def _columns(solution: Solution, points: Points) -> Array:
     return np.array([points.value, points.holdings @ along, scale, points.stop])
 
 
-def _fill(solution: Solution, time: float, wealth: Array, out: Array) -> None:
-    """Write the answers that exist, by halving the wealth points until those without one stand alone."""
+def _answered(solution: Solution, time: float, wealth: Array) -> Array:
+    """`_columns`, with NaN at the points that have no answer. Halving finds those that the error does not name."""
     try:
-        out[:] = _columns(solution, solution.evaluate(time, wealth))
+        return _columns(solution, solution.evaluate(time, wealth))
+    except OutsideDomainError as error:
+        parts = [np.flatnonzero(~np.isin(wealth, error.wealth))]
     except InputError:
-        middle = len(wealth) // 2
-        for half in (slice(middle), slice(middle, None)) if middle else ():
-            _fill(solution, time, wealth[half], out[:, half])
+        parts = np.array_split(np.arange(len(wealth)), 2)
+    found = np.full((4, len(wealth)), np.nan)
+    for part in parts:
+        if 0 < len(part) < len(wealth):
+            found[:, part] = _answered(solution, time, wealth[part])
+    return found
 
 
 def scored_points(solution: Solution, settings: Settings) -> Points:
@@ -98,9 +103,9 @@ def profile(solution: Solution, settings: Settings) -> Profile:
     wealth, times = settings.wealth_points(), _map_times(settings)
     value, holding, scale, stop = _columns(solution, scored_points(solution, settings))
     grid = np.linspace(wealth.min(), wealth.max(), MAP_WEALTHS)
-    maps, boundaries = np.full((4, MAP_TIMES, MAP_WEALTHS), np.nan), []
+    maps, boundaries = np.empty((4, MAP_TIMES, MAP_WEALTHS)), []
     for row, time in enumerate(times):
-        _fill(solution, time, grid, maps[:, row])
+        maps[:, row] = _answered(solution, time, grid)
         boundaries.append([float(x) for x in solution.boundaries(time) if grid[0] < x < grid[-1]])
     columns = (wealth, value, holding, stop == 1, times, grid, maps[0], maps[1])
     lists: list[Any] = [*(column.tolist() for column in columns), boundaries, (maps[3, :, 0] == 1).tolist()]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fbr_core
-from fbr_core.portfolio.checks.errors import inner_value_error, profile, reference_profile, score
+from fbr_core.portfolio.checks.errors import _answered, inner_value_error, profile, reference_profile, score
 from fbr_core.portfolio.checks.residual import ResidualField
 from fbr_core.settings import Settings
 from tests.markets import CASES, holding_error, random_markets
@@ -135,3 +135,15 @@ def test_a_retirement_model_passes_its_checks(changes):
     result = fbr_core.check(model, paths=500)
     assert not result.warnings and result.error_estimate < 1e-4
     assert result.points[0].lower_bound <= fbr_core.solve(model.problem).evaluate(0, 40).value
+
+
+def test_a_map_finds_all_its_points_without_an_answer_at_once(monkeypatch):
+    settings = Settings()
+    whole = fbr_core.solve(settings.problem)
+    narrow, calls = whole.unvetted(), []
+    right, evaluate = profile(whole, settings), narrow.evaluate
+    narrow.bounds = tuple(np.log(whole.evaluate(0, [1.83, 1.27]).dual))
+    monkeypatch.setattr(narrow, "evaluate", lambda *query: calls.append(query) or evaluate(*query))
+    wealth = np.array(right.map_wealth)
+    inside = np.where((wealth > 1.27) & (wealth < 1.83), right.map_value[0], np.nan)
+    assert _answered(narrow, 0.0, wealth)[0] == pytest.approx(inside, nan_ok=True) and len(calls) == 2

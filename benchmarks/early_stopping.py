@@ -22,17 +22,18 @@ RANGES = [
 ]
 # Random suggestions do not depend on results, so both searches of a repeat meet the same candidates.
 SPACE = {
-    "recipe": "paper",
+    "problems": [str(ROOT / "docs/examples/put.yaml")],
     "sampler": "random",
     "trials": 20,
     "seeds": 3,
     "set": {
-        "optimiser.steps": 600,
-        "optimiser.halve_every": 120,
+        "optimiser.method": "adam",
+        "optimiser.steps": 800,
+        "optimiser.halve_every": 200,
         "sampling.interior": 128,
         "sampling.initial": 48,
         "sampling.lateral": 24,
-        "sampling.resample_every": 10,
+        "sampling.resample_every": 20,
         "checks.seeds": [],
     },
 }

@@ -80,16 +80,23 @@ def _start_local(scratch: Path, wants_gpu: bool) -> None:
     # By default glibc hands a worker's large arrays back to the system, and faults them in again, at every step.
     set_defaults(dict.fromkeys(("MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_"), str(2**28)))
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
-    ray.init(
-        address="local",
-        num_cpus=min(usable_cores(), int(ray._private.utils.get_num_cpus())),
-        num_gpus=usable_gpus(wants_gpu),
-        include_dashboard=False,
-        object_store_memory=OBJECT_STORE_BYTES,
-        logging_level=logging.CRITICAL,
-        log_to_driver=False,
-        _temp_dir=str(scratch),
-    )
+    try:
+        ray.init(
+            address="local",
+            num_cpus=min(usable_cores(), int(ray._private.utils.get_num_cpus())),
+            num_gpus=usable_gpus(wants_gpu),
+            include_dashboard=False,
+            object_store_memory=OBJECT_STORE_BYTES,
+            logging_level=logging.CRITICAL,
+            log_to_driver=False,
+            _temp_dir=str(scratch),
+        )
+    except Exception as error:  # Ray has no class of its own for this.
+        if "timed out" not in str(error).lower():
+            raise
+        raise SolverError(
+            "Ray did not start in time, perhaps because this machine is busy; the same command resumes the study"
+        ) from None
 
 
 def _on_a_node() -> bool:

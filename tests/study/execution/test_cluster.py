@@ -12,7 +12,7 @@ import torch
 from ray._private import accelerators
 from ray._private.accelerators.apple_gpu import AppleGPUAcceleratorManager
 
-from fbr_core import InputError
+from fbr_core import InputError, SolverError
 from fbr_core.recipes import resolve
 from study.execution import cluster, tuning, waiting
 from study.execution.environment import PACKAGES, ROOT
@@ -32,6 +32,16 @@ def test_a_gpu_that_torch_cannot_use_is_not_counted(monkeypatch, caplog):
     monkeypatch.setattr("fbr_core.engine.devices.cuda_fault", lambda: None)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     assert cluster.usable_gpus(wanted=True) == 2
+
+
+def test_a_machine_too_busy_to_start_ray_is_named_as_the_cause(monkeypatch, tmp_path):
+    def init(**options):
+        raise Exception("The current node timed out during startup.")
+
+    monkeypatch.setattr(tuning.ray, "init", init)
+    monkeypatch.setattr(os, "environ", dict(os.environ))
+    with pytest.raises(SolverError, match="this machine is busy"):
+        cluster._start_local(tmp_path, wants_gpu=False)
 
 
 def test_a_trial_reports_an_old_driver_before_it_trains(monkeypatch):

@@ -107,13 +107,17 @@ def check_table(findings: Findings, check: str, number: int) -> Table:
                 [market.name, name, published.SOURCE, _PROTOCOLS["paper"], *rest, "-", "-"] for name, *rest in figures
             ]
     header = [findings.heading, "Method", "Source", "Protocol", "Mean abs. difference %", "Std. over paths %"]
+    title = f"The {check} check"
     note = (
-        "What following the model earns against the value that it claims; ± is over training seeds. Compare with the "
-        "paper only under the protocol as printed. A difference within about two standard errors is noise."
+        "What following the model earns against the value that it claims; ± is over training seeds. A difference "
+        "within about two standard errors is noise."
     )
+    if any(row[2] == published.SOURCE for row in rows):
+        title = f"Table {number}: the {check} check"
+        note += " Compare with the paper only under the protocol as printed."
     header += ["Standard error %", "Paths past the domain %"]
     measured = any(row[2] == _MEASURED for row in rows)
-    return Table(f"table{number}_{check}", f"Table {number}: the {check} check", note, header, rows if measured else [])
+    return Table(f"table{number}_{check}", title, note, header, rows if measured else [])
 
 
 def results_csv(findings: Findings, seeds: range) -> str:

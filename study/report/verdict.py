@@ -244,18 +244,25 @@ def _exceptions(findings: Findings, pooled: list[Comparison]) -> str:
     return text
 
 
-def _gist_of_fbr(findings: Findings, tests: list[Comparison]) -> str:
-    def where(verdict: str) -> str:
-        last = {m for one in tests for m, ratio in one.ratios.items() if ratio.verdict == verdict}
-        late = {m for one in tests for m, ratio in one.late.items() if ratio.verdict == verdict} - last
-        words = [_listed([word for m, word in _spoken(findings).items() if m in found]) for found in (last, late)]
-        endings = ("", " (averaged near the end of training)")
-        return " and ".join(f"the {some}{ending}" for some, ending in zip(words, endings, strict=True) if some)
+def _changed_by_fbr(findings: Findings, tests: list[Comparison], verdict: str) -> tuple[str, str]:
+    """The measures with this verdict, and in how many of the forms of FBR that were tried."""
+    last, late = (
+        [{m for m in _spoken(findings) if m in ratios and ratios[m].verdict == verdict} for ratios in by_form]
+        for by_form in ([one.ratios for one in tests], [one.late for one in tests])
+    )
+    at_last = set().union(*last)
+    only_late = set().union(*late) - at_last
+    words = [_listed([word for m, word in _spoken(findings).items() if m in found]) for found in (at_last, only_late)]
+    endings = ("", " (averaged near the end of training)")
+    measures = " and ".join(f"the {some}{ending}" for some, ending in zip(words, endings, strict=True) if some)
+    always = all(at_last <= one for one in last) and all(only_late <= one for one in late)
+    return measures, f" in {'all' if always else 'some'} of its forms" * (len(tests) > 1)
 
-    helped, hurt = where("better"), where("worse")
-    some = " in some of its forms" * (len(tests) > 1)
-    gain = f"FBR improved {helped}{some}" if helped else "FBR gave no gain in accuracy beyond seed noise"
-    loss = f", and{some * (not helped)} it made {hurt} worse{' in others' * bool(helped and some)}" if hurt else ""
+
+def _gist_of_fbr(findings: Findings, tests: list[Comparison]) -> str:
+    (helped, helped_in), (hurt, hurt_in) = (_changed_by_fbr(findings, tests, one) for one in ("better", "worse"))
+    gain = f"FBR improved {helped}{helped_in}" if helped else "FBR gave no gain in accuracy beyond seed noise"
+    loss = f", and it made {hurt} worse{hurt_in}" if hurt else ""
     return f"{gain}{loss}.{_exceptions(findings, tests)} That holds for this recipe only."
 
 

@@ -1,6 +1,7 @@
 from dataclasses import asdict
 
 import numpy as np
+import pytest
 
 from fbr_core.portfolio.checks.errors import reference_profile
 from fbr_core.portfolio.checks.simulation import Simulation
@@ -51,6 +52,22 @@ def test_the_short_verdict_names_a_gain_that_only_the_late_steps_show(tmp_path, 
     assert verdict.in_short(Findings(store)).startswith(
         "Verdict, in short: FBR improved the curvature (averaged near the end of training), and it made the value"
         " worse."
+    )
+
+
+@pytest.mark.parametrize(("second_error", "forms"), [(0.03, "all"), (0.01, "some")])
+def test_the_short_verdict_says_whether_every_form_of_fbr_hurt(tmp_path, monkeypatch, second_error, forms):
+    readings = {norms: {"set": FBR | {"loss.norms": norms}, "against": "dgm"} for norms in ("mean", "integral")}
+    store = open_store(tmp_path, seeds=3, set=TINY, fixed={"dgm": {}} | readings)
+    drive(
+        store,
+        lambda one, seed: (0.01, 0.02, second_error)[one.trial],
+        curvature_error=lambda error: 0.05 if error == 0.02 else 0.1,
+    )
+    monkeypatch.setattr(Findings, "_feature", lambda self, configuration: None)
+    assert verdict.in_short(Findings(store)).startswith(
+        "Verdict, in short: FBR improved the curvature in some of its forms, and it made the value worse in "
+        f"{forms} of its forms."
     )
 
 

@@ -6,17 +6,32 @@ from pathlib import Path
 import pandas as pd
 
 from study.execution.environment import ROOT
+from study.search.check_summary import summarise_checks
+from study.storage.store import Store
 
 NAMES = ["trial", "configuration", "problem", "seed", "status"]
 # Errors, brackets and checks, and the searched keys, which have a dot in their names.
 FIGURES = r"error|bracket_width|difference|\."
 
 
+def _as_printed(store: Store, rows: pd.DataFrame) -> pd.DataFrame:
+    """The checks under the paper's protocol, which results.csv leaves out."""
+    trials = {(one.number, one.problem or ""): one.trial for one in store.configurations}
+    found = []
+    for number, problem, seed in zip(rows.trial, rows.problem.astype("string").fillna(""), rows.seed, strict=True):
+        checks = summarise_checks(store.checks(trials[number, problem], seed) or {}).get("paper", {})
+        found.append(
+            {f"{name}_check_difference_as_printed": one.scalars()["difference"] for name, one in checks.items()}
+        )
+    return pd.DataFrame(found)
+
+
 def keep_rows(folder: Path) -> None:
     """The search's seeds and the fresh ones, without timings, machines or empty columns."""
     paths = [folder / "results.csv", *folder.glob("confirmation.csv")]
     rows = pd.concat(map(pd.read_csv, paths), ignore_index=True)
-    kept = rows[NAMES].join(rows.filter(regex=FIGURES)).dropna(axis="columns", how="all")
+    kept = rows[NAMES].join([rows.filter(regex=FIGURES), _as_printed(Store(folder), rows)])
+    kept = kept.dropna(axis="columns", how="all")
     kept.to_csv(ROOT / "docs/results" / f"{folder.name}.csv", index=False, float_format="%.6g")
 
 

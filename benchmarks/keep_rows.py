@@ -6,7 +6,6 @@ from pathlib import Path
 import pandas as pd
 
 from study.execution.environment import ROOT
-from study.search.check_summary import summarise_checks
 from study.storage.store import Store
 
 NAMES = ["trial", "configuration", "problem", "seed", "status"]
@@ -19,7 +18,7 @@ def _as_printed(store: Store, rows: pd.DataFrame) -> pd.DataFrame:
     trials = {(one.number, one.problem or ""): one.trial for one in store.configurations}
     found = []
     for number, problem, seed in zip(rows.trial, rows.problem.astype("string").fillna(""), rows.seed, strict=True):
-        checks = summarise_checks(store.checks(trials[number, problem], seed) or {}).get("paper", {})
+        checks = store.checked(trials[number, problem], seed).get("paper", {})
         found.append(
             {f"{name}_check_difference_as_printed": one.scalars()["difference"] for name, one in checks.items()}
         )

@@ -19,6 +19,7 @@ from fbr_core.formulas.answers.solution import FormulaSolution
 from fbr_core.portfolio import family as portfolio
 from fbr_core.portfolio.answers.solution import Solution
 from fbr_core.recipes import as_changes, resolve
+from fbr_core.scoring.interface import Scoring
 from fbr_core.settings import Settings
 
 if TYPE_CHECKING:
@@ -35,50 +36,12 @@ class Family(Protocol):
     def why_no_grid(self, settings: Settings) -> str | None: ...
     def solve(self, method: str, settings: Settings) -> Any: ...
     def vetted(self, model: Any, settings: Settings) -> Any: ...
-    def scoring(self) -> Any: ...
+    def scoring(self) -> Scoring: ...
     def task(self, settings: Settings) -> "Task": ...
     def model(self, stored: "Stored") -> Any: ...
     def check(self, model: Any, where: Where, paths: int) -> Any: ...
     def outlook(self, solution: Any, where: Where, paths: int | None, seed: int) -> Any: ...
     def plot(self, cases: dict[str, Any], where: Where) -> "Figure": ...
-
-
-class Scoring(Protocol):
-    """What a study needs of a family, which has a module `scoring` for it. A *profile* is a solution as plain lists."""
-
-    # The errors that can be measured against a reference, and a sentence that says what two of them are.
-    MEASURES: tuple[str, ...]
-    DERIVATIVES: str
-
-    def require_scorable(self, settings: Settings) -> None: ...
-
-    def always_bracketed(self, settings: Settings) -> bool: ...
-
-    def for_a_users_method(self, settings: Settings) -> Any:
-        """The classes of the problem that such a method is given, and of the model around what it returns."""
-
-    def reference(self, settings: Settings) -> dict[str, Any]:
-        """The right `profile`, or None with no grid; how `methods` that need no training score; and `cautions`."""
-
-    def values(self, model: Any) -> list[float]:
-        """At the scored points."""
-
-    def quick_errors(self, model: Any, profile: dict[str, Any]) -> dict[str, float]:
-        """Those that are cheap enough for a curve."""
-
-    def all_errors(self, model: Any, profile: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-        """With the model's own profile, if the report draws one."""
-
-    def bracket_width(self, model: Any, spread: Any) -> float: ...
-
-    def simulate(self, model: Any, protocol: str, seed: int) -> dict[str, Any]:
-        """The self-consistency checks, for one seed of the simulation."""
-
-    def words(self, problem: Any) -> list[str]:
-        """A short name for a table."""
-
-    def phrase(self, problem: Any) -> str:
-        """The same within a sentence."""
 
 
 FAMILIES: dict[str, Family] = {"portfolio": portfolio, "formulas": formulas}

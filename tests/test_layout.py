@@ -13,6 +13,7 @@ from fbr_core.basics.yaml_input import parse
 from fbr_core.settings import setting_keys
 from search_spaces.space import Space
 from study.search.planning import make_plan
+from tests.formulas import known
 
 ROOT = Path(__file__).parents[1]
 
@@ -22,6 +23,7 @@ ROOMS = [
     ["fbr_core.basics"],
     ["fbr_core.settings"],
     ["fbr_core.engine", "fbr_core.grids"],
+    ["fbr_core.scoring"],
     ["fbr_core.portfolio", "fbr_core.formulas", "fbr_core.recipes"],
     ["fbr_core.api"],
     ["search_spaces"],
@@ -64,6 +66,17 @@ def test_imports_run_one_way_between_rooms(level, room):
     own -= {"fbr_core"} if not room.startswith("fbr_core") else set()
     assert own and not {name for name in own if not f"{name}.".startswith(allowed)}
     assert not {name for name in found if room not in ONLY_IN.get(name.split(".")[0], {room})}
+
+
+def test_a_study_knows_no_family_outside_its_command_line():
+    families = tuple(f"fbr_core.{family}" for family in FAMILIES)
+    for name, tree in modules("study"):
+        assert name.startswith("study.cli.") or not [one for one in imports(tree) if one.startswith(families)], name
+
+
+def test_any_problem_is_an_instance_of_the_public_class():
+    assert all(isinstance(one, fbr_core.Problem) for one in (known("put"), fbr_core.Problem(kind="investment")))
+    assert not isinstance(fbr_core.Problem(), type(known("put"))) and not isinstance({}, fbr_core.Problem)
 
 
 def test_no_modules_import_each_other_in_a_circle():

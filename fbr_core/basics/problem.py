@@ -1,10 +1,15 @@
 """What every family of problems offers to the settings, the engine and the command line."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, get_args
+from typing import TYPE_CHECKING, Any, ClassVar, get_args
 
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.schema import Schema, brief, is_null, nearest_name, unknown_name
+
+if TYPE_CHECKING:
+    from pydantic._internal._model_construction import ModelMetaclass
+else:
+    ModelMetaclass = type(Schema)  # Pydantic does not export it.
 
 USUAL_KIND = "investment"
 _KINDS: dict[str, type["StatedProblem"]] = {}
@@ -48,7 +53,17 @@ def dotted(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-class StatedProblem(Schema):
+class _AnyKind(ModelMetaclass):
+    """The class of the usual kind is also the public name of all problems, so a problem of any kind is one of it."""
+
+    def __subclasscheck__(cls, subclass: type) -> bool:
+        return type.__subclasscheck__(StatedProblem if cls is _KINDS.get(USUAL_KIND) else cls, subclass)
+
+    def __instancecheck__(cls, instance: object) -> bool:
+        return issubclass(type(instance), cls)
+
+
+class StatedProblem(Schema, metaclass=_AnyKind):
     """A subclass that names its `family` serves the values of its `kind` field."""
 
     family: ClassVar[str] = ""

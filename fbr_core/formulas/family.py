@@ -1,6 +1,6 @@
 """Problems in formulas, as `api` asks for them. Torch and Matplotlib are imported only where they are needed."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from fbr_core.basics.arrays import Array
 from fbr_core.basics.errors import InputError
@@ -9,6 +9,7 @@ from fbr_core.basics.where import Where
 from fbr_core.formulas.answers.outlook import StateOutlook, simulate_outlook
 from fbr_core.formulas.answers.points import read_query
 from fbr_core.formulas.answers.solution import FormulaSolution
+from fbr_core.scoring.interface import Scoring
 from fbr_core.settings import Settings
 
 if TYPE_CHECKING:
@@ -44,10 +45,10 @@ def vetted(model: "FormulaModel", settings: Settings) -> "FormulaModel":
     return model
 
 
-def scoring() -> Any:
-    from fbr_core.formulas import scoring
+def scoring() -> Scoring:
+    from fbr_core.formulas.scoring import FormulaScoring
 
-    return scoring
+    return FormulaScoring()
 
 
 def task(settings: Settings) -> "Task":

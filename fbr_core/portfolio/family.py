@@ -1,11 +1,12 @@
 """Investment and retirement, as `api` asks for them. Torch and Matplotlib are imported only where they are needed."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.inputs import as_number, as_numbers
 from fbr_core.basics.where import Where
 from fbr_core.portfolio.answers.solution import Solution
+from fbr_core.scoring.interface import Scoring
 from fbr_core.settings import Settings
 
 if TYPE_CHECKING:
@@ -40,10 +41,10 @@ def vetted(model: "Model", settings: Settings) -> Solution:
     return methods.vetted(model, "model", settings)
 
 
-def scoring() -> Any:
-    from fbr_core.portfolio.checks import scoring
+def scoring() -> Scoring:
+    from fbr_core.portfolio.checks.scoring import PortfolioScoring
 
-    return scoring
+    return PortfolioScoring()
 
 
 def task(settings: Settings) -> "Task":

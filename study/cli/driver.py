@@ -53,7 +53,7 @@ def _work(
             say(f"Training {resources.concurrency} at a time{each}; {schedule.done} of {plan.run_count} runs are done.")
             references = ReferenceCache(store.folder, remote_references)
             references.prepare([*plan.all_settings(), *(one.settings for one in store.configurations)])
-            if references.get(plan.base)["methods"].get("baseline", {}).get(plan.space.objective, 0) is None:
+            if references.get(plan.base).methods.get("baseline", {}).get(plan.space.objective, 0) is None:
                 raise InputError(
                     f"objective: {plan.space.objective} does not exist here, since it is right to hold nothing at "
                     "every wealth point; choose another objective or other wealth"

@@ -1,16 +1,18 @@
 """References, brackets and Monte Carlo checks as Ray tasks. Checks run after the trials, so neither starves."""
 
 from collections.abc import Iterator
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import ray
 
 from fbr_core.api import model_from_bytes, scoring_of
 from fbr_core.basics.errors import InputError, SolverError
+from fbr_core.scoring.interface import Reference
 from fbr_core.settings import Settings
 from study.execution.environment import use_threads
 from study.execution.waiting import Waiting
-from study.storage.references import Reference, compute_reference
+from study.storage.references import compute_reference
 from study.storage.store import Store
 
 if TYPE_CHECKING:
@@ -47,7 +49,7 @@ def simulate_model(content: bytes, protocol: str, seed: int) -> dict[str, Any]:
     use_threads(1)
     try:
         model = model_from_bytes(content, "the model")
-        return scoring_of(model.problem).simulate(model, protocol, seed)
+        return asdict(scoring_of(model.problem).simulate(model, protocol, seed))
     except (SolverError, InputError) as error:
         return {"error": str(error)}
 

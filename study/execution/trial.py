@@ -10,6 +10,7 @@ import numpy as np
 
 from fbr_core.api import scoring_of
 from fbr_core.basics.errors import InputError, SolverError
+from fbr_core.scoring.interface import Reference
 from fbr_core.settings import Settings
 from search_spaces.space import MEASURES
 from study.execution.environment import code_version
@@ -29,8 +30,7 @@ class Job:
     trial: int
     seed: int
     settings: Settings
-    # The right profile, or None where no grid exists.
-    reference: dict[str, Any] | None
+    reference: Reference
     checkpoint: bytes | None = None
     wants_bracket: bool = False
     # Shares of the steps at which ASHA wants a report.
@@ -131,12 +131,12 @@ class SeedRun:
 
     def _record_curves(self) -> None:
         point = {"step": self._trainer.steps} | {f"loss/{name}": term for name, term in self._trainer.losses().items()}
-        if reference := self._job.reference:
+        if (reference := self._job.reference).profile:
             point |= self._scoring.quick_errors(self._trainer.model(), reference)
         self._curves.append(point)
 
     def _record_late(self) -> None:
-        if reference := self._job.reference:
+        if (reference := self._job.reference).profile:
             model = self._trainer.model()
             try:
                 self._late.append(self._scoring.all_errors(model, reference)[0])
@@ -155,7 +155,7 @@ class SeedRun:
         count = len(self._scoring.values(model))
         measures: dict[str, Any] = {"query_seconds": (time.perf_counter() - start) / count}
         detail: dict[str, Any] = {"curves": self._curves}
-        if self._job.reference:
+        if self._job.reference.profile:
             errors, profile = self._scoring.all_errors(model, self._job.reference)
             measures |= errors
             detail |= {"profile": profile} if profile else {}

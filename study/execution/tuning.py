@@ -161,7 +161,7 @@ class ScheduleSearcher(Searcher):
         return Job(
             *key,
             one.settings,
-            self._references.get(one.settings)["profile"],
+            self._references.get(one.settings),
             path.read_bytes() if path.exists() else None,
             scoring_of(one.settings.problem).always_bracketed(one.settings) or plan.space.objective == "bracket_width",
             self._early.rungs if self._early and not one.name and key[1] in plan.search_seeds else (),

@@ -6,6 +6,7 @@ import re
 import sys
 import time
 import traceback
+from dataclasses import asdict
 from importlib.util import decode_source
 from types import ModuleType
 from typing import Any
@@ -61,7 +62,9 @@ class MethodRun(SeedRun):
     def _checks(self, model: Any) -> dict[str, Any]:
         try:
             return {
-                "corrected": [self._scoring.simulate(model, "corrected", one) for one in model.settings.checks.seeds]
+                "corrected": [
+                    asdict(self._scoring.simulate(model, "corrected", one)) for one in model.settings.checks.seeds
+                ]
             }
         except (SolverError, InputError) as error:
             return {"corrected": [{"error": str(error)}]}

@@ -7,9 +7,10 @@ from typing import Any
 
 import jinja2
 
+from fbr_core.api import scoring_of
 from fbr_core.basics.drawing import Picture, render
 from fbr_core.basics.files import write_atomically
-from study.report import published, tables, verdict
+from study.report import tables, verdict
 from study.report.comparison_tables import check_comparison_table, comparison_table, late_table, overview_table
 from study.report.convergence import convergence_pictures, rate_table
 from study.report.findings import Findings
@@ -75,6 +76,7 @@ def write_report(store: Store) -> Findings:
         tables.value_table(findings),
         *(tables.check_table(findings, *one) for one in (("wealth", 2), ("control", 3))),
     )
+    published = scoring_of(plan.base.problem).published(plan.base)
     sections = {
         "Verdict": (
             files.tables(comparison_table(findings, findings.measures), check_comparison_table(findings)),
@@ -86,7 +88,7 @@ def write_report(store: Store) -> Findings:
             ),
             [],
         ),
-        "Beside the paper" if published.applies(plan.base) else "The models": (
+        "Beside the paper" if published else "The models": (
             files.tables(*paper_tables),
             files.pictures(model_pictures(findings)),
         ),
@@ -100,6 +102,7 @@ def write_report(store: Store) -> Findings:
         changes={one.recipe: _spelled(plan.space.changes(one.recipe) | plan.overrides) for one in store.configurations},
         headlines=verdict.paragraphs(findings),
         sections=sections,
+        published=published,
         lost=[result for result in store.results.values() if result.lost][:50],
         configurations=store.configurations,
         versions=sorted({result.code_version for result in store.results.values()} - {""}),

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from study.report import published
+from fbr_core.scoring.interface import Scoring
+from fbr_core.scoring.simulation import CheckSummary
 from study.report.findings import Findings
 from study.report.formats import Table, summary
-from study.search.check_summary import CheckSummary, summarise_checks
+from study.report.tables import PUBLISHED
 from study.search.records import MEASURE_NAMES
 from study.search.statistics import Comparison, Ratio, mean_and_margin, paired_ratio
 
@@ -57,8 +58,9 @@ def _checked_pairs(findings: Findings, comparison: Comparison, protocol: str) ->
     """Both sides' checks, for the seeds on which both were checked."""
     pairs = []
     for seed in findings.plan.fresh_seeds if comparison.fresh else findings.plan.search_seeds:
-        stored = (findings.store.checks(one.trial, seed) or {} for one in (comparison.subject, comparison.other))
-        sides = [summarise_checks(checks).get(protocol, {}) for checks in stored]
+        sides = [
+            findings.store.checked(one.trial, seed).get(protocol, {}) for one in (comparison.subject, comparison.other)
+        ]
         if all(sides):
             pairs.append(sides)
     return pairs
@@ -115,7 +117,7 @@ def overview_table(findings: Findings) -> Table:
     inner = findings.plan.base.scoring.transform == "grid"
     measures = ["value_error", *["inner_value_error"] * inner, "slope_error", "curvature_error"]
     rows = []
-    for market in (one for one in findings.markets if one.has_reference):
+    for market in (one for one in findings.markets if one.reference.profile):
         protocol = "corrected" if market.settings.checks.protocol == "corrected" else "paper"
         described = _PROTOCOLS[protocol]
         for one in market.featured:
@@ -128,18 +130,17 @@ def overview_table(findings: Findings) -> Table:
             rows.append(
                 [market.name, findings.label(one.configuration), "this study", *map(_interval, errors), described]
             )
-        if published.applies(market.settings):
-            utility = market.settings.problem.utility
-            for row, (name, value, *_) in enumerate(published.VALUE[utility][:2]):
-                checks = [published.CHECKS[check][utility][row][1] for check in ("wealth", "control")]
-                rows.append(
-                    [market.name, name, published.SOURCE, value, *["-"] * (len(measures) - 1), *checks, "as printed"]
-                )
-    derivatives = ["v_z %", "v_zz %"] if all(one.by_wealth for one in findings.markets) else ["Slope %", "Curvature %"]
+        if published := market.published:
+            for name in published.checks["control"]:
+                checks = [by_method[name][0] for by_method in published.checks.values()]
+                blanks = ["-"] * (len(measures) - 1)
+                rows.append([market.name, name, PUBLISHED, published.value[name][0], *blanks, *checks, "as printed"])
+    names = {one.scoring.derivative_names for one in findings.markets}
+    derivatives = [f"{name} %" for name in (names.pop() if len(names) == 1 else Scoring.derivative_names)]
     header = [findings.heading, "Method", "Source", "Value %", *["Value, inner grid %"] * inner, *derivatives]
     header += ["Wealth check %", "Control check %", "Checks"]
     note = "Mean errors with 95 % intervals over seeds."
-    note += " Published figures are means ± deviations over five seeds." * any(published.SOURCE in row for row in rows)
+    note += " Published figures are means ± deviations over five seeds." * any(PUBLISHED in row for row in rows)
     note += " The inner grid seeks the minimum over y on the paper's evaluation domain alone." * inner
     return Table("overview", "Value, derivatives and checks", note, header, rows)
 

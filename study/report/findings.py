@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from fbr_core.api import scoring_of
-from fbr_core.portfolio.checks.errors import Profile
+from fbr_core.scoring.interface import Profile, Published, Reference, Scoring
+from fbr_core.scoring.simulation import Checked
 from fbr_core.settings import Settings
 from search_spaces.space import MEASURES
-from study.search.check_summary import CheckSummary, summarise_checks
 from study.search.records import Configuration, SeedResult
 from study.search.statistics import Comparison, comparisons, ranking, winner
-from study.storage.references import Reference, ReferenceCache, reference_key
+from study.storage.references import ReferenceCache, reference_key
 from study.storage.store import Store
 
 MOST_FEATURED_SEEDS = 50
@@ -24,7 +24,7 @@ class Featured:
     results: list[SeedResult]
     profiles: list[Profile]
     curves: list[list[dict[str, float]]]
-    checks: list[dict[str, dict[str, CheckSummary]]]
+    checks: list[Checked]
 
 
 @dataclass(frozen=True)
@@ -37,25 +37,20 @@ class Market:
     problem: str = ""
 
     @property
+    def scoring(self) -> Scoring:
+        return scoring_of(self.settings.problem)
+
+    @property
     def name(self) -> str:
-        return self.problem or ", ".join(scoring_of(self.settings.problem).words(self.settings.problem))
+        return self.problem or ", ".join(self.scoring.words(self.settings))
 
     @property
-    def by_wealth(self) -> bool:
-        """Does its reference have the answers by wealth that the paper's figures draw?"""
-        return "wealth" in (self.reference["profile"] or {})
-
-    @property
-    def has_reference(self) -> bool:
-        return bool(self.reference["profile"])
-
-    @property
-    def profile(self) -> Profile:
-        return Profile(**self.reference["profile"])
+    def published(self) -> Published | None:
+        return self.scoring.published(self.settings)
 
     @property
     def baseline(self) -> dict[str, Any]:
-        return self.reference["methods"].get("baseline", {})
+        return self.reference.methods.get("baseline", {})
 
 
 class Findings:
@@ -83,8 +78,8 @@ class Findings:
         )
         seeds = [result.seed for result in results if result.status == "ok"][:MOST_FEATURED_SEEDS]
         details = [store.detail(trial, seed) for seed in seeds]
-        checks = [summarise_checks(store.checks(trial, seed) or {}) for seed in seeds]
-        profiles = [Profile(**detail["profile"]) for detail in details if "profile" in detail]
+        checks = [store.checked(trial, seed) for seed in seeds]
+        profiles = [detail["profile"] for detail in details if "profile" in detail]
         return Featured(configuration, results, profiles, [detail["curves"] for detail in details], checks)
 
     def is_winner(self, configuration: Configuration) -> bool:

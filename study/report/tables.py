@@ -3,16 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import asdict, fields
 
-from study.report import published
 from study.report.findings import Findings
 from study.report.formats import Table, summary, to_csv
-from study.search.check_summary import summarise_checks
 from study.search.records import SeedResult, in_words
 from study.search.statistics import Standing, all_standings
 
 FORMAT_1_FIELDS = 21
 _MEASURED = "this study"
-_UNTRAINED = {"baseline": "closed-form baseline", "gca": "GCA, integral", "gca_monte_carlo": "GCA, Monte Carlo"}
+PUBLISHED = "published in the paper"
 _PROTOCOLS = {"corrected": "corrected", "paper": "as printed"}
 
 
@@ -63,7 +61,7 @@ def unranked_table(findings: Findings) -> Table:
 
 def value_table(findings: Findings) -> Table:
     rows = []
-    for market in (one for one in findings.markets if one.by_wealth):
+    for market in (one for one in findings.markets if one.reference.methods):
         for one in market.featured:
             errors = [
                 summary([r.counted("value_error") for r in one.results]),
@@ -75,15 +73,12 @@ def value_table(findings: Findings) -> Table:
             ]
             label = f"{findings.label(one.configuration)}, {len(one.results)} seeds"
             rows.append([market.name, label, f"{_MEASURED}, recipe {one.configuration.recipe}", *errors, *times])
-        for key, label in _UNTRAINED.items():
-            if "refused" not in (method := market.reference["methods"][key]):
+        for key, label in market.scoring.untrained.items():
+            if "refused" not in (method := market.reference.methods[key]):
                 errors = [summary([method["value_error"]]), summary([method["value_spread"]])]
                 rows.append([market.name, label, _MEASURED, *errors, "-", summary([method["query_seconds"]], 1e3)])
-        if published.applies(market.settings):
-            rows += [
-                [market.name, name, published.SOURCE, *rest]
-                for name, *rest in published.VALUE[market.settings.problem.utility]
-            ]
+        if published := market.published:
+            rows += [[market.name, name, PUBLISHED, *cells] for name, cells in published.value.items()]
     header = ["Market", "Method", "Source", "Mean abs. difference %", "Std. of difference %", "Training s", "Query ms"]
     note = "Relative differences from the reference over the wealth points at t = 0; ± is over seeds."
     note += " The winner and the fixed configurations are shown on fresh seeds." * findings.plan.confirms
@@ -101,18 +96,16 @@ def check_table(findings: Findings, check: str, number: int) -> Table:
                     keys = ("difference", "path_deviation", "standard_error", "left_domain")
                     cells = [summary([seed[key] for seed in seeds]) for key in keys]
                     rows.append([market.name, findings.label(one.configuration), _MEASURED, described, *cells])
-        if published.applies(market.settings):
-            figures = published.CHECKS[check][market.settings.problem.utility]
-            rows += [
-                [market.name, name, published.SOURCE, _PROTOCOLS["paper"], *rest, "-", "-"] for name, *rest in figures
-            ]
+        if published := market.published:
+            figures = published.checks[check].items()
+            rows += [[market.name, name, PUBLISHED, _PROTOCOLS["paper"], *cells, "-", "-"] for name, cells in figures]
     header = [findings.heading, "Method", "Source", "Protocol", "Mean abs. difference %", "Std. over paths %"]
     title = f"The {check} check"
     note = (
         "What following the model earns against the value that it claims; ± is over training seeds. A difference "
         "within about two standard errors is noise."
     )
-    if any(row[2] == published.SOURCE for row in rows):
+    if any(row[2] == PUBLISHED for row in rows):
         title = f"Table {number}: the {check} check"
         note += " Compare with the paper only under the protocol as printed."
     header += ["Standard error %", "Paths past the domain %"]
@@ -141,7 +134,7 @@ def results_csv(findings: Findings, seeds: range) -> str:
     for one in store.configurations:
         settings = one.flat()
         for result in store.seed_results(one.trial, seeds):
-            corrected = summarise_checks(store.checks(one.trial, result.seed) or {}).get("corrected", {})
+            corrected = store.checked(one.trial, result.seed).get("corrected", {})
             row: dict[str, object] = {
                 f"{check}_check_{k}": v for check, found in corrected.items() for k, v in found.scalars().items()
             }

@@ -102,8 +102,8 @@ def _beyond_note(findings: Findings, one: Comparison) -> str:
 
 
 def _on_fbr(findings: Findings, group: list[Comparison]) -> str:
-    problem, recipe = group[0].other.settings.problem, group[0].other.recipe
-    market = _where(group[0]) or f" on {scoring_of(problem).phrase(problem)}"
+    settings, recipe = group[0].other.settings, group[0].other.recipe
+    market = _where(group[0]) or f" on {scoring_of(settings.problem).phrase(settings)}"
     text = f"We compared FBR-DGM with plain DGM{market}, using the {recipe} recipe and {_seeds(group)}."
     for one in sorted(group, key=lambda one: not one.subject.name):
         text += (
@@ -152,7 +152,7 @@ def _how_sure(findings: Findings) -> str:
     ratios = [r for one in findings.comparisons for m, r in one.ratios.items() if m in _spoken(findings)]
     if max(ratio.seeds for ratio in ratios) < 2:
         return "One seed cannot tell a difference from luck; run again with --seeds 3 or more."
-    text = f"{scoring_of(findings.plan.base.problem).DERIVATIVES} "
+    text = f"{scoring_of(findings.plan.base.problem).derivatives} "
     text = (
         text
         if "slope_error" in findings.measures
@@ -175,7 +175,7 @@ def _on_the_best(findings: Findings) -> list[str]:
     reference, name = findings.references.get(best.configuration.settings), in_words(objective)
     text = f'The lowest mean {name} was {100 * best.score:.2g} %, for the configuration "{best.configuration.label}".'
     text += " That is the geometric mean over the problems." * findings.plan.is_suite
-    if not findings.plan.is_suite and (baseline := reference["methods"].get("baseline", {}).get(objective)) is not None:
+    if not findings.plan.is_suite and (baseline := reference.methods.get("baseline", {}).get(objective)) is not None:
         text += f" A closed form that needs no solver has {100 * baseline:.2g} %."
     guided = [
         one.guided for one in findings.store.configurations[:: len(findings.plan.parts)] if one.guided is not None
@@ -185,7 +185,7 @@ def _on_the_best(findings: Findings) -> list[str]:
             f" Earlier results guided {sum(guided)} of the search's {len(guided)} suggestions; the rest were random."
         )
     references = [reference, *(one.reference for one in findings.markets if findings.plan.is_suite)]
-    return [text, *dict.fromkeys(f"Caution: {caution}." for one in references for caution in one.get("cautions", []))]
+    return [text, *dict.fromkeys(f"Caution: {caution}." for one in references for caution in one.cautions)]
 
 
 def _on_failures(findings: Findings) -> list[str]:

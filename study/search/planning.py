@@ -53,7 +53,7 @@ def _with_an_objective(plan: Plan) -> Space:
                 f"objective: this problem has no grid to measure {space.objective} against; use bracket_width"
             )
         space = space.model_copy(update={"objective": "bracket_width"})
-    for measures in (scoring_of(one.problem).MEASURES for one in bases):
+    for measures in (scoring_of(one.problem).measures for one in bases):
         if space.objective not in (*measures, "bracket_width"):
             raise InputError(
                 f"objective: {space.objective} does not exist for this problem; choose from {', '.join(measures)}"

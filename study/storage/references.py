@@ -4,18 +4,17 @@ import hashlib
 import json
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from fbr_core.api import scoring_of
 from fbr_core.basics.files import write_atomically
+from fbr_core.scoring.interface import Reference
 from fbr_core.settings import Settings
 
 # Raise this when a solver's results or the layout below change.
 REFERENCE_FORMAT = 3
 _DETERMINED_BY = ("problem.", "wealth", "reference.", "scoring.reference")
-
-Reference = dict[str, Any]
 
 
 def reference_key(settings: Settings) -> str:
@@ -35,15 +34,15 @@ class ReferenceCache:
         self._compute = compute or (lambda wanted: map(compute_reference, wanted))
 
     def _read(self, key: str) -> Reference | None:
-        with suppress(FileNotFoundError, ValueError):
-            return json.loads((self._folder / f"{key}.json").read_bytes())
+        with suppress(FileNotFoundError, ValueError, TypeError):
+            return Reference(**json.loads((self._folder / f"{key}.json").read_bytes()))
         return None
 
     def prepare(self, all_settings: Iterable[Settings]) -> None:
         distinct = {reference_key(settings): settings for settings in all_settings}
         missing = {key: settings for key, settings in distinct.items() if self._read(key) is None}
         for key, reference in zip(missing, self._compute(list(missing.values())), strict=True):
-            write_atomically(self._folder / f"{key}.json", json.dumps(reference))
+            write_atomically(self._folder / f"{key}.json", json.dumps(asdict(reference)))
 
     def get(self, settings: Settings) -> Reference:
         key = reference_key(settings)

@@ -20,8 +20,10 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
+from fbr_core.api import scoring_of
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.files import PARTIAL_PATTERN, write_atomically
+from fbr_core.scoring.simulation import Checked
 from fbr_core.settings import Settings
 from search_spaces.space import Space
 from study.search.plan import Plan
@@ -190,6 +192,10 @@ class Store:
             if content["model_sha256"] == self.results[trial, seed].model_sha256:
                 return content["checks"]
         return None
+
+    def checked(self, trial: int, seed: int) -> Checked:
+        """The same, reduced to the figures that MLflow and the report show."""
+        return scoring_of(self.configurations[trial].settings.problem).summarise(self.checks(trial, seed) or {})
 
     def seed_results(self, trial: int, seeds: range) -> list[SeedResult]:
         return [self.results[trial, seed] for seed in seeds if (trial, seed) in self.results]

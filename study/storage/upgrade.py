@@ -3,8 +3,8 @@
 from contextlib import suppress
 from dataclasses import replace
 
+from fbr_core.api import load, scoring_of
 from fbr_core.basics.errors import InputError
-from fbr_core.portfolio.checks.errors import Profile, derivatives, inner_value_error, score
 from study.storage.references import ReferenceCache
 from study.storage.store import Store
 
@@ -14,17 +14,10 @@ def add_missing_measures(store: Store) -> None:
     references = ReferenceCache(store.folder)
     for key, result in store.results.items():
         settings = store.configurations[result.trial].settings
-        lacks_inner = settings.scoring.transform == "grid" and result.inner_value_error is None
-        if not result.model_sha256 or not (result.slope_error is None or lacks_inner):
+        scoring = scoring_of(settings.problem)
+        if not (result.model_sha256 and scoring.lacks_measures(vars(result), settings)):
             continue
-        if stored := store.detail(*key).get("profile"):
-            from fbr_core.api import load
-
+        if profile := store.detail(*key).get("profile"):
             with suppress(InputError):
-                model, reference = load(store.model_path(*key)), Profile(**references.get(settings)["profile"])
-                slope, curvature = derivatives(model, settings)
-                found = score(Profile(**stored | {"slope": slope, "curvature": curvature}), reference)
-                new = {name: found[name] for name in ("slope_error", "curvature_error", "holding_map_error")}
-                store.results[key] = replace(
-                    result, **new, inner_value_error=inner_value_error(model, settings, reference)
-                )
+                found = scoring.missing_measures(load(store.model_path(*key)), profile, references.get(settings))
+                store.results[key] = replace(result, **found)

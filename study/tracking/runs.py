@@ -14,7 +14,6 @@ from typing import Any
 from mlflow.entities import Metric, Param, RunTag
 
 from search_spaces.space import MEASURES
-from study.search.check_summary import summarise_checks
 from study.search.records import SeedResult
 from study.search.statistics import mean_and_spread, standing
 from study.storage.store import Store
@@ -198,10 +197,10 @@ class MlflowRuns:
                 run, metrics, **{n: getattr(result, n) for n in ("status", "message", "code_version", "device", "node")}
             )
             self._tag(run, "fbr.sent.result", measured)
-        if run.lacks("checks", digest) and (checks := store.checks(*key)):
+        if run.lacks("checks", digest) and store.checks(*key):
             metrics = [
                 Metric(f"check/{protocol}/{name}/{statistic}", value, ended, result.steps)
-                for protocol, by_check in summarise_checks(checks).items()
+                for protocol, by_check in store.checked(*key).items()
                 for name, summary in by_check.items()
                 for statistic, value in summary.scalars().items()
             ]

@@ -127,6 +127,7 @@ def test_a_changed_study_is_refused_and_nothing_is_touched(study, fbr, space, ch
     assert (study.folder / "study.json").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_extending_and_mending_a_study(study, tmp_path):
     folder = shutil.copytree(study.folder, tmp_path / "copy")
     damaged = ["models/trial-0000-seed-0.safetensors", "trials/0000/seed-1.checks.json", "optuna.db"]
@@ -145,6 +146,7 @@ def test_extending_and_mending_a_study(study, tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
+@pytest.mark.slow
 def test_the_report_and_the_mlflow_ui_in_a_browser(study, tmp_path):
     from playwright.sync_api import expect, sync_playwright
 

@@ -81,6 +81,7 @@ def test_the_numbers_are_those_of_the_caption(clone, printed):
     assert len(cases) == 3 and cases[1]["boundaries"] == pytest.approx([1_747_000], abs=500)
 
 
+@pytest.mark.slow
 def test_a_network_is_trained_on_the_market_and_checked(clone, printed):
     printed(shown("fbr", "market"))
     printed(shown("fbr", "train"))

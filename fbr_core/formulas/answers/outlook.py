@@ -10,6 +10,7 @@ from fbr_core.basics.errors import InputError
 from fbr_core.basics.stop_times import DATES, OVERSHOOT, StopTimes, stop_times
 from fbr_core.formulas.answers.points import by_name
 from fbr_core.formulas.answers.solution import FormulaSolution
+from fbr_core.formulas.problems.walker import Walker
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,14 +54,15 @@ def simulate_outlook(solution: FormulaSolution, time: float, start: Array, paths
     between = motion.step_count((last - time) / DATES, 20, 4, 40)
     times, dt = np.linspace(time, last, DATES * between + 1, retstep=True)
     stopped_at = np.full(paths, time if rule.stops(times[:1], states)[0] else np.inf)
-    going = np.flatnonzero(np.isinf(stopped_at))
-    states = states.repeat(len(going), axis=1)
+    walker = Walker(motion, time, states.repeat(paths, axis=1), random)
+    walker.keep(np.isinf(stopped_at))
     for now in times[1:]:
-        if not len(going) or now == system.T:
-            stopped_at[going] = now
+        if not len(walker) or now == system.T:
+            stopped_at[walker.paths] = now
             break
-        states = motion.step(now - dt, states, float(dt), motion.shocks(random, len(going)))
-        stops = _crossed(rule, now, states, float(dt), random)
-        stopped_at[going[stops]], going, states = now - dt / 2, going[~stops], states[:, ~stops]
+        walker.step(now)
+        stops = _crossed(rule, now, walker.states, float(dt), random)
+        stopped_at[walker.paths[stops]] = now - dt / 2
+        walker.keep(~stops)
     named = {name: one.tolist() for name, one in by_name(system, start[:, None], ()).items()}
     return StateOutlook(**stop_times(stopped_at, times[::between], system.T), start=named)

@@ -11,7 +11,7 @@ from fbr_core.basics.arrays import Array, Mask
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.inputs import ROUNDING, as_numbers
 from fbr_core.basics.schema import brief, unknown_name
-from fbr_core.formulas.problems.paths import Motion
+from fbr_core.formulas.problems.motion import Motion
 from fbr_core.formulas.problems.system import System
 
 if TYPE_CHECKING:

@@ -16,7 +16,8 @@ from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.neural import sampling
 from fbr_core.formulas.neural.sampling import Places
 from fbr_core.formulas.neural.scales import Scales
-from fbr_core.formulas.problems.paths import Motion
+from fbr_core.formulas.problems.motion import Motion
+from fbr_core.formulas.problems.walker import Walker
 from fbr_core.settings import Settings
 
 WIDTH = 3.0
@@ -38,17 +39,18 @@ class Pointed(NamedTuple):
 
 def never_stopping(motion: Motion, tau: Array, states: Array) -> Array:
     """The value of waiting until T, from antithetic paths that are the same for every point."""
-    system, random, steps = motion.system, np.random.default_rng(0), motion.step_count(motion.system.T, 3, 4, 24)
-    dt, states = tau.repeat(FAR_FIELD_PATHS) / steps, states.repeat(FAR_FIELD_PATHS, axis=1)
-    time, weight, earned = system.T - steps * dt, np.ones(len(dt)), np.zeros(len(dt))
-    for _ in range(steps):
+    system = motion.system
+    random = np.random.default_rng(0)
+
+    def antithetic(_: int) -> Array:
         half = motion.shocks(random, FAR_FIELD_PATHS // 2)
-        shocks = np.tile(np.hstack([half, -half]) / np.sqrt(np.mean(half**2, axis=1, keepdims=True)), len(tau))
-        moved = motion.step(time, states, dt, shocks)
-        rate, reward = (evaluate(one, time + dt / 2, (states + moved) / 2) for one in (system.discount, system.reward))
-        earned += weight * np.exp(-rate * dt / 2) * reward * dt
-        time, states, weight = time + dt, moved, weight * np.exp(-rate * dt)
-    return (earned + weight * evaluate(system.payoff, system.T, states)).reshape(len(tau), -1).mean(axis=1)
+        return np.tile(np.hstack([half, -half]) / np.sqrt(np.mean(half**2, axis=1, keepdims=True)), len(tau))
+
+    begun = system.T - tau.repeat(FAR_FIELD_PATHS)
+    walker = Walker(motion, begun, states.repeat(FAR_FIELD_PATHS, axis=1), antithetic, accounts=True)
+    walker.walk(system.T, motion.step_count(system.T, 3, 4, 24))
+    total = walker.earned + walker.discount * evaluate(system.payoff, system.T, walker.states)
+    return total.reshape(len(tau), -1).mean(axis=1)
 
 
 class Box:

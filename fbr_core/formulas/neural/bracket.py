@@ -7,8 +7,8 @@ import numpy as np
 from fbr_core.basics.arrays import Array
 from fbr_core.engine.bracket import LOOKS, Survey, Trail, look_times, survey_paths
 from fbr_core.engine.jets import Carry
-from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.neural.model import Seeing
+from fbr_core.formulas.problems.walker import Walker
 
 STEPS_FOR_EACH_CHANGE = 12
 
@@ -18,16 +18,12 @@ def _follow(model: Seeing, time: float, starts: Array, count: int, random: np.ra
     system, motion, span = model.system, model.motion, (model.system.T - time) / LOOKS
     moments, steps = time + span * look_times(count, random), motion.step_count(span, STEPS_FOR_EACH_CHANGE, 1, 40)
     moments = moments if model.exact_at_the_end else np.vstack([moments, np.full(count, system.T)])
-    states, now, spent = starts[:, np.arange(count) % starts.shape[1]], np.full(count, time), np.zeros(count)
-    visited, weights, rate = [], [], evaluate(system.discount, now, states)
+    walker = Walker(motion, time, starts[:, np.arange(count) % starts.shape[1]], random, accounts=True)
+    visited, weights = [], []
     for moment in moments:
-        dt = (moment - now) / steps
-        for _ in range(steps):
-            states, now, before = motion.step(now, states, dt, motion.shocks(random, count)), now + dt, rate
-            rate = evaluate(system.discount, now, states)
-            spent = spent + (before + rate) / 2 * dt
-        visited.append(states)
-        weights.append(np.exp(-spent))
+        walker.walk(moment, steps)
+        visited.append(walker.states)
+        weights.append(walker.discount)
     seen, weight = model.see(moments.ravel(), np.hstack(visited), Carry.MOTION), np.array(weights)
     operator, gap, missed = (one.reshape(moments.shape) for one in (seen.operator, seen.gap, seen.missed))
     stops, residual = seen.stop.reshape(moments.shape) | (moments == system.T), system.T * operator

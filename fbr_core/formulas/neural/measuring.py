@@ -11,6 +11,7 @@ from fbr_core.formulas.neural.contact import ContactForm
 from fbr_core.formulas.neural.form import Form
 from fbr_core.formulas.neural.sampling import WIDENING, Places, draw, starts
 from fbr_core.formulas.neural.scales import Scales
+from fbr_core.formulas.problems.walker import Walker
 
 POINTS, CHUNK, DATES = 4096, 512, 8
 # With several pieces to stop on, each one's term is kept narrow, so that it has died out where one stops on another.
@@ -26,7 +27,8 @@ OUTSIDE = 0.002
 def _reach(form: Form, random: np.random.Generator, places: Places) -> tuple[Array, Array, Array]:
     motion, last = form.motion, form.system.T
     states, between = starts(motion, random, POINTS), motion.step_count(last / DATES, 3, 1, 10)
-    path = [states, *(one for _, one in motion.walk(random, 0.0, states, last, DATES * between, WIDENING))]
+    walker = Walker(motion, 0.0, states, random, wider=WIDENING)
+    path = [states, *(walker.states for _ in walker.steps(last, DATES * between))]
     hull = motion.charts.place(motion.bounds.inside(form.system.hull.T)).T
     low, high = np.quantile([motion.charts.place(one) for one in path[::between]], [OUTSIDE, 1 - OUTSIDE], axis=2)
     low, high = np.minimum.accumulate(np.minimum(low, hull[0])), np.maximum.accumulate(np.maximum(high, hull[1]))

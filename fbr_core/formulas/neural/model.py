@@ -18,7 +18,7 @@ from fbr_core.formulas.neural.contact import ContactForm
 from fbr_core.formulas.neural.form import Form
 from fbr_core.formulas.neural.plain import PlainForm
 from fbr_core.formulas.neural.scales import Scales
-from fbr_core.formulas.problems.paths import Motion
+from fbr_core.formulas.problems.motion import Motion
 from fbr_core.formulas.problems.system import System
 from fbr_core.settings import Settings
 

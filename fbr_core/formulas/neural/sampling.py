@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fbr_core.basics.arrays import Array, Indices
-from fbr_core.formulas.problems.paths import Motion
+from fbr_core.formulas.problems.motion import Motion
+from fbr_core.formulas.problems.walker import Walker
 
 WIDENING = 1.3
 # Starts are spread by the noise of this share of T, so that slopes at t = 0 are learned too.
@@ -37,8 +38,6 @@ def draw(motion: Motion, random: np.random.Generator, count: int, tau: Array | N
     last, states = motion.system.T, starts(motion, random, count)
     tau = last * (1 - random.random(count)) ** 1.4 if tau is None else tau
     begun = (last - tau) * random.random(count) * (random.random(count) < LATER_SHARE)
-    steps = motion.step_count(last, 3, 1, 40)
-    dt = (last - tau - begun) / steps
-    for step in range(steps):
-        states = motion.step(begun + step * dt, states, dt, motion.shocks(random, count), WIDENING)
-    return Places(tau, states)
+    walker = Walker(motion, begun, states, random, wider=WIDENING)
+    walker.walk(last - tau, motion.step_count(last, 3, 1, 40))
+    return Places(tau, walker.states)

@@ -4,47 +4,51 @@ The model only chooses when to stop and how to hedge. The hedge's gains have the
 lower the noise and cannot hide a fault. No part of this uses the operator, on which the bracket rests.
 """
 
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 
-from fbr_core.basics.arrays import Array, chunks
+from fbr_core.basics.arrays import Array, Mask, chunks
 from fbr_core.engine.jets import Carry
 from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.neural.model import Seeing
+from fbr_core.formulas.problems.walker import Walker
 
 BLOCK_PATHS = 4096
 USUAL_STEPS = 128
 
 
+def _hedge_gains(model: Seeing, time: float, states: Array, slope: Array, shocks: Array, dt: float) -> Array:
+    """Over one step. The second-order term is taken along the source of risk to which the value is most exposed."""
+    system = model.system
+    volatility = system.motion(time, states)[1]
+    hedge = system.root.T @ (volatility * slope)
+    direction = hedge / np.maximum(np.linalg.norm(hedge, axis=0), 1e-300)
+    line = volatility * (system.root @ direction)
+    bend = -model.see(np.full(states.shape[1], time), states, Carry.CURVATURE, line).heat
+    square = np.sum(direction * shocks, axis=0) ** 2 - np.sum(direction**2, axis=0)
+    return np.nan_to_num(np.sum(hedge * shocks, axis=0) * dt**0.5 + bend * square * dt / 2)
+
+
 def _earned(model: Seeing, times: Array, start: Array, count: int, random: np.random.Generator) -> Array:
-    system, motion = model.system, model.motion
-    going: Any = np.arange(count)
-    weight: Any = np.ones(count)
-    states: Any = start.repeat(count, axis=1)
+    walker = Walker(model.motion, times[0], start.repeat(count, axis=1), random, accounts=True)
     total = np.zeros(count)
-    for time, dt in zip(times[:-1], np.diff(times), strict=True):
-        seen = model.see(np.full(len(going), time), states, Carry.GRADIENT)
-        total[going[seen.stop]] += (weight * evaluate(system.payoff, time, states))[seen.stop]
-        going, states, weight, slope = (one[..., ~seen.stop] for one in (going, states, weight, seen.slope))
-        if not len(going):
+
+    def pay(time: float, stops: Mask) -> None:
+        paid = walker.earned + walker.discount * evaluate(model.system.payoff, time, walker.states)
+        total[walker.paths[stops]] += paid[stops]
+        walker.keep(~stops)
+
+    for time, later in pairwise(times):
+        seen = model.see(np.full(len(walker), time), walker.states, Carry.GRADIENT)
+        pay(time, seen.stop)
+        if not len(walker):
             return total
-        volatility = system.motion(time, states)[1]
-        hedge, shocks = system.root.T @ (volatility * slope), motion.shocks(random, len(going))
-        # The second-order term, along the source of risk to which the value is most exposed.
-        direction = hedge / np.maximum(np.linalg.norm(hedge, axis=0), 1e-300)
-        line = volatility * (system.root @ direction)
-        bend = -model.see(np.full(len(going), time), states, Carry.CURVATURE, line).heat
-        square = np.sum(direction * shocks, axis=0) ** 2 - np.sum(direction**2, axis=0)
-        gains = np.sum(hedge * shocks, axis=0) * dt**0.5 + bend * square * dt / 2
-        moved = motion.step(time, states, dt, shocks)
-        rates, rewards = (
-            [evaluate(one, time, states), evaluate(one, time + dt, moved)] for one in (system.discount, system.reward)
-        )
-        later = weight * np.exp(-dt * (rates[0] + rates[1]) / 2)
-        total[going] += dt * (weight * rewards[0] + later * rewards[1]) / 2 - weight * np.nan_to_num(gains)
-        states, weight = moved, later
-    total[going] += weight * evaluate(system.payoff, system.T, states)
+        states, discount = walker.states, walker.discount
+        shocks = walker.step(later)
+        gains = _hedge_gains(model, time, states, seen.slope[:, ~seen.stop], shocks, later - time)
+        total[walker.paths] -= discount * gains
+    pay(times[-1], np.ones(len(walker), dtype=bool))
     return total
 
 

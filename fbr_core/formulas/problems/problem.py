@@ -14,7 +14,8 @@ from fbr_core.formulas.language.parser import NAME
 from fbr_core.formulas.language.tree import Node
 from fbr_core.formulas.problems.bounds import Bounds
 from fbr_core.formulas.problems.keys import FormulaKeys
-from fbr_core.formulas.problems.paths import Motion, Reach
+from fbr_core.formulas.problems.motion import Motion
+from fbr_core.formulas.problems.reach import Reach
 from fbr_core.formulas.problems.system import System
 
 

@@ -5,7 +5,8 @@ import numpy as np
 from fbr_core.basics.arrays import Array
 from fbr_core.formulas.language.kinks import switches
 from fbr_core.formulas.language.tree import evaluate
-from fbr_core.formulas.problems.paths import Motion, Reach
+from fbr_core.formulas.problems.motion import Motion
+from fbr_core.formulas.problems.reach import Reach
 from fbr_core.formulas.problems.system import System
 from fbr_core.grids.complementarity import clustered_grid
 

@@ -10,8 +10,8 @@ from fbr_core.basics.arrays import Array
 from fbr_core.basics.errors import AccuracyWarning, InputError
 from fbr_core.formulas.answers.points import scored_states
 from fbr_core.formulas.answers.solution import FormulaSolution
-from fbr_core.formulas.problems.paths import Reach
 from fbr_core.formulas.problems.problem import FormulaProblem
+from fbr_core.formulas.problems.reach import Reach
 from fbr_core.settings import ReferenceSettings
 
 # The domain is widened until its outer part changes the value by less than this.

@@ -13,6 +13,7 @@ from fbr_core.portfolio.answers.solution import OutsideDomainError, Solution
 from fbr_core.portfolio.duals.dual import Dual
 from fbr_core.portfolio.duals.transform import grid_minimum
 from fbr_core.portfolio.reference.methods import reference_solution
+from fbr_core.scoring.interface import Reference
 from fbr_core.settings import Settings
 
 MAP_TIMES = 10
@@ -49,6 +50,11 @@ class Profile:
     curvature: Rows = field(default_factory=list)
     scale: list[float] = field(default_factory=list)
     map_scale: Rows = field(default_factory=list)
+
+    @classmethod
+    def of(cls, reference: Reference) -> "Profile":
+        assert reference.profile
+        return cls(**reference.profile)
 
 
 def _map_times(settings: Settings) -> Array:

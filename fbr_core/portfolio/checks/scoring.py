@@ -1,56 +1,29 @@
-"""Investment and retirement as a study scores them. `api.Scoring` says what each function is for."""
+"""Investment and retirement as a study scores them."""
 
 import time
 import warnings
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import asdict
-from typing import Any
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from fbr_core.basics.errors import AccuracyWarning, InputError, SolverError
+from fbr_core.engine.bracket import Spread
 from fbr_core.portfolio.checks import errors, simulation
 from fbr_core.portfolio.checks.errors import Profile
+from fbr_core.portfolio.checks.published import published_figures
 from fbr_core.portfolio.problems.problem import Problem
 from fbr_core.portfolio.reference.drift_grid import has_grid
 from fbr_core.portfolio.reference.methods import reference_solution
+from fbr_core.scoring.interface import Errors, Exhibit, Published, Reference, Scoring
+from fbr_core.scoring.simulation import Simulation
 from fbr_core.settings import Settings
 
-MEASURES = ("value_error", "slope_error", "curvature_error", "holding_map_error", "holding_error", "boundary_error")
-DERIVATIVES = "Slope and curvature are the derivatives v_z and v_zz, which give wealth and holdings."
-
-
-def require_scorable(settings: Settings) -> None:
-    settings.problem.require_a_dual()
-    if settings.checks.protocol != "corrected":
-        simulation.require_papers_problem(settings.problem, settings.wealth_points())
-
-
-def always_bracketed(settings: Settings) -> bool:
-    return settings.problem.drift_moves
-
-
-def for_a_users_method(settings: Settings) -> Any:
-    raise InputError("--method needs a problem of kind: stopping; give one with --problem")
-
-
-def reference(settings: Settings) -> dict[str, Any]:
-    if not has_grid(settings.problem):
-        return {"profile": None, "methods": {}, "cautions": []}
-    settings = settings.replace({"scoring.transform": "root"})
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", AccuracyWarning)
-        right = errors.reference_profile(settings)
-    cautions = [str(warning.message) for warning in caught if warning.category is AccuracyWarning]
-    methods = {
-        name: _score_method(method, settings.replace({"reference.gca_valuation": valuation}), right)
-        for name, method, valuation in (
-            ("baseline", "baseline", "integral"),
-            ("gca", "gca", "integral"),
-            ("gca_monte_carlo", "gca", "monte_carlo"),
-        )
-    }
-    return {"profile": asdict(right), "methods": methods, "cautions": cautions}
+if TYPE_CHECKING:
+    from fbr_core.basics.drawing import Picture
+    from fbr_core.portfolio.neural.model import Model
 
 
 def _score_method(method: str, settings: Settings, right: Profile) -> dict[str, Any]:
@@ -68,59 +41,119 @@ def _score_method(method: str, settings: Settings, right: Profile) -> dict[str, 
         return {"refused": str(error)}
 
 
-def values(model: Any) -> list[float]:
-    return errors.scored_points(model, model.settings).value.tolist()
+class PortfolioScoring(Scoring["Model"]):
+    measures = ("value_error", "slope_error", "curvature_error", "holding_map_error", "holding_error", "boundary_error")
+    checks = simulation.CHECKS
+    has_domain = True
+    derivatives = "Slope and curvature are the derivatives v_z and v_zz, which give wealth and holdings."
+    derivative_names = ("v_z", "v_zz")
+    untrained: ClassVar[dict[str, str]] = {
+        "baseline": "closed-form baseline",
+        "gca": "GCA, integral",
+        "gca_monte_carlo": "GCA, Monte Carlo",
+    }
 
+    def require_scorable(self, settings: Settings) -> None:
+        settings.problem.require_a_dual()
+        if settings.checks.protocol != "corrected":
+            simulation.require_papers_problem(settings.problem, settings.wealth_points())
 
-def quick_errors(model: Any, profile: dict[str, Any]) -> dict[str, float]:
-    right = Profile(**profile)
-    found = errors.score_derivatives(*errors.derivatives(model, model.settings), right)
-    # Early in training there may be no dual point for some wealth, and so no error to plot.
-    with suppress(SolverError, InputError):
-        found["value_error"] = errors.score_values(values(model), right)["value_error"]
-    return found
+    def always_bracketed(self, settings: Settings) -> bool:
+        return settings.problem.drift_moves
 
+    def reference(self, settings: Settings) -> Reference:
+        if not has_grid(settings.problem):
+            return Reference()
+        settings = settings.replace({"scoring.transform": "root"})
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", AccuracyWarning)
+            right = errors.reference_profile(settings)
+        cautions = [str(warning.message) for warning in caught if warning.category is AccuracyWarning]
+        methods = {
+            name: _score_method(method, settings.replace({"reference.gca_valuation": valuation}), right)
+            for name, method, valuation in (
+                ("baseline", "baseline", "integral"),
+                ("gca", "gca", "integral"),
+                ("gca_monte_carlo", "gca", "monte_carlo"),
+            )
+        }
+        return Reference(asdict(right), methods, cautions)
 
-def all_errors(model: Any, profile: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    right, answers = Profile(**profile), errors.profile(model, model.settings)
-    if not np.isfinite([answers.value, answers.holding]).all():
-        raise SolverError("the trained model gives values that are not finite")
-    inner = errors.inner_value_error(model, model.settings, right)
-    return errors.score(answers, right) | {"inner_value_error": inner}, asdict(answers)
+    def values(self, model: "Model") -> list[float]:
+        return errors.scored_points(model, model.settings).value.tolist()
 
+    def quick_errors(self, model: "Model", reference: Reference) -> Errors:
+        right = Profile.of(reference)
+        found = errors.score_derivatives(*errors.derivatives(model, model.settings), right)
+        # Early in training there may be no dual point for some wealth, and so no error to plot.
+        with suppress(SolverError, InputError):
+            found["value_error"] = errors.score_values(self.values(model), right)["value_error"]
+        return found
 
-def bracket_width(model: Any, spread: Any) -> float:
-    from fbr_core.portfolio.checks.trust import check_model
-    from fbr_core.portfolio.neural.bracket import survey
+    def all_errors(self, model: "Model", reference: Reference) -> tuple[Errors, dict[str, Any]]:
+        right, answers = Profile.of(reference), errors.profile(model, model.settings)
+        if not np.isfinite([answers.value, answers.holding]).all():
+            raise SolverError("the trained model gives values that are not finite")
+        inner = errors.inner_value_error(model, model.settings, right)
+        return errors.score(answers, right) | {"inner_value_error": inner}, asdict(answers)
 
-    def surveyor(model: Any, points: Any, paths: int, seed: int) -> Any:
-        starts = zip(points.time.tolist(), np.log(points.dual).tolist(), strict=True)
-        return spread(survey, model, [(time, z, model.dual.m, paths, seed) for time, z in starts])
+    def bracket_width(self, model: "Model", spread: Spread) -> float:
+        from fbr_core.portfolio.checks.trust import check_model
+        from fbr_core.portfolio.neural.bracket import survey
 
-    return check_model(model, 0, surveyor=surveyor).bracket_width
+        def surveyor(model: Any, points: Any, paths: int, seed: int) -> Any:
+            starts = zip(points.time.tolist(), np.log(points.dual).tolist(), strict=True)
+            return spread(survey, model, [(time, z, model.dual.m, paths, seed) for time, z in starts])
 
+        return check_model(model, 0, surveyor=surveyor).bracket_width
 
-def simulate(model: Any, protocol: str, seed: int) -> dict[str, Any]:
-    settings = model.settings
-    return asdict(simulation.simulate(model, settings.wealth_points(), settings.checks, seed, protocol == "paper"))
+    def simulate(self, model: "Model", protocol: str, seed: int) -> Simulation:
+        settings = model.settings
+        return simulation.simulate(model, settings.wealth_points(), settings.checks, seed, protocol == "paper")
 
+    def words(self, settings: Settings) -> list[str]:
+        """The utility, and then each key that differs from the paper's. A list is only counted."""
+        problem = settings.problem
+        usual, keys = Problem(utility=problem.utility).model_dump(), problem.model_dump()
+        changed = {
+            key: value for key, value in keys.items() if value != usual.get(key, Problem.model_fields[key].default)
+        }
+        own = [f"{key} = {value:g}" for key, value in changed.items() if isinstance(value, float)]
+        own = [word for word in own if not word.startswith("mu_")]
+        stocks = [f"{'a reverting' if problem.mu_reversion is not None else 'an unknown'} drift"] * problem.drift_moves
+        stocks += [f"{problem.stock_count} stocks"] * (problem.stock_count > 1)
+        stocks += ["no short selling"] * (not problem.short_selling)
+        if problem.objective.spends:
+            return [problem.kind, *stocks, f"gamma = {problem.gamma:g}", f"T = {problem.T:g}"]
+        return ["non-HARA" if problem.utility == "non_hara" else "power" if problem.gamma else "log", *stocks, *own]
 
-def words(problem: Problem) -> list[str]:
-    """The utility, and then each key that differs from the paper's. A list is only counted."""
-    usual, keys = Problem(utility=problem.utility).model_dump(), problem.model_dump()
-    changed = {key: value for key, value in keys.items() if value != usual.get(key, Problem.model_fields[key].default)}
-    own = [f"{key} = {value:g}" for key, value in changed.items() if isinstance(value, float)]
-    own = [word for word in own if not word.startswith("mu_")]
-    stocks = [f"{'a reverting' if problem.mu_reversion is not None else 'an unknown'} drift"] * problem.drift_moves
-    stocks += [f"{problem.stock_count} stocks"] * (problem.stock_count > 1)
-    stocks += ["no short selling"] * (not problem.short_selling)
-    if problem.objective.spends:
-        return [problem.kind, *stocks, f"gamma = {problem.gamma:g}", f"T = {problem.T:g}"]
-    return ["non-HARA" if problem.utility == "non_hara" else "power" if problem.gamma else "log", *stocks, *own]
+    def phrase(self, settings: Settings) -> str:
+        problem = settings.problem
+        first, *rest = self.words(settings)
+        if problem.objective.spends:
+            return f"a retirement problem ({', '.join(rest)})"
+        return f"{first} utility with {', '.join(rest)}" if rest else f"the paper's problem with {first} utility"
 
+    def lacks_measures(self, errors: Errors, settings: Settings) -> bool:
+        lacks_inner = settings.scoring.transform == "grid" and errors["inner_value_error"] is None
+        return errors["slope_error"] is None or lacks_inner
 
-def phrase(problem: Problem) -> str:
-    first, *rest = words(problem)
-    if problem.objective.spends:
-        return f"a retirement problem ({', '.join(rest)})"
-    return f"{first} utility with {', '.join(rest)}" if rest else f"the paper's problem with {first} utility"
+    def missing_measures(self, model: "Model", profile: dict[str, Any], reference: Reference) -> Errors:
+        right = Profile.of(reference)
+        slope, curvature = errors.derivatives(model, model.settings)
+        found = errors.score(replace(Profile(**profile), slope=slope, curvature=curvature), right)
+        missing = {name: found[name] for name in ("slope_error", "curvature_error", "holding_map_error")}
+        return missing | {"inner_value_error": errors.inner_value_error(model, model.settings, right)}
+
+    def published(self, settings: Settings) -> Published | None:
+        return published_figures(settings)
+
+    def overview_pictures(self, exhibits: Sequence[Exhibit]) -> Iterator["Picture"]:
+        from fbr_core.portfolio.plots.study import overview_pictures
+
+        return overview_pictures(exhibits)
+
+    def pictures(self, exhibit: Exhibit, suffix: str) -> Iterator["Picture"]:
+        from fbr_core.portfolio.plots.study import pictures
+
+        return pictures(exhibit, suffix)

@@ -1,6 +1,5 @@
 """The self-consistency checks: does following a solution earn the value that it claims?"""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +10,7 @@ from fbr_core.portfolio.answers.solution import Solution
 from fbr_core.portfolio.checks.paths import Paths
 from fbr_core.portfolio.duals.dual import Dual
 from fbr_core.portfolio.problems.problem import Problem
+from fbr_core.scoring.simulation import Simulation, pooled
 from fbr_core.settings import CheckSettings
 
 CHECKS = ("wealth", "control")
@@ -20,41 +20,6 @@ BLOCK_WEALTHS = 10
 STANDARD_ERRORS = 4.0
 # A plan that spends runs for decades, and each step costs more; with a moving drift, far more.
 MOST_STEPS, MOST_SPENDING_STEPS, MOST_MOVING_STEPS = 2000, 500, 160
-
-
-@dataclass(frozen=True)
-class Simulation:
-    """Earned less claimed, in the problem's measure of error, with a row for each check and a column for each wealth.
-
-    `mean` and `deviation` use the control variate if it is on; the `plain_` ones never do. `left_domain` counts paths
-    that met the far field, and `below_floor` those that the paper's protocol stopped under K, at zero utility.
-    """
-
-    paths: int
-    left_domain: int
-    below_floor: int
-    mean: list[list[float]]
-    deviation: list[list[float]]
-    plain_mean: list[list[float]]
-    plain_deviation: list[list[float]]
-
-    @property
-    def standard_error(self) -> Array:
-        return np.array(self.deviation) / np.sqrt(self.paths)
-
-
-def pooled(parts: Sequence[Simulation]) -> Simulation:
-    """The statistics of all the parts' paths together."""
-    counts = np.array([part.paths for part in parts])[:, None, None]
-    total, moments = int(counts.sum()), []
-    for prefix in ("", "plain_"):
-        means = np.array([getattr(part, f"{prefix}mean") for part in parts])
-        deviations = np.array([getattr(part, f"{prefix}deviation") for part in parts])
-        mean = (counts * means).sum(axis=0) / total
-        squares = ((counts - 1) * deviations**2 + counts * (means - mean) ** 2).sum(axis=0)
-        moments += [mean.tolist(), np.sqrt(squares / (total - 1)).tolist()]
-    left, below = sum(part.left_domain for part in parts), sum(part.below_floor for part in parts)
-    return Simulation(total, left, below, *moments)
 
 
 def require_papers_problem(problem: Problem, wealth: Array) -> None:

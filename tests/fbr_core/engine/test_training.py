@@ -60,6 +60,7 @@ def test_averaged_weights_are_the_mean_of_the_late_steps_and_survive_a_restart()
 
 
 @pytest.mark.parametrize("name", CONSTANT)
+@pytest.mark.slow
 def test_the_accurate_recipe_solves_the_problems_beyond_the_paper(name, tmp_path):
     problem, right = known(name)
     fbr_core.train(problem, wealth=right.wealth).save(tmp_path / "model")
@@ -95,6 +96,7 @@ def test_training_solves_no_reference(monkeypatch):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_the_accurate_recipe_matches_the_known_answers(case):
     problem, known = CASES[case]
     points = fbr_core.train(problem, wealth=known.wealth).evaluate(known.time, known.wealth)

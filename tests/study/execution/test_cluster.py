@@ -14,6 +14,7 @@ from ray._private.accelerators.apple_gpu import AppleGPUAcceleratorManager
 
 from fbr_core import InputError, SolverError
 from fbr_core.recipes import resolve
+from fbr_core.scoring.interface import Reference
 from study.execution import cluster, tuning, waiting
 from study.execution.environment import PACKAGES, ROOT
 from study.execution.trial import Job
@@ -48,7 +49,7 @@ def test_a_trial_reports_an_old_driver_before_it_trains(monkeypatch):
     monkeypatch.setattr(tuning.ray, "get_gpu_ids", lambda: [0])
     monkeypatch.setattr("fbr_core.engine.devices.cuda_fault", lambda: "the NVIDIA driver is too old")
     trainable = object.__new__(tuning.SeedTrainable)
-    trainable.reset_config({"job": tuning.Envelope(Job(0, 0, resolve("paper"), None)), "checkpoint_seconds": 1})
+    trainable.reset_config({"job": tuning.Envelope(Job(0, 0, resolve("paper"), Reference())), "checkpoint_seconds": 1})
     assert "use the CPU: the NVIDIA driver is too old" in trainable.step()["update"].take().warning
     assert trainable._run._trainer is None
 

@@ -8,9 +8,9 @@ from mlflow import MlflowClient
 
 import fbr_core
 from fbr_core.engine.jets import Carry
-from fbr_core.formulas import scoring
 from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.neural.outside import OutsideModel, TorchProblem
+from fbr_core.formulas.scoring import FormulaScoring
 from fbr_core.recipes import resolve
 from study.execution.trial import Job, SeedRun, UsersMethod
 from study.execution.users_method import MethodRun
@@ -27,7 +27,7 @@ def run(body, **options):
     source = (
         body if isinstance(body, bytes) else f"import torch\ndef train(problem, seed, options):\n    {body}".encode()
     )
-    job = Job(0, 3, SETTINGS, scoring.reference(SETTINGS)["profile"], method=UsersMethod("mine.py", source, options))
+    job = Job(0, 3, SETTINGS, FormulaScoring().reference(SETTINGS), method=UsersMethod("mine.py", source, options))
     return MethodRun(job, "cpu").advance(1e9)
 
 
@@ -57,7 +57,7 @@ def test_the_example_learns_and_a_seed_fixes_it():
 
 def test_returning_the_payoff_is_worse_than_dgm():
     payoff = run("torch.set_default_dtype(torch.float64); return problem.payoff").result
-    dgm = SeedRun(Job(0, 3, SETTINGS, scoring.reference(SETTINGS)["profile"]), "cpu").advance(1e9).result
+    dgm = SeedRun(Job(0, 3, SETTINGS, FormulaScoring().reference(SETTINGS)), "cpu").advance(1e9).result
     right = fbr_core.solve(SETTINGS.problem).evaluate(0, {"S": [80, 90, 100, 110, 120]})
     assert payoff.value_error == pytest.approx(1 - right.payoff.sum() / right.value.sum(), rel=1e-3)
     assert payoff.value_error > 2 * dgm.value_error and torch.get_default_dtype() == torch.float32

@@ -6,6 +6,7 @@ import pytest
 
 import fbr_core
 from fbr_core.portfolio.checks.errors import profile, reference_profile, score
+from fbr_core.scoring.interface import Reference
 from study.execution.trial import Job, SeedRun
 from study.report.build import write_report
 from study.report.formats import to_csv
@@ -25,7 +26,7 @@ def test_names_stay_text_in_every_format(tmp_path, fbr):
     schedule = Schedule(store, lambda trial, seed: None)
     while key := schedule.start_next():
         settings = store.configurations[key[0]].settings
-        update = SeedRun(Job(*key, settings, ReferenceCache(tmp_path).get(settings)["profile"]), "cpu").advance(1e9)
+        update = SeedRun(Job(*key, settings, ReferenceCache(tmp_path).get(settings)), "cpu").advance(1e9)
         schedule.finish(update.result, update.detail, update.model)
     code, out, _ = fbr("report", tmp_path)
     assert code == 0 and all(name in out for name in NAMES)
@@ -60,7 +61,7 @@ def test_a_stored_study_opens_whole(tmp_path, version):
 def test_a_stored_checkpoint_is_taken_up(version):
     store = Store(DATA / f"study-format-{version}")
     settings = store.configurations[0].settings
-    reference = asdict(reference_profile(settings))
+    reference = Reference(asdict(reference_profile(settings)))
     job = Job(0, 0, settings, reference, (DATA / f"checkpoint-format-{version}.safetensors").read_bytes())
     result = SeedRun(job, "cpu").advance(1e9).result
     assert (result.status, result.resumed_from_step, result.steps) == ("ok", 1, settings.optimiser.steps)

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from fbr_core.portfolio.checks.errors import reference_profile
-from fbr_core.portfolio.checks.simulation import Simulation
 from fbr_core.recipes import resolve
+from fbr_core.scoring.interface import Reference
+from fbr_core.scoring.simulation import Simulation
 from study.execution.trial import Job, SeedRun
 from study.report import verdict
 from study.report.comparison_tables import check_comparison_table
@@ -97,7 +98,7 @@ def test_checks_are_compared_by_protocol_on_the_seeds_that_both_sides_have(tmp_p
 
 def test_adams_late_steps_are_measured_across_checkpoints():
     settings = resolve("quick", TINY | {"optimiser.method": "adam", "optimiser.rate": 0.02, "optimiser.steps": 400})
-    job = Job(0, 0, settings, asdict(reference_profile(settings)))
+    job = Job(0, 0, settings, Reference(asdict(reference_profile(settings))))
     run = SeedRun(job, "cpu")
     while (update := run.advance(0)).share_done < 0.98:
         pass

@@ -3,6 +3,7 @@ import pytest
 
 import fbr_core
 from fbr_core import InputError, Problem
+from fbr_core.formulas.problems.walker import Walker
 from fbr_core.recipes import resolve
 from tests.formulas import KNOWN, STOCK, known, option
 
@@ -66,7 +67,9 @@ def test_paths_have_the_right_moments():
     """Heston's variance reverts, and its stock earns the interest rate."""
     motion = known("heston").motion
     start = motion.system.start[:, None].repeat(40_000, axis=1)
-    *_, (_, (stock, variance)) = motion.walk(np.random.default_rng(0), 0.0, start, 0.25, 30)
+    walker = Walker(motion, 0.0, start, np.random.default_rng(0))
+    walker.walk(0.25, 30)
+    stock, variance = walker.states
     assert stock.mean() == pytest.approx(10 * np.exp(0.025), rel=3e-3) and variance.min() > 0
     assert variance.mean() == pytest.approx(0.16 - 0.0975 * np.exp(-1.25), rel=1e-2)
 
@@ -75,5 +78,7 @@ def test_paths_come_as_near_to_a_bound_as_the_state_does():
     """In the long run this variance is exponential, with the mean 0.05, so it is below 5e-4 one time in a hundred."""
     states = {"v": {"start": 0.05, "drift": "10 * (0.05 - v)", "volatility": "sqrt(v)", "above": 0}}
     motion = Problem(kind="stopping", states=states, payoff="v").motion
-    *_, (_, variance) = motion.walk(np.random.default_rng(0), 0.0, np.full((1, 20_000), 0.05), 0.5, 30)
+    walker = Walker(motion, 0.0, np.full((1, 20_000), 0.05), np.random.default_rng(0))
+    walker.walk(0.5, 30)
+    variance = walker.states
     assert 0.005 < (variance < 5e-4).mean() < 0.02

@@ -122,6 +122,7 @@ def brackets(model, grid, **where):
 
 
 @pytest.mark.xdist_group("learned")
+@pytest.mark.slow
 class TestATrainedModel:
     def test_it_matches_the_known_answers_and_stops_on_its_bracket(self, learned):
         model, right, _ = learned
@@ -207,6 +208,7 @@ def test_the_hardest_known_answers(name):
     assert np.less_equal(errors, (1e-5, 0.01, 1e-3, 0)).all(), errors
 
 
+@pytest.mark.slow
 def test_the_bracket_has_paths_enough_to_meet_a_rare_fault():
     """Much of this model's error at low wealth lies where one path in thousands goes. 1,024 paths miss it."""
     stored = fbr_core.load(DATA / "model-with-a-rare-fault.safetensors")

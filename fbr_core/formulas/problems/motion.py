@@ -1,20 +1,13 @@
-"""Paths of the states, and how far they reach."""
+"""How the states move over one step of time."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 from scipy.special import exprel, gammaincinv, ndtr
 
 from fbr_core.basics.arrays import Array
-from fbr_core.basics.errors import InputError
 from fbr_core.formulas.problems.bounds import Bounds
 from fbr_core.formulas.problems.system import System
-
-# The furthest of so many paths, with this much more noise, lies about six deviations out.
-PILOT_PATHS, PILOT_WIDENING = 384, 1.9
-# No state is followed further than this in its logarithm, or than the exponential of half of it in its own scales.
-FURTHEST_LOG = 60.0
 
 
 class Motion:
@@ -98,47 +91,3 @@ class Motion:
             new[near] = mean[near] / shape[near] * gammaincinv(shape[near], chance)
             new = np.minimum(new, mean + 8 * np.abs(spread))
             return states + inwards * (new - distance)
-
-    def walk(
-        self, random: np.random.Generator, time: float, states: Array, years: float, steps: int, wider: float = 1.0
-    ) -> Iterator[tuple[float, Array]]:
-        """The time and the states after each of some equal steps."""
-        dt = years / steps
-        for step in range(steps):
-            states = self.step(time + step * dt, states, dt, self.shocks(random, states.shape[1]), wider)
-            yield time + (step + 1) * dt, states
-
-
-class Reach:
-    """Where paths from the corners of a box of states go, as [2, states] in the charts.
-
-    Hardly one path in a billion leaves `far`, and most stay within `near`. Raises `InputError` where a formula is not
-    finite.
-    """
-
-    def __init__(self, motion: Motion, box: Array) -> None:
-        system, bounds, charts, random = motion.system, motion.bounds, motion.charts, np.random.default_rng(0)
-        states = bounds.inside(np.where(random.random((system.count, PILOT_PATHS)) < 0.5, box[:1].T, box[1:].T))
-        self.box = charts.place(bounds.inside(box.T)).T
-        limit = np.where(charts.plain[:, 0], bounds.scale * math.exp(FURTHEST_LOG / 2), FURTHEST_LOG)
-        limits = bounds.inside(charts.state(self.box.T + np.outer(limit, [-1, 1]))).T[..., None]
-        steps, path = motion.step_count(bounds.span, 4, 16, 256), [states]
-        with np.errstate(all="ignore"):
-            for step in range(steps):
-                shocks, dt = motion.shocks(random, PILOT_PATHS), bounds.span / steps
-                path.append(np.clip(motion.step(step * dt, path[-1], dt, shocks, PILOT_WIDENING), *limits))
-        visited = np.hstack(path)
-        times = np.repeat(np.linspace(0, bounds.span, steps + 1), PILOT_PATHS)
-        system.require_finite(times, visited)
-        if np.isnan(visited).any():
-            raise InputError("the states' paths overflow floating point, so the value may be infinite; shorten T")
-        system.require_no_pole(times, visited)
-        places = charts.place(visited)
-        low, high = np.quantile(places[:, -PILOT_PATHS * (steps // 2) :], [0.16, 0.84], axis=1)
-        least = 1e-3 * bounds.scale * charts.derivatives(bounds.inside(system.start[:, None]))[0][:, 0]
-        # About one deviation of the real paths at the last date.
-        self.deviation = np.maximum((high - low) / (2 * PILOT_WIDENING) * 1.15, np.minimum(least, 1e-3 * limit))
-        self.ends = charts.place(np.hstack(list(limits))).T
-        margin = np.outer([-1, 1], self.deviation)
-        self.far = np.clip(np.array([places.min(axis=1), places.max(axis=1)]) + margin, *self.ends)
-        self.near = np.clip([np.minimum(low, self.box[0]), np.maximum(high, self.box[1])], *self.far)

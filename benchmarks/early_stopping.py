@@ -11,8 +11,9 @@ import yaml
 
 from benchmarks.timing import Row
 from study.execution.environment import ROOT
+from study.search.ranking import winner
 from study.search.records import Configuration
-from study.search.statistics import paired_ratio, winner
+from study.search.statistics import paired_ratio
 from study.storage.store import Store
 
 RANGES = [

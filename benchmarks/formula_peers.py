@@ -1,9 +1,8 @@
-"""Peers on problems in formulas: QuantLib's finite differences, least-squares Monte Carlo, and plain DGM with Adam."""
+"""Peers on problems in formulas: QuantLib, and the shipped baselines."""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +11,13 @@ import fbr_core
 from benchmarks import quantlib_peer
 from benchmarks.american_put import grid_value
 from benchmarks.timing import Row, best_times, seconds
-from fbr_core.formulas.language.tree import evaluate
+from fbr_core import baselines
+from fbr_core.api import judge_of
+from fbr_core.recipes import resolve
+from fbr_core.scoring.interface import Reference
+from fbr_core.settings import Settings
+from study.execution.job import Job, UsersMethod
+from study.execution.methods.run import MethodRun
 from tests.formulas import KNOWN, known
 
 HESTON_VALUE = 0.520030  # Ikonen and Toivanen (2008)
@@ -44,50 +49,12 @@ def heston_grids() -> Iterator[Row]:
         )
 
 
-def least_squares_value(problem: Any, budget: float, seed: int) -> float:
-    """Longstaff and Schwartz on 100 dates, with antithetic paths and powers of the payoff as the basis.
-
-    The rule is fitted on one set of paths, and then followed on fresh ones until the time is used up.
-    """
-    motion, random, deadline = problem.motion, np.random.default_rng(seed), time.process_time() + budget
-    system, dates = motion.system, 100
-    dt, fitted = system.T / dates, []
-    discount = np.exp(-dt * evaluate(system.discount, 0.0, system.start[:, None])[0])
-
-    def payoffs(count: int) -> Any:
-        states, rows = system.start[:, None].repeat(2 * count, axis=1), []
-        for date in range(dates):
-            shocks = motion.shocks(random, count)
-            states = motion.step(date * dt, states, dt, np.hstack([shocks, -shocks]))
-            rows.append(evaluate(system.payoff, (date + 1) * dt, states))
-        return rows
-
-    *earlier, cash = payoffs(20_000)
-    for now in reversed(earlier):
-        cash, paying = cash * discount, now > 0
-        fitted.append(np.polynomial.Polynomial.fit(now[paying], cash[paying], 4) if paying.sum() > 50 else None)
-        cash = np.where(paying & (now > fitted[-1](now)), now, cash) if fitted[-1] else cash
-    means: list[float] = []
-    while not means or time.process_time() < deadline:
-        *earlier, cash = payoffs(2000)
-        for now, waiting in zip(reversed(earlier), fitted, strict=True):
-            cash = np.where((now > 0) & (now > waiting(now)), now, cash * discount) if waiting else cash * discount
-        means.append(discount * cash.mean())
-    return float(np.mean(means))
-
-
-def plain_dgm_value(problem: Any, budget: float, seed: int) -> float:
-    """The engine's plain form with Adam: the same points and fused jets, so that only the method differs."""
-    settings = {"optimiser.method": "adam", "network.width": 32, "sampling.interior": 256, "sampling.initial": 256}
-    settings |= {"sampling.distribution": "layer", "sampling.resample_every": 10, "optimiser.rate": 3e-3}
-    train = partial(fbr_core.train, problem, "quick", seed=seed)
-    short, long = (seconds(partial(train, settings=settings | {"optimiser.steps": steps})) for steps in (20, 220))
-    steps = round(200 * budget / (long - short))
-    model = train(
-        settings=settings
-        | {"optimiser.steps": steps, "optimiser.halve_every": max(steps // 6, 1), "optimiser.average": 0.1}
-    )
-    return float(model.evaluate(0).value)
+def baseline_error(name: str, settings: Settings, judge: Reference, budget: float, seed: int) -> float:
+    """The error of the value that a shipped baseline claims, after training for so long."""
+    method = UsersMethod(name, baselines.FILES[name].read_bytes(), {})
+    result = MethodRun(Job(0, seed, settings, judge, method=method, seconds=budget), "cpu").advance(1e6).result
+    assert result and result.value_error is not None
+    return result.value_error
 
 
 def many_state_peers() -> Iterator[Row]:
@@ -100,12 +67,12 @@ def many_state_peers() -> Iterator[Row]:
         value, right = float(model.evaluate(0).value), KNOWN[name]["points"][0]["value"]
         ours = max(abs(value / right - 1), fbr_core.check(model, paths=0).bracket_width)
         yield f"{name}: ours", f"error within {ours:.1e} in {spent:.0f} s"
-        peers = {
-            "plain DGM": partial(plain_dgm_value, problem),
-            "our least-squares Monte Carlo": partial(least_squares_value, problem),
-        }
+        settings = resolve("quick", {"checks.seeds": []}, problem)
+        judge = judge_of(settings)
+        errors = {one: partial(baseline_error, one, settings, judge, spent) for one in ("gated", "lsm", "rdbdp")}
+        medians = {label: np.median(list(map(error, range(3)))) for label, error in errors.items()}
         if name == "basket_5":
-            peers["QuantLib's least-squares Monte Carlo"] = partial(quantlib_peer.basket_price, 5)
-        for label, peer in peers.items():
-            theirs = np.median([abs(peer(spent, seed) / right - 1) for seed in range(3)])
+            prices = np.array([quantlib_peer.basket_price(5, spent, seed) for seed in range(3)])
+            medians["QuantLib's least-squares Monte Carlo"] = np.median(np.abs(prices / right - 1))
+        for label, theirs in medians.items():
             yield f"  {label}", f"error {theirs:.1e}, {theirs / ours:.0f} times ours"

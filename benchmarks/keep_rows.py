@@ -10,7 +10,7 @@ from study.storage.store import Store
 
 NAMES = ["trial", "configuration", "problem", "seed", "status"]
 # Errors, brackets and checks, and the searched keys, which have a dot in their names.
-FIGURES = r"error|bracket_width|difference|\."
+FIGURES = r"error|regret|bracket_width|difference|\."
 
 
 def _as_printed(store: Store, rows: pd.DataFrame) -> pd.DataFrame:
@@ -26,10 +26,11 @@ def _as_printed(store: Store, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def keep_rows(folder: Path) -> None:
-    """The search's seeds and the fresh ones, without timings, machines or empty columns."""
+    """The search's seeds and the fresh ones, without machines or empty columns, and with times only if those were equal."""
     paths = [folder / "results.csv", *folder.glob("confirmation.csv")]
     rows = pd.concat(map(pd.read_csv, paths), ignore_index=True)
     kept = rows[NAMES].join([rows.filter(regex=FIGURES), _as_printed(Store(folder), rows)])
+    kept = kept.join(rows.train_seconds) if Store(folder).plan.space.seconds else kept
     kept = kept.dropna(axis="columns", how="all")
     kept.to_csv(ROOT / "docs/results" / f"{folder.name}.csv", index=False, float_format="%.6g")
 

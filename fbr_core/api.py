@@ -3,8 +3,10 @@
 Torch and Matplotlib are imported only by the functions that need them.
 """
 
+import base64
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -19,7 +21,7 @@ from fbr_core.formulas.answers.solution import FormulaSolution
 from fbr_core.portfolio import family as portfolio
 from fbr_core.portfolio.answers.solution import Solution
 from fbr_core.recipes import as_changes, resolve
-from fbr_core.scoring.interface import Scoring
+from fbr_core.scoring.interface import Reference, Scoring
 from fbr_core.settings import Settings
 
 if TYPE_CHECKING:
@@ -44,6 +46,8 @@ class Family(Protocol):
     def plot(self, cases: dict[str, Any], where: Where) -> "Figure": ...
 
 
+# No trial has this seed.
+JUDGE_SEED = 2**31
 FAMILIES: dict[str, Family] = {"portfolio": portfolio, "formulas": formulas}
 Solution.register(FormulaSolution)  # type: ignore[type-abstract]
 
@@ -67,6 +71,18 @@ def model_from_bytes(content: bytes, name: str) -> Any:
 
     stored = unpack_model(content, name)
     return family_of(stored.settings.problem).model(stored)
+
+
+def judge_of(settings: Settings) -> Reference:
+    """The grid where one exists, and else a model of the accurate recipe."""
+    scoring = scoring_of(settings.problem)
+    if not family_of(settings.problem).why_no_grid(settings):
+        return scoring.reference(settings, None)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # The study has given the problem's cautions.
+        model = train(settings.problem, seed=JUDGE_SEED, wealth=settings.wealth or None)
+    reference = scoring.reference(settings, model)
+    stored = base64.b64encode(model.to_bytes()).decode()
+    return replace(reference, judge="a network of the accurate recipe", model=stored)
 
 
 def _caution(problem: StatedProblem) -> None:

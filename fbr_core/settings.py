@@ -15,6 +15,7 @@ from fbr_core.basics.schema import Schema, is_null, unknown_name
 
 MAX_GAUSS_NEWTON_PARAMETERS = 20_000
 SMALL_PARAMETERS = 5000
+MOST_STEPS = 10**7
 
 
 class DomainSettings(Schema):
@@ -77,7 +78,7 @@ class SamplingSettings(Schema):
 
 class OptimiserSettings(Schema):
     method: Literal["adam", "gauss_newton"] = "gauss_newton"
-    steps: int = Field(default=200, ge=1, le=10**7)
+    steps: int = Field(default=200, ge=1, le=MOST_STEPS)
     rate: float = Field(default=2e-3, gt=0)
     halve_every: int = Field(default=4000, ge=1)
     average: float = Field(default=0.0, ge=0, le=1)

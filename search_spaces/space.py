@@ -3,9 +3,9 @@
 from typing import Any, Literal, Self, get_args
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
-from fbr_core.basics.schema import Schema, unknown_name
+from fbr_core.basics.schema import Schema, is_null, truth, unknown_name
 
 MAX_TRIALS = 100_000
 MAX_SEEDS = 1000
@@ -22,6 +22,7 @@ Measure = Literal[
     "holding_error",
     "boundary_error",
     "bracket_width",
+    "regret",
 ]
 MEASURES: tuple[str, ...] = get_args(Measure)
 
@@ -68,7 +69,7 @@ class Fixed(Schema):
     """A configuration that always runs. `against` names the one with which it is compared.
 
     A `--set` of a key that an `optional` one alone sets leaves it out, where it would otherwise be refused. `method` is
-    a name that the command line must give a file with `--method`.
+    a shipped baseline, or a name that the command line must give a file with `--method`.
     """
 
     set: dict[str, Any] = Field(default={})
@@ -117,11 +118,16 @@ class Space(Schema):
     problems: dict[str, dict[str, Any]] = Field(default={}, max_length=MAX_PROBLEMS)
     method: str | None = None
     asha: Asha | None = None
+    seconds: float | None = Field(default=None, ge=0.1, le=1e7)
 
-    @field_validator("asha", mode="before")
+    @model_validator(mode="before")
     @classmethod
-    def _switched(cls, value: Any) -> Any:
-        return {"true": {}, "false": None}.get(str(value).lower(), value)
+    def _switched(cls, values: Any) -> Any:
+        """A key that is off by default may say so."""
+        if not isinstance(values, dict):
+            return values
+        off = [key for key in ("asha", "prune", "seconds") if is_null(values.get(key)) or truth(values[key]) is False]
+        return values | dict.fromkeys(off) | ({"asha": {}} if truth(values.get("asha")) else {})
 
     @model_validator(mode="after")
     def _complete(self) -> Self:

@@ -25,7 +25,7 @@ ROOMS = [
     ["fbr_core.engine", "fbr_core.grids"],
     ["fbr_core.scoring"],
     ["fbr_core.portfolio", "fbr_core.formulas", "fbr_core.recipes"],
-    ["fbr_core.api"],
+    ["fbr_core.api", "fbr_core.baselines"],
     ["search_spaces"],
     ["study.search"],
     ["study.storage"],

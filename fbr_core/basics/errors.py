@@ -11,3 +11,7 @@ class SolverError(RuntimeError):
 
 class AccuracyWarning(RuntimeWarning):
     """An answer is given, but part of it is less accurate than documented."""
+
+
+class ShortOfMemoryError(InputError):
+    """The request needs more memory than is free now. The same request may work a moment later."""

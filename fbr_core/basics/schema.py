@@ -59,6 +59,12 @@ def is_null(value: Any) -> bool:
     return value is None or (isinstance(value, str) and value.strip() in ("null", "Null", "NULL", "~"))
 
 
+def truth(value: object) -> bool | None:
+    """YAML's words for true and false. None for anything else."""
+    words = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+    return words.get(str(value).strip().lower())
+
+
 def is_list(value: Any) -> bool:
     """A list, an array or a tensor with an axis. Text, mappings and sets have no order of numbers."""
     return (

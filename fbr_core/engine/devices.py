@@ -43,6 +43,12 @@ def usable_device(name: str | torch.device, dtype: torch.dtype) -> torch.device:
     return device
 
 
+def free_gpu_bytes(device: torch.device) -> int:
+    """What torch has cached, and does not use, is free to it, although the driver counts it as taken."""
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
+
+
 @contextmanager
 def own_modes() -> Iterator[None]:
     """Undo the caller's inference mode, autocast and default device, which would break or blur our arithmetic."""

@@ -17,14 +17,15 @@ class Adam:
     """Default moments, and a rate that halves at fixed intervals."""
 
     def __init__(self, options: OptimiserSettings, network: Network, parameters: Tensor) -> None:
-        self._options, self._network = options, network
+        self.options = options
+        self._network = network
         self.state = {"mean": torch.zeros_like(parameters), "square": torch.zeros_like(parameters)}
 
     def step(self, blocks: list[Block], parameters: Tensor, done: int) -> None:
         # torch.optim would import the whole of Dynamo, which takes longer than many a training run.
         slope = gradient(blocks, self._network, parameters)
         mean, square = self.state["mean"].lerp_(slope, 0.1), self.state["square"].lerp_(slope * slope, 0.001)
-        rate = self._options.rate * 0.5 ** (done // self._options.halve_every)
+        rate = self.options.rate * 0.5 ** (done // self.options.halve_every)
         size = (square / (1 - 0.999 ** (done + 1))).sqrt_().add_(1e-8)
         parameters.addcdiv_(mean, size, value=-rate / (1 - 0.9 ** (done + 1)))
 
@@ -36,7 +37,8 @@ class GaussNewton:
     """
 
     def __init__(self, options: OptimiserSettings, network: Network, parameters: Tensor) -> None:
-        self._options, self._network = options, network
+        self.options = options
+        self._network = network
         self.state = {"damping": torch.tensor(options.damping, dtype=torch.float64)}
         self._jacobian = parameters.new_empty(0, len(parameters))
 
@@ -54,14 +56,14 @@ class GaussNewton:
             raise SolverError(f"the Jacobian is not finite at step {done}")
         diagonal, damping = (
             gram.diagonal().clone(),
-            max(float(self.state["damping"]), self._options.least_damping * loss),
+            max(float(self.state["damping"]), self.options.least_damping * loss),
         )
         downhill = -(residuals[live] @ matrix)
         for _ in range(DAMPING_TRIES):
             gram.diagonal().copy_(diagonal + damping)
             if (factor := self._network.kernels.cholesky(gram)) is not None:
                 step = _solve(factor, downhill)
-                if self._options.acceleration:
+                if self.options.acceleration:
                     probed = residual_vector(blocks, self._network, parameters + PROBE * step)
                     bend = ((probed - residuals)[live] / PROBE - matrix @ step) / PROBE
                     correction = _solve(factor, -(bend @ matrix))

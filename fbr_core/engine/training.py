@@ -11,13 +11,14 @@ from fbr_core.basics.arrays import chunks
 from fbr_core.basics.errors import SolverError
 from fbr_core.basics.inputs import as_count
 from fbr_core.engine.blocks import Block, loss_terms
-from fbr_core.engine.devices import usable_device
+from fbr_core.engine.devices import free_gpu_bytes, usable_device
 from fbr_core.engine.footprint import require_room
 from fbr_core.engine.losses import Loss, with_huber_weights
 from fbr_core.engine.model_file import TrainingRecord
 from fbr_core.engine.network import Network
 from fbr_core.engine.optimisers import Adam, GaussNewton
 from fbr_core.engine.task import Task
+from fbr_core.settings import OptimiserSettings
 
 # Candidates are judged in chunks of so many numbers for each input, so that many states need little memory.
 CANDIDATE_STREAMS = 2**16
@@ -37,7 +38,7 @@ class Trainer:
         self.network = Network(settings.network, settings.problem)
         place = usable_device(device, self.network.dtype)
         if task.trains:
-            require_room(settings, torch.cuda.mem_get_info(place)[0] if place.type == "cuda" else None)
+            require_room(settings, free_gpu_bytes(place) if place.type == "cuda" else None)
         self.parameters = self.network.initial_parameters(np.random.default_rng([seed, 0])).to(place)
         self.residual = math.inf
         self._loss = Loss(task, place)
@@ -79,6 +80,11 @@ class Trainer:
     def _averaged_steps(self) -> int:
         options = self.settings.optimiser
         return self.steps - options.steps + math.ceil(options.average * options.steps)
+
+    def reschedule(self, options: OptimiserSettings) -> None:
+        """Change what lies ahead. The model gets these settings, so they must also be true of the steps so far."""
+        self.settings = self.task.settings = self.settings.model_copy(update={"optimiser": options})
+        self._optimiser.options = options
 
     def step(self) -> None:
         self._optimiser.step([block for block in self._blocks if block.weight > 0], self.parameters, self.steps)

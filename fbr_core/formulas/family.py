@@ -46,7 +46,7 @@ def vetted(model: "FormulaModel", settings: Settings) -> "FormulaModel":
 
 
 def scoring() -> Scoring:
-    from fbr_core.formulas.scoring import FormulaScoring
+    from fbr_core.formulas.judging.scoring import FormulaScoring
 
     return FormulaScoring()
 
@@ -58,12 +58,9 @@ def task(settings: Settings) -> "Task":
 
 
 def model(stored: "Stored") -> "FormulaModel":
-    from fbr_core.formulas.neural.model import FormulaModel
-    from fbr_core.formulas.neural.scales import Scales
+    from fbr_core.formulas.neural.stored import model_of
 
-    return FormulaModel(
-        stored.settings, Scales.from_header(stored.header["scales"]), stored.parameters, stored.training
-    )
+    return model_of(stored)
 
 
 def check(model: "FormulaModel", where: Where, paths: int) -> "StateCheck":

@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from fbr_core.basics.arrays import Array
-from fbr_core.basics.drawing import COLOURS, literal, tidy
+from fbr_core.basics.drawing import COLOURS, MOST_CASES, literal, tidy
 from fbr_core.basics.errors import InputError
 from fbr_core.formulas.answers.outlook import simulate_outlook
 from fbr_core.formulas.answers.solution import FormulaSolution
@@ -104,8 +104,8 @@ def _region(axis: Axes, case: Shown, directions: list[_Direction], last: float, 
 
 def draw_cases(cases: list[Shown]) -> Figure:
     first, alone = cases[0], len(cases) == 1
-    if len(cases) > len(COLOURS):
-        raise InputError(f"a plot overlays at most {len(COLOURS)} cases, got {len(cases)}")
+    if len(cases) > MOST_CASES:
+        raise InputError(f"a plot overlays at most {MOST_CASES} cases, got {len(cases)}")
     if any(case.solution.system.labels != first.solution.system.labels for case in cases):
         raise InputError("the cases of a plot must have the same states")
     outlooks = [simulate_outlook(case.solution, case.time, case.start, PATHS, 0) for case in cases]

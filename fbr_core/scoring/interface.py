@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 from fbr_core.basics.errors import InputError
 from fbr_core.engine.bracket import Spread
+from fbr_core.scoring.methods import MethodKit
 from fbr_core.scoring.simulation import Checked, Simulation, StoredChecks, summarise
 from fbr_core.settings import Settings
 
@@ -22,11 +23,18 @@ Errors = dict[str, Any]
 
 @dataclass(frozen=True)
 class Reference:
-    """The judge's `profile`, if there is a judge; how the `methods` that need no training score; and any cautions."""
+    """What a problem's *judge* says: a solution that no contestant makes or sees. With no judge there is no `profile`.
+
+    `judge` names it within a sentence, and `error` is its own error in the value. One that is a network has its
+    `model` file here, in Base64. `methods` says how those that need no training score.
+    """
 
     profile: Profile | None = None
     methods: dict[str, Errors] = field(default_factory=dict)
     cautions: list[str] = field(default_factory=list)
+    judge: str = ""
+    error: float | None = None
+    model: str = ""
 
 
 @dataclass(frozen=True)
@@ -59,8 +67,7 @@ class Published:
 
 
 class Scoring(ABC, Generic[Model]):
-    # The errors that are measured against the judge, and the checks that need no judge.
-    measures: ClassVar[tuple[str, ...]]
+    # The names of its checks, which need no judge.
     checks: ClassVar[tuple[str, ...]]
     # Whether its checks count the paths that leave the network's domain.
     has_domain: ClassVar[bool] = False
@@ -69,6 +76,10 @@ class Scoring(ABC, Generic[Model]):
     derivative_names: ClassVar[tuple[str, str]] = ("Slope", "Curvature")
     # The labels of the reference's `methods`.
     untrained: ClassVar[dict[str, str]] = {}
+
+    @abstractmethod
+    def measures(self, settings: Settings) -> tuple[str, ...]:
+        """The errors that are measured against the judge."""
 
     @abstractmethod
     def require_scorable(self, settings: Settings) -> None: ...
@@ -85,15 +96,16 @@ class Scoring(ABC, Generic[Model]):
         """The same within a sentence."""
 
     @abstractmethod
-    def reference(self, settings: Settings) -> Reference: ...
+    def reference(self, settings: Settings, judge: Model | None) -> Reference:
+        """From the grid, unless a trained model is given as the judge."""
 
     @abstractmethod
-    def values(self, model: Model) -> list[float]:
-        """At the scored points."""
+    def query(self, model: Model) -> int:
+        """Ask it at the scored points, so that this can be timed, and return their number."""
 
     @abstractmethod
-    def quick_errors(self, model: Model, reference: Reference) -> Errors:
-        """Those that are cheap enough for a curve."""
+    def quick_errors(self, model: Model, reference: Reference, with_rule: bool = False) -> Errors:
+        """Those that are cheap enough for a curve. `with_rule` adds a rough measure of its rule."""
 
     @abstractmethod
     def all_errors(self, model: Model, reference: Reference) -> tuple[Errors, Profile]:
@@ -103,14 +115,21 @@ class Scoring(ABC, Generic[Model]):
     def bracket_width(self, model: Model, spread: Spread) -> float: ...
 
     @abstractmethod
-    def simulate(self, model: Model, protocol: str, seed: int) -> Simulation:
-        """The checks, for one seed of the simulation."""
+    def simulate(self, model: Model, protocol: str, seed: int) -> Simulation | None:
+        """The checks, for one seed of the simulation. None if the model claims no value that could be checked."""
+
+    def late_errors(self, model: Model, reference: Reference) -> Errors:
+        """Those that are measured at several steps near the end of Adam's training."""
+        return self.all_errors(model, reference)[0]
 
     def summarise(self, stored: StoredChecks) -> Checked:
         return summarise(stored, self.checks, self.has_domain)
 
-    def for_a_users_method(self, settings: Settings) -> Any:
-        """The classes of the problem that such a method is given, and of the model around what it returns."""
+    def why_no_judge(self, settings: Settings) -> str | None:
+        """Where there is no grid: why the accurate recipe cannot be trained either."""
+        return None
+
+    def method_kit(self) -> MethodKit[Model]:
         raise InputError("--method needs a problem of kind: stopping; give one with --problem")
 
     def lacks_measures(self, errors: Errors, settings: Settings) -> bool:
@@ -118,7 +137,7 @@ class Scoring(ABC, Generic[Model]):
         return False
 
     def missing_measures(self, model: Model, profile: Profile, reference: Reference) -> Errors:
-        """Those that such a release left out. `profile` is the one that it stored."""
+        """Those that such a release left out, if they are cheap. `profile` is the one that it stored."""
         return {}
 
     def published(self, settings: Settings) -> Published | None:

@@ -4,6 +4,7 @@ import shlex
 import warnings
 from collections import Counter
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,13 @@ from study.cli.estimate import describe_time
 from study.cli.interrupts import end_on_ctrl_c
 from study.cli.terminal import progress, say
 from study.execution.cluster import connect
-from study.execution.trial import UsersMethod
+from study.execution.job import UsersMethod
+from study.execution.needs import needs_of, takes_a_gpu
 from study.search.plan import Plan
 from study.search.schedule import Schedule
 from study.storage.references import ReferenceCache
 from study.storage.store import Store, hold
-from study.storage.upgrade import add_missing_measures
+from study.storage.upgrade import add_missing_measures, unscored
 from study.tracking.secrets import masked
 from study.tracking.tracker import Tracker
 
@@ -40,26 +42,35 @@ def _work(
     methods: dict[str, UsersMethod],
 ) -> None:
     plan = store.plan
-    with connect(address, gpus) as resources:
-        from study.execution.tasks import remote_references, run_checks
+    asked = gpus is not None
+    wanted = [takes_a_gpu(plan, method) for method in (None, *plan.methods)]
+    with connect(address, gpus if asked or any(wanted) else 0, asked or all(wanted)) as resources:
+        from study.execution.tasks import remote_references, run_checks, score_anew
         from study.execution.tuning import ScheduleSearcher, run_trials
 
         tracker.start()
+        references = ReferenceCache(store.folder, plan.is_judged, partial(remote_references, resources.concurrency))
+        references.prepare([*plan.all_settings(), *(one.settings for one in store.configurations)])
+        if keys := unscored(store):
+            say(f"Scoring {len(keys)} stored models anew, against the judge.")
+            for key in score_anew(store, references, keys, 2 * resources.concurrency):
+                tracker.send(*key)
         if not schedule.finished:
             if plan.space.recipe == "paper" and not resources.gpus_per_trial:
                 estimate = describe_time(plan, resources.concurrency, 1 - schedule.done / plan.run_count)
                 say(f"The paper recipe is meant for GPUs. {estimate} Ctrl-C loses nothing finished.")
-            each = f", with {resources.gpus_per_trial:g} GPU each" if resources.gpus_per_trial else ""
+            who = "each" if asked or all(wanted) else "for each run that can use one"
+            each = f", with {resources.gpus_per_trial:g} GPU {who}" if resources.gpus_per_trial else ""
             say(f"Training {resources.concurrency} at a time{each}; {schedule.done} of {plan.run_count} runs are done.")
-            references = ReferenceCache(store.folder, remote_references)
-            references.prepare([*plan.all_settings(), *(one.settings for one in store.configurations)])
             if references.get(plan.base).methods.get("baseline", {}).get(plan.space.objective, 0) is None:
                 raise InputError(
                     f"objective: {plan.space.objective} does not exist here, since it is right to hold nothing at "
                     "every wealth point; choose another objective or other wealth"
                 )
             with progress("Runs") as meter:
-                run_trials(schedule, ScheduleSearcher(store, schedule, references, meter.update, methods), resources)
+                needs = partial(needs_of, plan, resources, asked)
+                searcher = ScheduleSearcher(store, schedule, references, meter.update, methods, needs)
+                run_trials(schedule, searcher, resources)
         with progress("Checks") as meter:
             keys = _unchecked(store)
             for done, key in enumerate(run_checks(store, keys, 2 * resources.concurrency), 1):
@@ -94,7 +105,7 @@ def run_study(
             end_on_ctrl_c(tracker.close)
         schedule = Schedule(store, tracker.send)
         with closing(tracker):
-            if not schedule.finished or _unchecked(store):
+            if not schedule.finished or _unchecked(store) or unscored(store):
                 _work(store, schedule, tracker, address, gpus, methods or {})
             from study.cli.summary import print_summary
             from study.report.build import write_report

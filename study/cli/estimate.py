@@ -35,6 +35,10 @@ def _typical(plan: Plan) -> Settings:
 
 def describe_time(plan: Plan, concurrency: int, share_left: float = 1.0) -> str:
     """An estimate for CPUs. Runs that stop on a tolerance or are pruned take less."""
+    cores = f"{concurrency} CPU core{'s' * (concurrency != 1)}"
+    if budget := plan.space.seconds:
+        total = SECONDS_PER_STUDY + plan.run_count * share_left * budget / min(concurrency, plan.run_count)
+        return f"Estimated time on {cores}: {duration(total)} of training. Judges and scoring come on top."
     use_threads(1)
     fresh, runs = len(plan.fresh_seeds), []
     for part in plan.parts.values():
@@ -49,6 +53,5 @@ def describe_time(plan: Plan, concurrency: int, share_left: float = 1.0) -> str:
         if any(settings.optimiser.tolerance or settings.optimiser.bracket for settings, _ in runs)
         else "about"
     )
-    cores = f"{concurrency} CPU core{'s' * (concurrency != 1)}"
     beside = ", without your own method" * bool(plan.methods)
     return f"Estimated time on {cores} like this machine's: {bound} {duration(total)}{beside}."

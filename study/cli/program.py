@@ -1,7 +1,6 @@
 """The `fbr` command. Exit codes: 0 done, 1 the work failed, 2 bad input, 130 interrupted."""
 
 import io
-import re
 import sys
 import warnings
 from typing import Annotated
@@ -9,6 +8,7 @@ from typing import Annotated
 import typer
 
 from fbr_core.basics.errors import InputError, SolverError
+from fbr_core.basics.memory import is_lack_of_memory
 from study.cli import answers, market, models, studies
 from study.cli.arguments import hide_secrets, warn_of_repeats
 from study.cli.terminal import say, speak_for_other_rooms
@@ -65,10 +65,7 @@ def main(arguments: list[str] | None = None) -> None:
         say(f"error: {error}")
         sys.exit(2 if isinstance(error, InputError) else 1)
     except (MemoryError, RuntimeError) as error:
-        # Torch reports a lack of memory as a RuntimeError.
-        if not isinstance(error, MemoryError) and not re.search(
-            "can't allocate memory|out of memory|bad_alloc", str(error)
-        ):
+        if not is_lack_of_memory(error):
             raise
         say("error: there is not enough memory for this. Close other programs, or use a smaller file, grid or network.")
         sys.exit(1)

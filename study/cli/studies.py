@@ -1,7 +1,6 @@
 """`fbr search`, `fbr report` and `fbr ui`."""
 
 import getpass
-import hashlib
 import os
 import sys
 import webbrowser
@@ -10,15 +9,18 @@ from typing import Annotated, Any
 
 import typer
 
+from fbr_core import baselines
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.files import local_path
 from search_spaces.loader import load_space, read_problems, shipped
+from search_spaces.space import Space
 from study.cli.arguments import HIDDEN_URI
 from study.cli.interrupts import INTERRUPTED
-from study.cli.methods import read_methods
+from study.cli.methods import digest_of, read_method, read_methods
 from study.cli.options import SetOption, read_assignments, say_cautions
 from study.cli.terminal import print_table, say
 from study.execution.environment import usable_cores
+from study.execution.needs import takes_a_gpu
 from study.search.adapting import on_problems
 from study.search.plan import Plan
 from study.search.planning import make_plan
@@ -48,14 +50,14 @@ def _print_plan(plan: Plan, folder: Path, address: str | None, gpus: float | Non
         values = parameter.values or f"{parameter.low:g} to {parameter.high:g} ({parameter.type})"
         print(f"Searched by {space.sampler}: {key} in {values}")
     where = f"the Ray cluster at {address}" if address else f"this machine's {usable_cores()} cores"
-    print(
-        f"Resources: {where}; each run takes 1 CPU and {'1 GPU if there are any' if gpus is None else f'{gpus:g} GPU'}."
-    )
+    some_want_one = gpus is None and any(takes_a_gpu(plan, method) for method in (None, *plan.methods))
+    gpu = "1 GPU if it can use one and there are any" if some_want_one else f"{gpus or 0:g} GPU"
+    print(f"Resources: {where}; each run takes 1 CPU and {gpu}.")
     print(describe_time(plan, usable_cores()))
 
 
-def _plan(name: str, command: dict[str, Any], folder: Path, problems: dict[str, Any], *options: Any) -> Plan:
-    """A shipped space may have changed since the study in `folder` began. The study keeps the one that it stored."""
+def _space(name: str, command: dict[str, Any], folder: Path) -> tuple[str, Space, str | None]:
+    """With its name and recipe. A shipped space may have changed, so the study in `folder` keeps the one it stored."""
     recipe = command["recipe"]
     name, space = load_space(name)
     if command["shipped"] and (folder / "study.json").is_file():
@@ -64,7 +66,7 @@ def _plan(name: str, command: dict[str, Any], folder: Path, problems: dict[str, 
         if stored.plan.name == name and old["shipped"] and old.get("own_problems") == command.get("own_problems"):
             recipe = stored.plan.space.recipe if stored.command == command else recipe or space.recipe
             space = stored.plan.space
-    return make_plan(name, on_problems(space, problems, command["shipped"]), recipe, *options)
+    return name, space, recipe
 
 
 def search(
@@ -78,13 +80,15 @@ def search(
         list[Path] | None, typer.Option(metavar="FILE", help="Run on this problem. Repeat it to make a suite.")
     ] = None,
     method: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=FILE.py", help="Add your own method. This runs the file's code.")
+        list[str] | None,
+        typer.Option(metavar="NAME[=FILE.py]", help="Add a shipped baseline, or your own method. This runs its code."),
     ] = None,
+    seconds: Annotated[float | None, typer.Option(help="Give every seed this much time to train.")] = None,
     output: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: runs/NAME.")] = None,
     address: Annotated[str | None, typer.Option(metavar="RAY", help="A Ray cluster; `auto` on its head.")] = None,
     tracking_uri: TrackingOption = None,
     gpus_per_trial: Annotated[
-        float | None, typer.Option(help="Default: 1 for large networks if there are GPUs, else 0.")
+        float | None, typer.Option(help="Default: 1 for large networks and your methods if there are GPUs, else 0.")
     ] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Show the plan and its time, and run nothing.")] = False,
     list_spaces: Annotated[bool, typer.Option("--list", help="List the shipped search spaces.")] = False,
@@ -100,12 +104,13 @@ def search(
         raise InputError(f"--gpus-per-trial must be 0, or from 0.01 to 1, as a trial uses one device; got {gpus:g}")
     folder = local_path(output or Path("runs") / Path(name).stem).resolve()
     command = {"shipped": name in shipped(), "recipe": recipe} | ({"own_problems": True} if problem else {})
-    methods = read_methods(method)
-    digests = {own: hashlib.sha256(one.source).hexdigest()[:16] for own, one in methods.items()}
-    plan = _plan(
-        name, command, folder, read_problems(problem or []), read_assignments(assignments), trials, seeds, digests
-    )
-    gpus = 0 if gpus is None and not plan.wants_gpu else gpus
+    given = read_methods(method)
+    space_name, space, recipe = _space(name, command, folder)
+    space = on_problems(space, read_problems(problem or []), name in shipped())
+    space = space if seconds is None else Space(**{**dict(space), "seconds": seconds})
+    digests = {own: digest_of(one) for own, one in given.items()}
+    plan = make_plan(space_name, space, recipe, read_assignments(assignments), trials, seeds, digests)
+    methods = {own: given.get(own) or read_method(baselines.FILES[own]) for own in plan.methods}
     from study.tracking.uri import choose_tracking_uri
 
     uri = choose_tracking_uri(tracking_uri)

@@ -4,16 +4,17 @@ from study.cli.terminal import print_paragraph, print_table
 from study.report import tables, verdict
 from study.report.comparison_tables import comparison_table
 from study.report.findings import Findings
+from study.report.gist import in_short
 
 TERMINAL_ROWS = 20
-_SHOWN = ("value_error", "slope_error", "curvature_error", "holding_map_error", "bracket_width")
+_SHOWN = ("value_error", "slope_error", "curvature_error", "holding_map_error", "regret")
 
 
 def print_summary(findings: Findings, *links: str) -> None:
     """The verdict, the tables behind it, the links, and the verdict's gist again, which is what stays on screen."""
     for paragraph in verdict.paragraphs(findings):
         print_paragraph(paragraph)
-    measures = [one for one in findings.measures if one in (*_SHOWN, findings.plan.space.objective)]
+    measures = [one for one in findings.measures if one in (*_SHOWN, findings.objective)]
     for table in (comparison_table(findings, measures), tables.ranking_table(findings, measures, TERMINAL_ROWS)):
         if (shown := table.for_reading()).rows:
             print()
@@ -25,5 +26,5 @@ def print_summary(findings: Findings, *links: str) -> None:
     if lost := sum(result.lost for result in findings.store.results.values()):
         print(f"{lost} of {len(findings.store.results)} runs gave no model; results.csv says why.")
     print("", f"Report: {findings.store.folder / 'report.html'}", *links, sep="\n")
-    if gist := verdict.in_short(findings):
+    if gist := in_short(findings):
         print_paragraph(gist)

@@ -17,6 +17,7 @@ import psutil
 import yaml
 
 from fbr_core.basics.errors import InputError, SolverError
+from fbr_core.basics.memory import usable_bytes
 from study.execution.environment import ROOT, package_folders, set_defaults, usable_cores
 from study.execution.janitor import tended_scratch
 
@@ -42,9 +43,12 @@ _QUIET_RAY = {
 
 @dataclass(frozen=True)
 class Resources:
+    """`gpus_per_trial` is for each trial that wants one. A trial that asks for `most_memory` can still be placed."""
+
     gpus_per_trial: float
     concurrency: int
     scratch: Path
+    most_memory: float = 0.0
 
 
 def _confine_to_loopback() -> None:
@@ -87,6 +91,7 @@ def _start_local(scratch: Path, wants_gpu: bool) -> None:
             num_gpus=usable_gpus(wants_gpu),
             include_dashboard=False,
             object_store_memory=OBJECT_STORE_BYTES,
+            _memory=int(max(usable_bytes(), OBJECT_STORE_BYTES)),  # Ray itself would miss a nested control group.
             logging_level=logging.CRITICAL,
             log_to_driver=False,
             _temp_dir=str(scratch),
@@ -181,8 +186,8 @@ def allocate(live: list[dict[str, float]], possible: list[dict[str, float]], ask
 
 
 @contextmanager
-def connect(address: str | None, gpus_per_trial: float | None) -> Iterator[Resources]:
-    """With `gpus_per_trial` None, a trial gets a GPU if there is one."""
+def connect(address: str | None, gpus_per_trial: float | None, all_want_one: bool = True) -> Iterator[Resources]:
+    """With `gpus_per_trial` None, a trial that wants a GPU gets one if there is one."""
     set_defaults(_QUIET_RAY)
     local = address in (None, "local")
     if local:
@@ -197,7 +202,11 @@ def connect(address: str | None, gpus_per_trial: float | None) -> Iterator[Resou
                 logging.getLogger(name).setLevel(logging.CRITICAL)
             bootstrap = BOOTSTRAP_FILE.expanduser()
             config = yaml.safe_load(bootstrap.read_text()) if not local and bootstrap.exists() else {}
-            yield Resources(*allocate(_live_nodes(config), possible_nodes(config), gpus_per_trial), scratch / "tune")
+            live, possible = _live_nodes(config), possible_nodes(config)
+            gpus, concurrency = allocate(live, possible, gpus_per_trial)
+            concurrency = concurrency if all_want_one else allocate(live, possible, 0)[1]
+            fitting = [node.get("memory", 0.0) for node in (*live, *possible) if _slots([node], gpus)]
+            yield Resources(gpus, concurrency, scratch / "tune", max(fitting))
         except (ray.exceptions.RayError, ray.tune.TuneError) as error:
             cause = str(error).strip().splitlines()[-1:]
             raise SolverError(f"Ray failed ({''.join(cause)[:300]}); the same command resumes the study") from None

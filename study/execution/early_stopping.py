@@ -12,8 +12,8 @@ from typing import Any
 from ray.tune.schedulers import ASHAScheduler
 
 from search_spaces.space import Asha
-from study.execution.trial import rung_step
-from study.search.records import PENALTY
+from study.execution.milestones import rung_place
+from study.search.records import CLOCK, PENALTY
 from study.search.statistics import geometric_mean
 from study.storage.store import Store
 
@@ -37,13 +37,17 @@ class EarlyStopping:
     def _score(self, trial: int, share: float) -> float | None:
         """None until the trial's first seed has come so far."""
         store, key = self._store, (trial, 0)
-        result, step = store.results.get(key), rung_step(share, store.configurations[trial].settings)
+        result, budget = store.results.get(key), store.plan.space.seconds
+        rung, place = (
+            rung_place(share, store.configurations[trial].settings.optimiser, budget),
+            CLOCK if budget else "step",
+        )
         curve = store.detail(*key)["curves"] if result else store.live.get(key, [])
         if result and result.status == "diverged":
             return PENALTY
-        if not curve or (curve[-1]["step"] < step and not (result and result.status == "ok")):
+        if not curve or (curve[-1][place] < rung and not (result and result.status == "ok")):
             return None
-        points = [point for point in curve if step / 2 < point["step"] <= step] or curve[-1:]
+        points = [point for point in curve if rung / 2 < point[place] <= rung] or curve[-1:]
         return geometric_mean([point.get(store.plan.space.objective, PENALTY) for point in points])
 
     def should_stop(self, number: int) -> bool:

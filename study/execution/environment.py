@@ -7,6 +7,8 @@ from functools import cache
 from importlib import import_module, metadata
 from pathlib import Path
 
+from fbr_core.basics.cgroups import cpu_quota
+
 ROOT = Path(__file__).resolve().parents[2]
 PACKAGES = ("fbr_core", "search_spaces", "study")
 
@@ -36,7 +38,8 @@ def checkpoint_seconds() -> float:
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(int(min(cores, cpu_quota())), 1)
 
 
 def use_threads(count: int) -> None:

@@ -1,33 +1,76 @@
 """References, brackets and Monte Carlo checks as Ray tasks. Checks run after the trials, so neither starves."""
 
-from collections.abc import Iterator
+import logging
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import ray
 
-from fbr_core.api import model_from_bytes, scoring_of
+from fbr_core.api import family_of, judge_of, model_from_bytes, scoring_of
 from fbr_core.basics.errors import InputError, SolverError
-from fbr_core.scoring.interface import Reference
+from fbr_core.scoring.interface import Errors, Reference
 from fbr_core.settings import Settings
 from study.execution.environment import use_threads
+from study.execution.scores import judged
 from study.execution.waiting import Waiting
-from study.storage.references import compute_reference
+from study.search.schedule import Key
+from study.storage.references import ReferenceCache
 from study.storage.store import Store
 
 if TYPE_CHECKING:
     from fbr_core.engine.bracket import Survey
 
+log = logging.getLogger(__name__)
+Item = TypeVar("Item")
+
+
+def _judge(settings: Settings) -> Reference:
+    use_threads(1)
+    return judge_of(settings)
+
+
 # A search over problems asks for a reference while trials hold every CPU, so this task reserves none.
-_reference_task = ray.remote(num_cpus=0)(compute_reference)
+_reference_task = ray.remote(num_cpus=0)(_judge)
 
 
-def remote_references(wanted: list[Settings]) -> Iterator[Reference]:
-    for task in [_reference_task.remote(settings) for settings in wanted]:
+def _in_order(launch: Callable[[Item], Any], items: list[Item], window: int) -> Iterator[Any]:
+    """What `launch` returns for each. The next is launched only when no more than `window` are under way."""
+    under_way = [launch(item) for item in items[:window]]
+    for done in range(len(items)):
+        yield under_way.pop(0)
+        under_way += map(launch, items[done + window : done + window + 1])
+
+
+def remote_references(window: int, wanted: list[Settings]) -> Iterator[Reference]:
+    if trained := sum(bool(family_of(one.problem).why_no_grid(one)) for one in wanted):
+        log.info(f"Training a judge for {trained} problem{'s' * (trained > 1)} with no grid, which can take minutes.")
+    for task in _in_order(_reference_task.remote, wanted, window):
         try:
             yield ray.get(task)
         except ray.exceptions.RayTaskError as error:
             raise SolverError(f"the reference could not be computed: {error.cause}") from None
+
+
+def _score(content: bytes, reference: Reference) -> tuple[Errors, dict[str, Any]]:
+    use_threads(1)
+    model = model_from_bytes(content, "the model")
+    return judged(model, model.settings, reference)
+
+
+_score_task = ray.remote(num_cpus=1)(_score)
+
+
+def score_anew(store: Store, references: ReferenceCache, keys: list[Key], window: int) -> Iterator[Key]:
+    """Yields each stored model once it has been measured against today's judge."""
+
+    def launch(key: Key) -> "ray.ObjectRef[tuple[Errors, dict[str, Any]]]":
+        reference = references.get(store.configurations[key[0]].settings)
+        return _score_task.remote(store.model_path(*key).read_bytes(), reference)
+
+    for key, task in zip(keys, _in_order(launch, keys, window), strict=True):
+        store.save_scores(*key, *ray.get(task))
+        yield key
 
 
 def _survey(function: Any, content: bytes, *arguments: Any) -> "Survey":
@@ -49,7 +92,9 @@ def simulate_model(content: bytes, protocol: str, seed: int) -> dict[str, Any]:
     use_threads(1)
     try:
         model = model_from_bytes(content, "the model")
-        return asdict(scoring_of(model.problem).simulate(model, protocol, seed))
+        simulation = scoring_of(model.problem).simulate(model, protocol, seed)
+        assert simulation  # Each of our models claims a value.
+        return asdict(simulation)
     except (SolverError, InputError) as error:
         return {"error": str(error)}
 
@@ -63,19 +108,17 @@ def run_checks(store: Store, keys: list[tuple[int, int]], window: int) -> Iterat
     The tasks of at most `window` models are under way.
     """
 
-    def launch(trial: int, seed: int) -> dict[str, list[Any]]:
+    def launch(key: Key) -> dict[str, list[Any]]:
+        trial, seed = key
         options, content = store.configurations[trial].settings.checks, store.model_path(trial, seed).read_bytes()
         protocols = ("corrected", "paper") if options.protocol == "both" else (options.protocol,)
         return {name: [_check_task.remote(content, name, one) for one in options.seeds] for name in protocols}
 
-    under_way = [launch(*key) for key in keys[:window]]
-    for done, key in enumerate(keys):
-        first, waiting = under_way.pop(0), Waiting(gpus=0)
+    for key, first in zip(keys, _in_order(launch, keys, window), strict=True):
+        waiting = Waiting(gpus=0)
         pending = [task for tasks in first.values() for task in tasks]
         while pending := ray.wait(pending, num_returns=len(pending), timeout=10)[1]:
             # A cluster that has no CPU at all can only be waiting for a machine; long checks are not waiting.
             waiting.note(placed=bool(ray.cluster_resources().get("CPU")))
         store.save_checks(*key, {name: ray.get(tasks) for name, tasks in first.items()})
-        if done + window < len(keys):
-            under_way.append(launch(*keys[done + window]))
         yield key

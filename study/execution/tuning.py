@@ -4,6 +4,7 @@ import gc
 import logging
 import os
 import socket
+import time
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -19,16 +20,18 @@ from ray.tune.search import Searcher
 from fbr_core.api import scoring_of
 from fbr_core.basics.errors import SolverError
 from fbr_core.basics.files import write_atomically
+from fbr_core.basics.memory import is_lack_of_memory
 from study.execution.cluster import Resources
 from study.execution.early_stopping import EarlyStopping
 from study.execution.environment import checkpoint_seconds, use_threads
+from study.execution.job import Job, Update, UsersMethod
+from study.execution.methods.run import MethodRun
 from study.execution.tasks import remote_surveys
-from study.execution.trial import Job, SeedRun, Update, UsersMethod
-from study.execution.users_method import MethodRun
+from study.execution.trial import SeedRun
 from study.execution.waiting import Waiting
-from study.search.records import SeedResult, in_words
+from study.search.ranking import overall, searched_by
+from study.search.records import Configuration, SeedResult, in_words
 from study.search.schedule import Key, Schedule
-from study.search.statistics import overall
 from study.storage.references import ReferenceCache
 from study.storage.store import Store
 
@@ -37,6 +40,8 @@ log = logging.getLogger(__name__)
 # Tune's loop slows, and grows, with every trial that it has seen. So it starts afresh after this many for each worker.
 ROUND_TRIALS = 50
 
+# A seed that was short of memory is tried again after this long, by when the shortage may be over.
+MEMORY_PAUSE_SECONDS = 5.0
 # Takes the runs done, the runs in all, and a note.
 Progress = Callable[[float, float, str, float], None]
 
@@ -66,6 +71,10 @@ class Started:
 
 
 class SeedTrainable(tune.Trainable):
+    @classmethod
+    def default_resource_request(cls, config: dict[str, Any]) -> tune.PlacementGroupFactory:
+        return tune.PlacementGroupFactory([config.get("needs", {"CPU": 1})])
+
     def setup(self, config: dict[str, Any]) -> None:
         self.reset_config(config)
 
@@ -89,8 +98,14 @@ class SeedTrainable(tune.Trainable):
         try:
             update = self._run.advance(self._seconds, live=True)
         except Exception as error:
+            if is_lack_of_memory(error):
+                time.sleep(MEMORY_PAUSE_SECONDS)
             return {"done": True, "update": Envelope("".join(traceback.format_exception_only(error)).strip())}
         return {"done": update.result is not None, "update": Envelope(update)}
+
+    def cleanup(self) -> None:
+        if isinstance(self._run, MethodRun):
+            self._run.abandon()
 
 
 class _Watch(tune.Callback):
@@ -126,8 +141,10 @@ class ScheduleSearcher(Searcher):
         references: ReferenceCache,
         show: Progress,
         methods: dict[str, UsersMethod],
+        needs: Callable[[Configuration], dict[str, float]],
     ) -> None:
         super().__init__()
+        self._needs = needs
         self._methods, asha = methods, store.plan.space.asha
         self._early = EarlyStopping(store, asha) if asha else None
         self._store, self._schedule, self._references, self._update = store, schedule, references, show
@@ -142,7 +159,7 @@ class ScheduleSearcher(Searcher):
 
     def _show(self) -> None:
         best = self._schedule.best_score
-        note = f"best {in_words(self._store.plan.space.objective)} {100 * best:.2g} %" if best < float("inf") else ""
+        note = f"best {in_words(searched_by(self._store))} {100 * best:.2g} %" if best < float("inf") else ""
         self._update(self._schedule.done + sum(self._shares.values()), self._store.plan.run_count, note, self._carried)
 
     @_keeping_errors
@@ -154,7 +171,8 @@ class ScheduleSearcher(Searcher):
             return Searcher.FINISHED if self._schedule.finished else None
         self.left_in_round -= 1
         self._active[trial_id] = key, (job := Envelope(self._job(key)))
-        return {"job": job, "checkpoint_seconds": self._seconds}
+        needs = self._needs(self._store.configurations[key[0]])
+        return {"job": job, "checkpoint_seconds": self._seconds, "needs": needs}
 
     def _job(self, key: Key) -> Job:
         plan, one, path = self._store.plan, self._store.configurations[key[0]], self._store.checkpoint_path(*key)
@@ -166,6 +184,8 @@ class ScheduleSearcher(Searcher):
             scoring_of(one.settings.problem).always_bracketed(one.settings) or plan.space.objective == "bracket_width",
             self._early.rungs if self._early and not one.name and key[1] in plan.search_seeds else (),
             replace(self._methods[one.users_method], options=one.options) if one.users_method else None,
+            plan.space.seconds,
+            bool(plan.methods) or plan.space.objective == "regret",
         )
 
     def _warn_once(self, warning: str | None) -> None:
@@ -187,7 +207,8 @@ class ScheduleSearcher(Searcher):
             self._schedule.advanced(key, [])
             return True
         # The checkpoint comes first, so that no point which MLflow has is ever computed again.
-        write_atomically(self._store.checkpoint_path(*key), update.checkpoint)
+        if update.checkpoint:
+            write_atomically(self._store.checkpoint_path(*key), update.checkpoint)
         self._schedule.advanced(key, update.detail["curves"])
         self._carried += update.share_resumed * (trial_id not in self._shares)
         self._shares[trial_id] = update.share_done
@@ -257,7 +278,6 @@ def _run_round(searcher: ScheduleSearcher, resources: Resources) -> None:
             search_alg=searcher,
             scheduler=_Relay(searcher),
             num_samples=-1,
-            resources_per_trial={"cpu": 1, "gpu": resources.gpus_per_trial},
             max_concurrent_trials=resources.concurrency,
             reuse_actors=True,
             storage_path=str(resources.scratch),

@@ -14,9 +14,10 @@ from study.report import tables, verdict
 from study.report.comparison_tables import check_comparison_table, comparison_table, late_table, overview_table
 from study.report.convergence import convergence_pictures, rate_table
 from study.report.findings import Findings
-from study.report.formats import Table, to_csv, to_latex
+from study.report.formats import Table, to_latex
 from study.report.model_figures import model_pictures
 from study.report.search_figures import search_pictures, verdict_pictures
+from study.report.time_figures import time_pictures
 from study.storage.store import Store
 from study.storage.upgrade import add_missing_measures
 
@@ -35,8 +36,8 @@ class _Files:
     def tables(self, *candidates: Table) -> list[Table]:
         filled = [table for table in candidates if table.rows]
         for table in filled:
-            self._write(f"tables/{table.name}.csv", to_csv(table.header, table.rows))
-            self._write(f"tables/{table.name}.tex", to_latex(table))
+            self._write(f"tables/{table.name}.csv", table.as_csv())
+            self._write(f"tables/{table.name}.tex", to_latex(table.for_reading()))
         return [table.for_reading() for table in filled]
 
     def pictures(self, pictures: Iterable[Picture]) -> list[dict[str, str]]:
@@ -49,7 +50,7 @@ class _Files:
         return shown
 
     def remove_outdated(self) -> None:
-        for pattern in ("tables/comparisons.*", "tables/unranked.*", "figures/comparisons.pdf"):
+        for pattern in ("tables/comparisons.*", "tables/unranked.*", "tables/ranking.*", "figures/comparisons.pdf"):
             for path in set(self._folder.glob(pattern)) - self._written:
                 path.unlink()
 
@@ -80,7 +81,7 @@ def write_report(store: Store) -> Findings:
     sections = {
         "Verdict": (
             files.tables(comparison_table(findings, findings.measures), check_comparison_table(findings)),
-            files.pictures(verdict_pictures(findings)),
+            files.pictures([*verdict_pictures(findings), *time_pictures(findings)]),
         ),
         "Configurations": (
             files.tables(

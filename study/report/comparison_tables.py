@@ -7,10 +7,11 @@ import numpy as np
 from fbr_core.scoring.interface import Scoring
 from fbr_core.scoring.simulation import CheckSummary
 from study.report.findings import Findings
-from study.report.formats import Table, summary
+from study.report.formats import Figures, Table, as_printed, summary
 from study.report.tables import PUBLISHED
-from study.search.records import MEASURE_NAMES
-from study.search.statistics import Comparison, Ratio, mean_and_margin, paired_ratio
+from study.search.comparisons import Comparison
+from study.search.records import MEASURE_NAMES, counted
+from study.search.statistics import Ratio, mean_and_margin, paired_ratio
 
 _PROTOCOLS = {"paper": "as printed", "corrected": "corrected"}
 
@@ -19,26 +20,35 @@ def _ratio(ratio: Ratio | None, word: str | None = None) -> str:
     """A `word` takes the place of better or worse."""
     if ratio is None:
         return "-"
-    interval = f" [{ratio.low:.3g}, {ratio.high:.3g}]" if ratio.seeds > 1 else ""
-    return f"{ratio.ratio:.3g}{interval}" + f" {word or ratio.verdict}" * (ratio.verdict in ("better", "worse"))
+    word = (word or ratio.verdict) if ratio.verdict in ("better", "worse") else "too close" * ratio.unresolved
+    if ratio.seeds < 2:
+        return Figures(f"{ratio.ratio:.3g}", {"": ratio.ratio})
+    parts = {"": ratio.ratio, "low": ratio.low, "high": ratio.high, "verdict": word}
+    return Figures(f"{ratio.ratio:.3g} [{ratio.low:.3g}, {ratio.high:.3g}] {word}".strip(), parts)
+
+
+def _seeds(one: Comparison) -> str:
+    text = f"{one.seeds}{' fresh' * one.fresh}" + " ({} and {} without a model)".format(*one.lost) * any(one.lost)
+    lost = dict(zip(("lost", "lost by the other"), one.lost, strict=True)) if any(one.lost) else {}
+    return Figures(text, {"": one.seeds, "kind": "fresh" * one.fresh, **lost})
 
 
 def comparison_table(findings: Findings, measures: Sequence[str]) -> Table:
     rows = []
     for one in findings.comparisons:
-        recipes = " against ".join(dict.fromkeys([one.subject.recipe, one.other.recipe]))
-        seeds = f"{one.seeds}{' fresh' * one.fresh}" + (
-            " ({} and {} without a model)".format(*one.lost) * any(one.lost)
-        )
+        recipes = " against ".join(filter(None, dict.fromkeys([one.subject.own_recipe, one.other.own_recipe])))
+        recipes = "" if one.subject.users_method else recipes
         for when, ratios in (("", one.ratios), (", near the end", one.late), ("", one.beyond)):
             if ratios:
                 where = ["others like them"] if ratios is one.beyond else findings.where(one)
                 names = [*where, findings.label(one.subject) + when, findings.label(one.other)]
-                rows.append([*names, recipes, seeds, *(_ratio(ratios.get(measure)) for measure in measures)])
+                rows.append([*names, recipes, _seeds(one), *(_ratio(ratios.get(measure)) for measure in measures)])
     note = (
         "Error ratios over paired seeds, with 95 % intervals; below 1 is better. Each interval stands alone, so about "
         "one in twenty shows a difference by chance. A verdict holds for its recipe only."
     )
+    if any(ratio.unresolved for one in findings.comparisons for ratio in one.ratios.values()):
+        note += " Too close means that the judge cannot tell the two apart."
     note += (
         " The pooled interval covers the luck of the seeds alone; that for others like them covers the choice of "
         "problems too."
@@ -108,37 +118,53 @@ def _interval(values: Sequence[float | None]) -> str:
     mean, margin = mean_and_margin(values)
     if mean is None:
         return "-"
-    return f"{100 * mean:.3g}" + (
-        f" [{100 * max(mean - margin, 0):.3g}, {100 * (mean + margin):.3g}]" if margin else ""
-    )
+    if not margin:
+        return summary([mean])
+    low, high = 100 * max(mean - margin, 0), 100 * (mean + margin)
+    return Figures(f"{100 * mean:.3g} [{low:.3g}, {high:.3g}]", {"": 100 * mean, "low": low, "high": high})
 
 
 def overview_table(findings: Findings) -> Table:
     inner = findings.plan.base.scoring.transform == "grid"
     measures = ["value_error", *["inner_value_error"] * inner, "slope_error", "curvature_error"]
+    measures += (of_rules := ["regret", "boundary_error"] * ("regret" in findings.measures))
     rows = []
     for market in (one for one in findings.markets if one.reference.profile):
         protocol = "corrected" if market.settings.checks.protocol == "corrected" else "paper"
         described = _PROTOCOLS[protocol]
         for one in market.featured:
-            errors = [[r.counted(m) for r in one.results] for m in measures]
+            errors = [counted(one.results, measure, findings.objective) for measure in measures]
             checked = [checks[protocol] for checks in one.checks if protocol in checks]
             errors += [
                 [seed[name].scalars()["difference"] for seed in checked if name in seed]
                 for name in ("wealth", "control")
             ]
-            rows.append(
-                [market.name, findings.label(one.configuration), "this study", *map(_interval, errors), described]
-            )
+            seconds = summary([result.train_seconds for result in one.results if not result.lost], 1)
+            source = "this study" if market.published else ""
+            protocol_used = described if checked else ""
+            label = findings.label(one.configuration)
+            rows.append([market.name, label, source, *map(_interval, errors), protocol_used, seconds])
         if published := market.published:
             for name in published.checks["control"]:
-                checks = [by_method[name][0] for by_method in published.checks.values()]
+                checks = [as_printed(by_method[name][0]) for by_method in published.checks.values()]
                 blanks = ["-"] * (len(measures) - 1)
-                rows.append([market.name, name, PUBLISHED, published.value[name][0], *blanks, *checks, "as printed"])
+                rows.append(
+                    [
+                        market.name,
+                        name,
+                        PUBLISHED,
+                        as_printed(published.value[name][0]),
+                        *blanks,
+                        *checks,
+                        "as printed",
+                        "-",
+                    ]
+                )
     names = {one.scoring.derivative_names for one in findings.markets}
     derivatives = [f"{name} %" for name in (names.pop() if len(names) == 1 else Scoring.derivative_names)]
     header = [findings.heading, "Method", "Source", "Value %", *["Value, inner grid %"] * inner, *derivatives]
-    header += ["Wealth check %", "Control check %", "Checks"]
+    header += [f"{MEASURE_NAMES[one]} %" for one in of_rules]
+    header += ["Wealth check %", "Control check %", "Checks", "Training s"]
     note = "Mean errors with 95 % intervals over seeds."
     note += " Published figures are means ± deviations over five seeds." * any(PUBLISHED in row for row in rows)
     note += " The inner grid seeks the minimum over y on the paper's evaluation domain alone." * inner

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from fbr_core.basics.arrays import Array
-from fbr_core.basics.drawing import Picture, literal, panels
+from fbr_core.basics.drawing import Picture, legend, literal, panels
 from study.report.findings import Featured, Findings
 from study.report.formats import Table
 from study.report.model_figures import MOST_MARKETS, drawn
@@ -66,7 +66,8 @@ def convergence_pictures(findings: Findings) -> Iterator[Picture]:
     figure, axes = panels(3 * len(markets), most_columns=3, height=2.5)
     for axis, (market, measure) in zip(axes, ((a, b) for a in markets for b in ALONG_TRAINING), strict=True):
         for one, label, colour in drawn(findings, market):
-            axis.plot([], [], "s", color=colour, markersize=3, label=literal(label))
+            if any(_paths(one, measure, fresh) for fresh in (False, True)):
+                axis.scatter([], [], s=9, color=colour, marker="s", label=literal(label))
             for fresh in (False, True):
                 if paths := _paths(one, measure, fresh):
                     loss, error = np.vstack(paths).T
@@ -78,7 +79,7 @@ def convergence_pictures(findings: Findings) -> Iterator[Picture]:
         axis.yaxis.set(major_locator=ticks, major_formatter="{x:g}", minor_formatter=NullFormatter())
         axis.tick_params(which="both", labelsize=7)
         if measure == ALONG_TRAINING[0]:
-            axis.legend(fontsize=7, markerscale=2)
+            legend(axis, fontsize=7, markerscale=2)
     note = (
         "Each mark is one seed at one step. A dot has the loss on points that the network has been fitted to, and a "
         "cross the loss on fresh ones."

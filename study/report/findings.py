@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
-from fbr_core.api import scoring_of
+from fbr_core.api import family_of, scoring_of
 from fbr_core.scoring.interface import Profile, Published, Reference, Scoring
 from fbr_core.scoring.simulation import Checked
 from fbr_core.settings import Settings
 from search_spaces.space import MEASURES
+from study.search.comparisons import Comparison, comparisons
+from study.search.ranking import ranked_by, ranking, winner
 from study.search.records import Configuration, SeedResult
-from study.search.statistics import Comparison, comparisons, ranking, winner
 from study.storage.references import ReferenceCache, reference_key
 from study.storage.store import Store
 
@@ -61,7 +62,8 @@ class Findings:
         self.measures = [
             name for name in MEASURES if not usable or any(one.counted(name) is not None for one in usable)
         ]
-        self.references = ReferenceCache(store.folder)
+        self.objective = ranked_by(store)
+        self.references = ReferenceCache(store.folder, self._is_judged)
         markets: dict[str, Market] = {}
         for configuration in (one for one in store.configurations if one.name or self.is_winner(one)):
             settings = configuration.settings
@@ -70,6 +72,15 @@ class Findings:
             markets[key].featured.append(self._feature(configuration))
         self.markets = list(markets.values())
         self.heading = "Problem" if self.plan.space.problems else "Market"
+
+    def _is_judged(self, settings: Settings) -> bool:
+        """A report never trains a judge for a study that has not yet used one."""
+        has_grid = not family_of(settings.problem).why_no_grid(settings)
+        results = self.store.results.values()
+        problems = (
+            self.store.configurations[one.trial].settings.problem for one in results if one.judge_error is not None
+        )
+        return has_grid or settings.problem in problems
 
     def _feature(self, configuration: Configuration) -> Featured:
         store, trial = self.store, configuration.trial

@@ -2,45 +2,63 @@
 
 from collections.abc import Iterator
 
-import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from fbr_core.basics.drawing import COLOURS, Picture, band, literal, panels
 from fbr_core.scoring.figures import BANDS
 from fbr_core.scoring.interface import Contestant, Exhibit
 from study.report.findings import Featured, Findings, Market
+from study.search.records import CLOCK
 
 MOST_MARKETS = 8
 MOST_CURVES = 16
 
 
-def drawn(findings: Findings, market: Market) -> list[tuple[Featured, str, str]]:
-    """As many configurations as there are colours, the winner among them."""
-    usable = [one for one in market.featured if any(one.curves)]
-    shown = usable[: len(COLOURS) - 1] + usable[len(COLOURS) - 1 :][-1:]
+def contestants(findings: Findings, market: Market) -> list[tuple[Featured, str, str]]:
+    """As many configurations as there are colours, the last among them, each with its label and its colour."""
+    shown = market.featured[: len(COLOURS) - 1] + market.featured[len(COLOURS) - 1 :][-1:]
     return [(one, findings.label(one.configuration), colour) for one, colour in zip(shown, COLOURS, strict=False)]
 
 
-def _losses(findings: Findings, market: Market, suffix: str) -> Picture:
+def drawn(findings: Findings, market: Market) -> list[tuple[Featured, str, str]]:
+    """Those of them that left something to draw."""
+    return [entry for entry in contestants(findings, market) if entry[0].profiles or any(entry[0].curves)]
+
+
+def _draw_curve(axis: Axes, one: Featured, name: str, label: str, colour: str) -> bool:
+    """Returns whether there was anything to draw. Seeds that were measured at different steps each get a line."""
+    seeds = [{point["step"]: point[name] for point in curve if name in point} for curve in one.curves]
+    seeds = [seed for seed in seeds if seed]
+    if seeds and all(seed.keys() == seeds[0].keys() for seed in seeds):
+        band(axis, list(seeds[0]), [list(seed.values()) for seed in seeds], label, colour)
+    else:
+        for seed in seeds:
+            axis.plot(list(seed), list(seed.values()), color=colour, linewidth=0.8, marker="." * (len(seed) < 3))
+    return bool(seeds)
+
+
+def _losses(findings: Findings, market: Market, suffix: str) -> Iterator[Picture]:
     lines = drawn(findings, market)
-    names = list(
-        dict.fromkeys(name for one, *_ in lines for point in one.curves[0] for name in point if name != "step")
-    )[:MOST_CURVES]
+    points = [point for one, *_ in lines for curve in one.curves for point in curve]
+    names = list({name: 0 for point in points for name in point if name not in ("step", CLOCK)})[:MOST_CURVES]
+    if not names:
+        return
     figure, axes = panels(len(names), most_columns=4, height=2.5)
+    keys = {}
     for axis, name in zip(axes, names, strict=True):
-        for one, label, colour in (line for line in lines if any(name in point for point in line[0].curves[0])):
-            steps = sorted({point["step"] for curve in one.curves for point in curve})
-            by_step = [{point["step"]: point.get(name) or np.nan for point in curve} for curve in one.curves]
-            band(axis, steps, [[values.get(step, np.nan) for step in steps] for values in by_step], label, colour)
-        if np.isfinite(axis.dataLim.y1):
-            axis.set_yscale("log")
-        axis.set_title(name.removeprefix("loss/").replace("_error", " error"), fontsize=10)
+        for one, label, colour in lines:
+            if _draw_curve(axis, one, name, label, colour):
+                keys[label] = Line2D([], [], color=colour, label=literal(label))
+        values = [point[name] for point in points if name in point]
+        if min(values) >= 0 and max(values) > 0:
+            axis.set_yscale("log", nonpositive="mask")
+        axis.set_title(literal(name.removeprefix("loss/").replace("_error", " error")), fontsize=10)
         axis.set_xlabel("step")
         axis.tick_params(which="both", labelsize=7)
-    keys = [Line2D([], [], color=colour, label=literal(label)) for _, label, colour in lines]
-    figure.legend(handles=keys, loc="outside lower center", ncols=len(lines), fontsize=8)
-    note = f"Each term before its weight, also where the weight is zero. {BANDS}"
-    return Picture(f"losses{suffix}", f"Loss curves by term: {market.name}", note, figure)
+    figure.legend(handles=list(keys.values()), loc="outside lower center", ncols=len(keys), fontsize=8)
+    note = f"Each term of our loss is shown before its weight, also where that is zero. {BANDS}"
+    yield Picture(f"losses{suffix}", f"Curves along training: {market.name}", note, figure)
 
 
 def _exhibit(findings: Findings, market: Market) -> Exhibit:
@@ -59,4 +77,4 @@ def model_pictures(findings: Findings) -> Iterator[Picture]:
         )
     for number, market in enumerate(markets, 1):
         yield from market.scoring.pictures(_exhibit(findings, market), f"_{number}")
-        yield _losses(findings, market, f"_{number}")
+        yield from _losses(findings, market, f"_{number}")

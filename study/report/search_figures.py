@@ -8,21 +8,26 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from fbr_core.basics.drawing import COLOURS, REFERENCE, Picture, literal, panels
 from study.report.findings import Findings
+from study.search.ranking import Standing, ranking, searched_by
 from study.search.records import MEASURE_NAMES, in_words
-from study.search.statistics import SMALLEST_ERROR, Standing
+from study.search.statistics import SMALLEST_ERROR
 from study.search.suggestions import distributions
 
 LEAST_FOR_IMPORTANCE = 5
+MOST_RATIOS = 20
 
 
 def _ratios(findings: Findings) -> Picture:
     comparisons = findings.comparisons
-    figure, axes = panels(len(findings.measures), most_columns=3, height=1.2 + 0.3 * len(comparisons))
+    if len(comparisons) > MOST_RATIOS:  # The table has each problem's.
+        comparisons = [one for one in comparisons if one.problems == len(findings.plan.parts)]
+    measures = [name for name in findings.measures if any(name in one.ratios for one in comparisons)]
+    figure, axes = panels(len(measures) or 1, most_columns=3, height=1.2 + 0.3 * len(comparisons))
     labels = [
         literal(": ".join([*findings.where(one), f"{findings.label(one.subject)} / {findings.label(one.other)}"]))
         for one in comparisons
     ]
-    for index, (axis, measure) in enumerate(zip(axes, findings.measures, strict=True)):
+    for index, (axis, measure) in enumerate(zip(axes, measures, strict=False)):
         for row, comparison in enumerate(comparisons):
             if ratio := comparison.ratios.get(measure):
                 colour = {"better": COLOURS[2], "worse": COLOURS[1]}.get(ratio.verdict, "grey")
@@ -46,6 +51,10 @@ def _score(one: Standing) -> float:
     return 100 * max(one.score, SMALLEST_ERROR)
 
 
+def _in_the_searchs_measure(findings: Findings) -> list[Standing]:
+    return sorted(ranking(findings.store, searched_by(findings.store)), key=lambda one: one.configuration.trial)
+
+
 def _history(findings: Findings, searched: list[Standing]) -> Picture:
     parameters = findings.plan.space.parameters
     figure, (history, *others) = panels(1 + len(parameters), height=2.9)
@@ -65,13 +74,13 @@ def _history(findings: Findings, searched: list[Standing]) -> Picture:
             axis.set_xscale("log")
         elif parameter.type == "integer":
             axis.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    fixed = sorted((one for one in findings.ranking if one.configuration.name), key=lambda one: one.configuration.trial)
+    fixed = [one for one in _in_the_searchs_measure(findings) if one.configuration.name]
     for axis in (history, *others):
         for one, colour in zip(fixed, COLOURS, strict=False):
             axis.axhline(
                 _score(one), label=literal(one.configuration.label), color=colour, linestyle="--", linewidth=1.2
             )
-        axis.set(ylabel=f"mean {in_words(findings.plan.space.objective)} (%)", yscale="log")
+        axis.set(ylabel=f"mean {in_words(searched[0].objective)} (%)", yscale="log")
     history.legend(fontsize=8)
     return Picture(
         "search", "Search history", "Each dot is a finished configuration; dashed lines are the fixed ones.", figure
@@ -99,8 +108,7 @@ def verdict_pictures(findings: Findings) -> Iterator[Picture]:
 
 
 def search_pictures(findings: Findings) -> Iterator[Picture]:
-    searched = [one for one in findings.ranking if not one.configuration.name]
-    searched.sort(key=lambda one: one.configuration.trial)
+    searched = [one for one in _in_the_searchs_measure(findings) if not one.configuration.name]
     if searched:
         yield _history(findings, searched)
     varied = len({one.score for one in searched}) > 1

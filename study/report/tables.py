@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from dataclasses import asdict, fields
 
 from study.report.findings import Findings
-from study.report.formats import Table, summary, to_csv
-from study.search.records import SeedResult, in_words
-from study.search.statistics import Standing, all_standings
+from study.report.formats import Figures, Table, as_printed, summary, to_csv
+from study.search.ranking import Standing, all_standings
+from study.search.records import Configuration, SeedResult, counted, in_words
 
 FORMAT_1_FIELDS = 21
+FORMAT_3_FIELDS = 26
 _MEASURED = "this study"
 PUBLISHED = "published in the paper"
 _PROTOCOLS = {"corrected": "corrected", "paper": "as printed"}
@@ -16,44 +17,51 @@ _PROTOCOLS = {"corrected": "corrected", "paper": "as printed"}
 
 def _ranking_row(rank: str, one: Standing, measures: Sequence[str]) -> list[str]:
     pooled = len({result.trial for result in one.results}) > 1
-    errors = [summary([one.mean(name)] if pooled else [r.counted(name) for r in one.results]) for name in measures]
-    seeds = f"{len(one.usable)}/{len(one.results)}"
-    return [rank, one.configuration.label, *errors, seeds, one.configuration.describe_parameters()]
+    errors = [summary([one.mean(name)] if pooled else counted(one.results, name, one.objective)) for name in measures]
+    seconds = summary([result.train_seconds for result in one.usable or one.results], 1)
+    seeds = Figures(f"{len(one.usable)}/{len(one.results)}", {"": len(one.usable), "out of": len(one.results)})
+    return [rank, one.configuration.label, *errors, seconds, seeds, _parameters(one.configuration)]
+
+
+def _parameters(one: Configuration) -> str:
+    return Figures(one.describe_parameters(), dict(one.parameters))
+
+
+def ranks(ranked: Sequence[Standing]) -> list[int]:
+    """Those that the judge cannot tell apart share a rank."""
+    first: dict[tuple[bool, float | None], int] = {}
+    return [first.setdefault((bool(one.usable), one.resolved_score), rank) for rank, one in enumerate(ranked, 1)]
 
 
 def ranking_table(findings: Findings, measures: Sequence[str], most: int | None = None) -> Table:
     """With `most`, only the best that many are shown, and every fixed configuration."""
-    ranked = enumerate(findings.ranking, 1)
     rows = [
         _ranking_row(str(rank), one, measures)
-        for rank, one in ranked
+        for rank, one in zip(ranks(findings.ranking), findings.ranking, strict=True)
         if not most or rank <= most or one.configuration.name
     ]
     for market in (one for one in findings.markets if one.baseline):
         errors = [summary([market.baseline.get(measure)]) for measure in measures]
-        rows.append(["-", "closed-form baseline", *errors, "-", market.name])
-    header = [
-        "Rank",
-        "Configuration",
-        *(f"{in_words(one).capitalize()} %" for one in measures),
-        "Seeds ok",
-        "Parameters",
-    ]
-    scored = f"values against {findings.plan.base.scoring.reference}"
-    scored = scored if "value_error" in measures else "no reference exists, and a bracket's width estimates the error"
+        rows.append(["-", "closed-form baseline", *errors, "-", "-", market.name])
+    names = [f"{in_words(one).capitalize()} %" for one in measures]
+    header = ["Rank", "Configuration", *names, "Training s", "Seeds ok", "Parameters"]
     mean = "Geometric mean over the problems of the mean" if findings.plan.is_suite else "Mean ± deviation"
-    note = f"{mean} over seeds; {scored}. A seed without a model counts as 100 %."
+    note = f"Ranked by {in_words(findings.objective)}. {mean} over seeds. A seed without a model counts as 100 %."
     return Table("ranking", "Ranking", note, header, rows)
 
 
 def unranked_table(findings: Findings) -> Table:
     standings = all_standings(findings.store)
-    rows = [_ranking_row(one.state, one, findings.measures) for one in standings if not one.finished]
+    rows = [
+        _ranking_row("void" if one.void else "not measured" if one.finished else one.state, one, findings.measures)
+        for one in standings
+        if not one.is_ranked
+    ]
     header = ["State", *ranking_table(findings, findings.measures).header[1:]]
     return Table(
         "unranked",
         "Not ranked",
-        "These have had fewer seeds or steps than the rest, so they are not ranked.",
+        "These have had fewer seeds or steps than the rest, or lack the measure that ranks.",
         header,
         rows,
     )
@@ -78,7 +86,7 @@ def value_table(findings: Findings) -> Table:
                 errors = [summary([method["value_error"]]), summary([method["value_spread"]])]
                 rows.append([market.name, label, _MEASURED, *errors, "-", summary([method["query_seconds"]], 1e3)])
         if published := market.published:
-            rows += [[market.name, name, PUBLISHED, *cells] for name, cells in published.value.items()]
+            rows += [[market.name, name, PUBLISHED, *map(as_printed, cells)] for name, cells in published.value.items()]
     header = ["Market", "Method", "Source", "Mean abs. difference %", "Std. of difference %", "Training s", "Query ms"]
     note = "Relative differences from the reference over the wealth points at t = 0; ± is over seeds."
     note += " The winner and the fixed configurations are shown on fresh seeds." * findings.plan.confirms
@@ -98,7 +106,10 @@ def check_table(findings: Findings, check: str, number: int) -> Table:
                     rows.append([market.name, findings.label(one.configuration), _MEASURED, described, *cells])
         if published := market.published:
             figures = published.checks[check].items()
-            rows += [[market.name, name, PUBLISHED, _PROTOCOLS["paper"], *cells, "-", "-"] for name, cells in figures]
+            rows += [
+                [market.name, name, PUBLISHED, _PROTOCOLS["paper"], *map(as_printed, cells), "-", "-"]
+                for name, cells in figures
+            ]
     header = [findings.heading, "Method", "Source", "Protocol", "Mean abs. difference %", "Std. over paths %"]
     title = f"The {check} check"
     note = (
@@ -118,7 +129,7 @@ def results_csv(findings: Findings, seeds: range) -> str:
     checks = [f"{check}_check_{name}" for check in ("wealth", "control") for name in ("difference", "standard_error")]
     own = [field.name for field in fields(SeedResult) if field.name != "late"]
     late = dict.fromkeys(name for result in store.results.values() for name in result.late_columns())
-    # Columns of format 1 keep their places.
+    # The columns of earlier formats keep their places.
     header = [
         *own[:FORMAT_1_FIELDS],
         "configuration",
@@ -126,9 +137,10 @@ def results_csv(findings: Findings, seeds: range) -> str:
         "pruned",
         *searched,
         *checks,
-        *own[FORMAT_1_FIELDS:],
+        *own[FORMAT_1_FIELDS:FORMAT_3_FIELDS],
         *late,
         "problem",
+        *own[FORMAT_3_FIELDS:],
     ]
     rows = []
     for one in store.configurations:
@@ -139,7 +151,7 @@ def results_csv(findings: Findings, seeds: range) -> str:
                 f"{check}_check_{k}": v for check, found in corrected.items() for k, v in found.scalars().items()
             }
             row |= settings | asdict(result) | result.late_columns()
-            row |= {"configuration": one.label, "recipe": one.recipe, "pruned": one.pruned}
+            row |= {"configuration": one.label, "recipe": one.own_recipe, "pruned": one.pruned}
             row |= {"trial": one.number, "problem": one.problem}
             rows.append([row.get(name) for name in header])
     return to_csv(header, rows)

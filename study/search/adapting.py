@@ -4,10 +4,11 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
+from fbr_core import baselines
 from fbr_core.api import scoring_of
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.problem import as_problem
-from fbr_core.basics.schema import read_number
+from fbr_core.basics.schema import is_null, read_number, truth
 from fbr_core.recipes import resolve
 from search_spaces.space import OPTIONS, Fixed, Space
 
@@ -26,7 +27,9 @@ def typed(value: Any) -> Any:
         return value
     with suppress(ValueError):
         return read_number(value)
-    return {"true": True, "false": False, "null": None}.get(value.lower(), value)
+    if is_null(value) or value.lower() == "null":
+        return None
+    return value if truth(value) is None else truth(value)
 
 
 def options_in(changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -63,6 +66,12 @@ def on_problems(space: Space, problems: dict[str, dict[str, Any]], shipped: bool
     return Space(**{**dict(space), "problems": problems, "fixed": kept, "set": _for_any_problem(space.set)})
 
 
+def baselines_in(space: Space) -> list[str]:
+    """The shipped methods that it names. They need no file, and so no `--method`."""
+    named = [space.method, *(one.method for one in space.fixed.values())]
+    return [name for name in dict.fromkeys(named) if name in baselines.FILES]
+
+
 def with_methods(space: Space, names: Iterable[str]) -> Space:
     """Each method gets a fixed configuration of its name, which is compared against the space's first."""
     names, fixed, searched = list(names), dict(space.fixed), space.method
@@ -80,12 +89,16 @@ def with_methods(space: Space, names: Iterable[str]) -> Space:
         fixed[name] = own.model_copy(
             update={"method": name, "against": own.against or (first if first != name else None)}
         )
-    for missing in {searched, *(one.method for one in fixed.values())} - {None, *names}:
+    for missing in {searched, *(one.method for one in fixed.values())} - {None, *names, *baselines.FILES}:
         raise InputError(
             f"this study runs your own method, whose file only the command line can name: "
             f"add --method {missing}=FILE.py"
         )
-    if not names and options_in(space.set | {key: 0 for one in fixed.values() for key in one.set}):
+    if (
+        not names
+        and not baselines_in(space)
+        and options_in(space.set | {key: 0 for one in fixed.values() for key in one.set})
+    ):
         raise InputError("this space sets the options of a method; add --method NAME=FILE.py")
     trials = space.trials and space.trials + len(fixed) - len(space.fixed)
     return Space(**{**dict(space), "fixed": fixed, "method": searched, "trials": trials})

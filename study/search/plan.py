@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+from fbr_core.api import family_of
 from fbr_core.basics.problem import as_problem
 from fbr_core.basics.text import naming
 from fbr_core.recipes import resolve
@@ -14,15 +15,16 @@ from search_spaces.space import Space
 from study.search.adapting import options_in, settings_in
 
 FIRST_FRESH_SEED = 10_000
+SHIPPED = "the shipped one"
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Configurations are numbered from 0, the fixed ones first. `overrides` are the `--set` values.
+    """Configurations are numbered as they start, the fixed ones first. `overrides` are the `--set` values.
 
     A *trial* is one configuration on one problem, numbered by configuration and then by problem. A stored
     study has its `resolved` settings, which stand in for the recipes: those may have changed since. `methods` has a
-    digest of the file of each of the user's own methods.
+    digest of the file of each of the user's own methods, and `SHIPPED` for each baseline.
     """
 
     name: str
@@ -71,9 +73,21 @@ class Plan:
     def settings(self, changes: Mapping[str, Any]) -> Settings:
         return self.base.replace(settings_in(changes))
 
-    def options(self, changes: Mapping[str, Any], recipe: str | None = None) -> dict[str, Any]:
-        """For a user's method."""
-        return options_in(self._changes(changes, recipe))
+    def options(self, method: str, changes: Mapping[str, Any], recipe: str | None = None) -> dict[str, Any]:
+        """Those for every method, and on top of them those that name this one, as `options.NAME.rate` does."""
+        shared, own = {}, {}
+        for key, value in options_in(self._changes(changes, recipe)).items():
+            name, _, rest = key.partition(".")
+            if not (rest and name in self.methods):
+                shared[key] = value
+            elif name == method:
+                own[rest] = value
+        return shared | own
+
+    def is_judged(self, settings: Settings) -> bool:
+        """With no grid, a judge has to be trained. That is spared where the bracket alone ranks our own networks."""
+        has_grid = not family_of(settings.problem).why_no_grid(settings)
+        return has_grid or bool(self.methods) or self.space.objective != "bracket_width"
 
     @cached_property
     def fixed(self) -> dict[str, Settings]:
@@ -97,7 +111,7 @@ class Plan:
 
     @property
     def wants_gpu(self) -> bool:
-        """Is any of its networks large enough to keep one busy?"""
+        """Is any of our networks in it large enough to keep one busy?"""
         sizes = {
             k: max(one.extremes())
             for k, one in self.space.parameters.items()
@@ -178,8 +192,9 @@ class Plan:
         for name, settings in self.fixed.items():
             identity[f"fixed.{name}"] = {key: value for key, value in settings.flat().items() if value != base.get(key)}
         for name, one in self.space.fixed.items():
-            identity |= {f"fixed.{name}.options": self.options(one.set, one.recipe)} if one.method else {}
+            identity |= {f"fixed.{name}.options": self.options(one.method, one.set, one.recipe)} if one.method else {}
         for name, part in list(self.parts.items())[1:]:
             identity |= {f"{name}: {key}": value for key, value in part.base.flat().items()}
         identity |= {f"the digest of the file of the method {name}": digest for name, digest in self.methods.items()}
+        identity["seconds"] = self.space.seconds
         return identity | {"method": self.space.method, "asha": self.space.asha and self.space.asha.model_dump()}

@@ -8,8 +8,8 @@ from fbr_core.api import family_of, scoring_of
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.text import naming
 from search_spaces.space import MAX_SEEDS, MAX_TRIALS, OPTIONS, Space
-from study.search.adapting import options_in, typed, with_methods
-from study.search.plan import Plan
+from study.search.adapting import baselines_in, options_in, typed, with_methods
+from study.search.plan import SHIPPED, Plan
 from study.search.records import ALONG_TRAINING
 
 DEFAULT_SAMPLED_TRIALS = 12
@@ -44,16 +44,27 @@ def _typed_parameters(plan: Plan) -> dict[str, Any]:
     return parameters
 
 
+def _only_a_bracket_ranks(plan: Plan) -> bool:
+    """With no grid, a judge is a model of the accurate recipe, which cannot tell apart others as good as itself."""
+    without_grid = [one for one in plan.all_settings() if family_of(one.problem).why_no_grid(one)]
+    for one in without_grid:
+        if why := scoring_of(one.problem).why_no_judge(one):
+            if plan.methods:
+                raise InputError(f"a method needs a judge, and this problem has no grid; {why}")
+            return True
+    all_accurate = all(one.network.form == "contact" for one in plan.all_settings())
+    return bool(without_grid) and all_accurate and not plan.methods
+
+
 def _with_an_objective(plan: Plan) -> Space:
-    """Where a problem has no grid, only the bracket can rank."""
-    space, bases = plan.space, [part.base for part in plan.parts.values()]
-    if any(family_of(one.problem).why_no_grid(one) for one in bases):
+    space = plan.space
+    if _only_a_bracket_ranks(plan):
         if space.objective not in ("value_error", "bracket_width"):
             raise InputError(
                 f"objective: this problem has no grid to measure {space.objective} against; use bracket_width"
             )
         space = space.model_copy(update={"objective": "bracket_width"})
-    for measures in (scoring_of(one.problem).measures for one in bases):
+    for measures in (scoring_of(part.base.problem).measures(part.base) for part in plan.parts.values()):
         if space.objective not in (*measures, "bracket_width"):
             raise InputError(
                 f"objective: {space.objective} does not exist for this problem; choose from {', '.join(measures)}"
@@ -76,12 +87,16 @@ def make_plan(
     methods: Mapping[str, str] | None = None,
 ) -> Plan:
     """Raises `InputError` for anything that is wrong with the space or the options."""
-    space, methods = with_methods(space.under(recipe or space.recipe), methods or {}), dict(methods or {})
+    space = with_methods(space.under(recipe or space.recipe), methods or {})
+    methods = dict.fromkeys(baselines_in(space), SHIPPED) | dict(methods or {})
     if options_in(overrides) and not methods:
         raise InputError("--set options.NAME sets an option of your own method; add --method NAME=FILE.py")
     kept = {name: one for name, one in space.fixed.items() if not (one.optional and one.set.keys() & overrides)}
     space = Space(**{**dict(space), "fixed": kept})
-    space = _with_an_objective(Plan(name, space, overrides, 0, 0))
+    if methods:
+        for part in Plan(name, space, overrides, 0, 0).parts.values():
+            scoring_of(part.base.problem).method_kit()  # Raises if this kind of problem takes no method.
+    space = _with_an_objective(Plan(name, space, overrides, 0, 0, methods=methods))
     for key in overrides:
         if key in space.parameters or any(key in fixed.set for fixed in space.fixed.values()):
             raise InputError(f"--set {key} clashes with the search space, which varies that setting; edit a copy of it")
@@ -105,8 +120,6 @@ def make_plan(
             _typed_parameters(part)
             for settings in part.all_settings():
                 scoring_of(settings.problem).require_scorable(settings)
-            if methods:
-                scoring_of(part.base.problem).for_a_users_method(part.base)
     if space.sampler == "grid":
         for index in range(min(plan.trials - len(space.fixed), 2000)):
             plan.settings(plan.grid_point(index))

@@ -1,5 +1,6 @@
 """What a study remembers about a configuration and about each seed of it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,9 +17,15 @@ MEASURE_NAMES = {
     "holding_error": "Holding",
     "boundary_error": "Boundary",
     "bracket_width": "Bracket",
+    "regret": "Regret",
 }
 # Only these are measured while a network trains.
 ALONG_TRAINING = ("value_error", "slope_error", "curvature_error")
+
+
+# The field of a point of the curves that holds the time spent on training so far.
+CLOCK = "train_seconds"
+_FOR_ANY_METHOD = ("problem.", "reference.", "checks.")
 
 
 def in_words(measure: str) -> str:
@@ -52,7 +59,15 @@ class Configuration:
             object.__setattr__(self, "number", self.trial)
 
     def flat(self) -> dict[str, Any]:
-        return self.settings.flat() | {OPTIONS + key: value for key, value in self.options.items()}
+        """The keys that apply to it. A user's method has options, and none of our network's settings."""
+        flat = self.settings.flat()
+        if self.users_method:
+            flat = {key: value for key, value in flat.items() if key.startswith(_FOR_ANY_METHOD)}
+        return flat | {OPTIONS + key: value for key, value in self.options.items()}
+
+    @property
+    def own_recipe(self) -> str:
+        return "" if self.users_method else self.recipe
 
     @property
     def on_problem(self) -> str:
@@ -107,6 +122,11 @@ class SeedResult:
     inner_value_error: float | None = None
     # With Adam: each measure's mean and deviation over the late steps.
     late: dict[str, list[float]] = field(default_factory=dict)
+    regret: float | None = None
+    regret_standard_error: float | None = None
+    judge_error: float | None = None
+    # Time that a user's method spent on work of its own outside `train`, which the clock does not count.
+    seconds_off_the_clock: float | None = None
 
     @property
     def lost(self) -> bool:
@@ -121,3 +141,10 @@ class SeedResult:
     def late_columns(self) -> dict[str, float]:
         pairs = ((name, zip(("mean", "sd"), both, strict=True)) for name, both in self.late.items())
         return {f"{name}_late_{statistic}": value for name, both in pairs for statistic, value in both}
+
+
+def counted(results: Sequence[SeedResult], measure: str, objective: str) -> list[float | None]:
+    """For the seeds of one configuration. A lost one counts as 100 %, but not in a measure that the rest lack."""
+    usable = [result for result in results if result.status == "ok"]
+    exists = any(getattr(result, measure) is not None for result in usable) if usable else measure == objective
+    return [result.counted(measure) if exists else None for result in results]

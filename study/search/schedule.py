@@ -8,8 +8,9 @@ from itertools import islice
 from typing import Any
 
 from study.search.ledger import Ledger
+from study.search.ranking import fixed_numbers, overall, standing, winner
 from study.search.records import SeedResult
-from study.search.statistics import geometric_mean, overall, standing, winner
+from study.search.statistics import geometric_mean
 from study.search.suggestions import Suggestions
 
 MAX_ATTEMPTS = 4
@@ -53,13 +54,15 @@ class Schedule:
             self._queue(self._suggestions.add_configuration(), self._plan.search_seeds)
         elif searching:
             spare = (
-                key for number in range(len(self._plan.fixed)) for key in self._runs(number, self._plan.fresh_seeds)
+                key
+                for number in fixed_numbers(self._store).values()
+                for key in self._runs(number, self._plan.fresh_seeds)
             )
             self._waiting.extend(list(islice(spare, 1)))
         elif not self._confirming:
             self._confirming = True
             if best := winner(self._store):
-                for number in (best.number, *range(len(self._plan.fixed))):
+                for number in (best.number, *fixed_numbers(self._store).values()):
                     self._queue(number, self._plan.fresh_seeds)
 
     @property
@@ -116,7 +119,7 @@ class Schedule:
             self.finish(SeedResult(*key, "failed", message=message), {"curves": []}, None)
 
     def _note_score(self, number: int) -> None:
-        if (one := overall(self._store, number)).finished:
+        if (one := overall(self._store, number)).finished and one.mean(one.objective) is not None:
             self._best = min(self._best, one.score)
 
     def abandon(self, number: int, stopped: bool = False) -> None:

@@ -20,13 +20,15 @@ from sqlalchemy.exc import DatabaseError, OperationalError
 from fbr_core.basics.errors import InputError
 from search_spaces.space import Space
 from study.search.ledger import Ledger
+from study.search.ranking import Standing, fixed_numbers, overall, searched_by
 from study.search.records import Configuration
-from study.search.statistics import overall
 
 log = logging.getLogger(__name__)
 
 # TPE draws at random until it has this many results, or fewer in a short search.
 RANDOM_START = 6
+# So many of them must have run to the end. Those that were stopped early show only where not to look.
+LEAST_FINISHED = 2
 # A suggestion that repeats an earlier one, or is not a valid combination, is drawn again at random.
 MAX_DRAWS = 5000
 
@@ -62,6 +64,12 @@ def _open(path: Path, name: str) -> optuna.Study:
     return optuna.create_study(storage=_url(path), study_name=name, load_if_exists=True, direction="minimize")
 
 
+def _along_the_way(one: Standing) -> dict[int, float]:
+    """What Optuna is told of a configuration that was given up. It ranks those by how far they came, then by this."""
+    scores = one.configuration.rungs if one.configuration.stopped else [*one.configuration.rungs, one.score]
+    return dict(enumerate(scores))
+
+
 class Suggestions:
     """Fixed configurations lie outside the ranges, so Optuna holds the searched ones only."""
 
@@ -70,6 +78,15 @@ class Suggestions:
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         self._store, self._plan = store, store.plan
         self._distributions = distributions(self._plan.space)
+        self._seen = {self._identity(self._fixed(name)) for name in self._plan.fixed}
+        self._seen |= {self._identity(one) for one in store.configurations}
+        self._grid_index = 0
+        self._take_up()
+
+    def _take_up(self) -> None:
+        """Open Optuna's study, and bring it in line with the results."""
+        store = self._store
+        self._objective = searched_by(store)
         # Optuna cannot change a value that it was told, so each number of seeds has its own Optuna study.
         path, name = store.optuna_path, f"{self._plan.name}, {self._plan.seeds} seeds"
         try:
@@ -82,20 +99,18 @@ class Suggestions:
         if any(self._outdated(trial) for trial in trials):
             optuna.delete_study(study_name=name, storage=_url(path))
             self._study, trials = _open(path, name), []
-        self._seen = {self._identity(one) for one in map(self._fixed, range(len(self._plan.fixed)))}
-        self._seen |= {self._identity(one) for one in store.configurations}
-        self._grid_index = 0
-        self._running: dict[int, int] = {}
-        self._told: set[int] = set()
+        self._running: dict[int, optuna.Trial] = {}
+        # For each configuration of which Optuna has been told, whether it ran to the end.
+        self._told: dict[int, bool] = {}
         for trial in trials:
             number = trial.user_attrs.get("trial")
             if number is None:
                 # The driver died between asking and storing the answer.
                 self._study.tell(trial.number, state=TrialState.FAIL, skip_if_finished=True)
             elif trial.state == TrialState.RUNNING:
-                self._running[number] = trial.number
+                self._running[number] = optuna.Trial(self._study, trial._trial_id)
             else:
-                self._told.add(number)
+                self._told[number] = trial.state == TrialState.COMPLETE
         for number in range(self.count):
             self.tell_if_settled(number)
 
@@ -108,16 +123,17 @@ class Suggestions:
     def _identity(one: Configuration) -> tuple[Any, ...]:
         return one.settings, one.users_method, json.dumps(one.options, sort_keys=True)
 
-    def _fixed(self, number: int, problem: str | None = None) -> Configuration:
-        plan, (name, one) = self._plan, list(self._plan.space.fixed.items())[number]
+    def _fixed(self, name: str, problem: str | None = None) -> Configuration:
+        plan, one = self._plan, self._plan.space.fixed[name]
         settings = (plan if problem is None else plan.parts[problem]).fixed[name]
-        own = {"users_method": one.method, "options": plan.options(one.set, one.recipe) if one.method else {}}
-        return Configuration(number, name, one.recipe or plan.space.recipe, {}, settings, **own)  # type: ignore[arg-type]
+        options = plan.options(one.method, one.set, one.recipe) if one.method else {}
+        recipe = one.recipe or plan.space.recipe
+        return Configuration(0, name, recipe, {}, settings, users_method=one.method, options=options)
 
     def _searched(self, parameters: dict[str, Any], problem: str | None = None) -> Configuration:
         plan, method = self._plan, self._plan.space.method
         settings = (plan if problem is None else plan.parts[problem]).settings(parameters)
-        options = plan.options(parameters) if method else {}
+        options = plan.options(method, parameters) if method else {}
         return Configuration(0, None, plan.space.recipe, parameters, settings, users_method=method, options=options)
 
     def _is_new(self, parameters: dict[str, Any]) -> bool:
@@ -129,6 +145,8 @@ class Suggestions:
         if number is None or number >= self.count:
             return number is not None
         one = overall(self._store, number)
+        if trial.state == TrialState.PRUNED:
+            return not trial.intermediate_values
         return trial.state == TrialState.COMPLETE and not (one.finished and one.score == trial.value)
 
     @property
@@ -138,11 +156,17 @@ class Suggestions:
 
     @property
     def _informed(self) -> bool:
-        return len(self._told) >= min(RANDOM_START, self._most_unguided)
+        return len(self._told) >= min(RANDOM_START, self._most_unguided) and sum(self._told.values()) >= LEAST_FINISHED
+
+    def _next_fixed(self) -> str | None:
+        begun = fixed_numbers(self._store)
+        return next((name for name in self._plan.fixed if name not in begun), None)
 
     @property
     def should_wait(self) -> bool:
         """Would one more suggestion now make this a random search?"""
+        if self._next_fixed():
+            return False
         suggested = self.count - len(self._plan.fixed)
         return self._plan.space.sampler == "tpe" and not self._informed and suggested >= self._most_unguided
 
@@ -193,25 +217,38 @@ class Suggestions:
     def add_configuration(self) -> int:
         """Choose the next configuration, store it for each problem, and return its number."""
         plan, number = self._plan, self.count
-        asked, guided = (None, None) if number < len(plan.fixed) else self._ask(number)
+        name = self._next_fixed()
+        asked, guided = (None, None) if name else self._ask(number)
         for trial, problem in zip(plan.trials_of(number), plan.parts, strict=True):
-            one = self._searched(asked.params, problem) if asked else self._fixed(number, problem)
+            one = self._searched(asked.params, problem) if asked else self._fixed(str(name), problem)
             self._store.save_configuration(replace(one, trial=trial, number=number, problem=problem, guided=guided))
             self._seen.add(self._identity(one))
         if asked:
             asked.set_user_attr("trial", number)
-            self._running[number] = asked.number
+            self._running[number] = asked
         return number
 
     @_writing()
     def tell_if_settled(self, number: int) -> None:
+        if searched_by(self._store) != self._objective:
+            self._take_up()
         one = overall(self._store, number)
         if one.configuration.name or number in self._told or not (one.finished or one.configuration.pruned):
             return
         state, value = (TrialState.COMPLETE, one.score) if one.finished else (TrialState.PRUNED, None)
-        if number in self._running:
-            self._study.tell(self._running.pop(number), value, state)
+        scores = {} if one.finished else _along_the_way(one)
+        if asked := self._running.pop(number, None):
+            for step, score in scores.items():
+                asked.report(score, step)
+            self._study.tell(asked, value, state)
         else:
-            values = {"params": one.configuration.parameters, "distributions": self._distributions}
-            self._study.add_trial(optuna.create_trial(state=state, value=value, user_attrs={"trial": number}, **values))  # type: ignore[arg-type]
-        self._told.add(number)
+            told = optuna.create_trial(
+                state=state,
+                value=value,
+                params=one.configuration.parameters,
+                distributions=self._distributions,
+                user_attrs={"trial": number},
+                intermediate_values=scores,
+            )
+            self._study.add_trial(told)
+        self._told[number] = one.finished

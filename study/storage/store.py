@@ -9,9 +9,10 @@ import json
 import logging
 import os
 import re
+import shutil
 import socket
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -27,12 +28,13 @@ from fbr_core.scoring.simulation import Checked
 from fbr_core.settings import Settings
 from search_spaces.space import Space
 from study.search.plan import Plan
+from study.search.ranking import is_void
 from study.search.records import Configuration, SeedResult
 from study.storage.definition import continued, stored_settings
 
 log = logging.getLogger(__name__)
 
-STUDY_FORMAT = 3
+STUDY_FORMAT = 4
 _OWN_NAMES = ("trials", "models", "tables", "figures", "results.csv", "settings.yaml", "report.html", "optuna.db")
 _UNREADABLE = (ValueError, KeyError, TypeError)
 
@@ -107,7 +109,9 @@ class Store:
         for path in sorted(folder.glob("trials/*/seed-*.result.json")):
             try:
                 result = SeedResult(**json.loads(path.read_bytes())["result"])
-                self.results[result.trial, result.seed] = result
+                self.results[result.trial, result.seed] = replace(
+                    result, **self._later_scores(result).get("errors", {})
+                )
             except _UNREADABLE:
                 log.warning(f"{path} is damaged, so that seed counts as not run")
 
@@ -117,7 +121,9 @@ class Store:
         study_id = uuid.uuid4().hex
         if (folder / "study.json").exists():
             old = cls(folder)
-            study_id, plan = old.id, continued(folder, old.plan, plan, old.plan.number_of(len(old.configurations)))
+            answered = {old.configurations[one.trial].users_method for one in old.results.values() if not one.lost}
+            begun = old.configurations[:: len(old.plan.parts)]
+            study_id, plan = old.id, continued(folder, old.plan, plan, begun, old.plan.methods.keys() - answered)
         elif taken := [name for name in _OWN_NAMES if (folder / name).exists()]:
             raise InputError(f"{folder} holds {taken[0]} but no study.json; choose another --output")
         header = {"format": STUDY_FORMAT, "id": study_id, **asdict(plan), "space": plan.space.model_dump()}
@@ -129,10 +135,12 @@ class Store:
         return store
 
     def _forget_unusable(self) -> None:
-        """Crashed seeds and seeds whose model is damaged are trained again."""
+        """Crashed seeds, void ones and those whose model is damaged are trained again."""
         for key, result in list(self.results.items()):
             path = self.model_path(*key)
-            if result.status == "failed":
+            # Study format 3 stored a moment's lack of memory as a divergence.
+            short_of_memory = result.status == "diverged" and "GB of memory" in result.message
+            if result.status == "failed" or short_of_memory or is_void(self, result):
                 del self.results[key]
             elif result.model_sha256 and not (path.exists() and _sha256(path.read_bytes()) == result.model_sha256):
                 log.warning(f"{path} is damaged or missing, so that seed is trained again")
@@ -165,6 +173,8 @@ class Store:
             write_atomically(self.model_path(*key), model)
             result = replace(result, model_sha256=_sha256(model))
         detail = dict(detail)
+        if "files" in detail:
+            self._write_files(self.files_folder(*key), detail.pop("files"))
         if checks := detail.pop("checks", None):
             self._write_checks(*key, result.model_sha256, checks)
         content = json.dumps({"result": asdict(result), **detail})
@@ -176,7 +186,34 @@ class Store:
 
     def detail(self, trial: int, seed: int) -> dict[str, Any]:
         """The seed's `curves`, and its `profile` if it gave a model."""
-        return json.loads(self._trial_file(trial, f"seed-{seed}.result.json").read_bytes())
+        stored = json.loads(self._trial_file(trial, f"seed-{seed}.result.json").read_bytes())
+        return stored | self._later_scores(self.results[trial, seed]).get("detail", {})
+
+    def save_scores(self, trial: int, seed: int, errors: dict[str, Any], detail: dict[str, Any]) -> None:
+        """Of a stored model that is measured anew. Its result file is left as it is."""
+        result = self.results[trial, seed]
+        content = {"model_sha256": result.model_sha256, "errors": errors, "detail": detail}
+        write_atomically(self._trial_file(trial, f"seed-{seed}.scores.json"), json.dumps(content))
+        self.results[trial, seed] = replace(result, **errors)
+
+    def _later_scores(self, result: SeedResult) -> dict[str, Any]:
+        return self._about_the_model(result, "scores") or {}
+
+    def _about_the_model(self, result: SeedResult, kind: str) -> dict[str, Any] | None:
+        """None if there is no such file, or it is damaged, or it is of a model that has since been replaced."""
+        with suppress(FileNotFoundError, *_UNREADABLE):
+            content = json.loads(self._trial_file(result.trial, f"seed-{result.seed}.{kind}.json").read_bytes())
+            return content if content["model_sha256"] == result.model_sha256 else None
+        return None
+
+    def files_folder(self, trial: int, seed: int) -> Path:
+        """What a user's method printed and wrote."""
+        return self._trial_file(trial, f"seed-{seed}.files")
+
+    def _write_files(self, folder: Path, files: Mapping[str, bytes]) -> None:
+        shutil.rmtree(folder, ignore_errors=True)  # Those of an earlier try.
+        for name, content in files.items():
+            write_atomically(folder / name, content)
 
     def save_checks(self, trial: int, seed: int, checks: dict[str, Any]) -> None:
         self._write_checks(trial, seed, self.results[trial, seed].model_sha256, checks)
@@ -187,11 +224,8 @@ class Store:
 
     def checks(self, trial: int, seed: int) -> dict[str, Any] | None:
         """For each protocol, a simulation for each simulation seed; None until the stored model has been checked."""
-        with suppress(FileNotFoundError, *_UNREADABLE):
-            content = json.loads(self._trial_file(trial, f"seed-{seed}.checks.json").read_bytes())
-            if content["model_sha256"] == self.results[trial, seed].model_sha256:
-                return content["checks"]
-        return None
+        result = self.results.get((trial, seed))
+        return (self._about_the_model(result, "checks") or {}).get("checks") if result else None
 
     def checked(self, trial: int, seed: int) -> Checked:
         """The same, reduced to the figures that MLflow and the report show."""

@@ -11,7 +11,7 @@ from study.storage.store import Store
 
 def add_missing_measures(store: Store) -> None:
     """Format 1 has no derivative or map errors. They are computed from the models, or stay blank without one."""
-    references = ReferenceCache(store.folder)
+    references = ReferenceCache(store.folder, store.plan.is_judged)
     for key, result in store.results.items():
         settings = store.configurations[result.trial].settings
         scoring = scoring_of(settings.problem)
@@ -21,3 +21,14 @@ def add_missing_measures(store: Store) -> None:
             with suppress(InputError):
                 found = scoring.missing_measures(load(store.model_path(*key)), profile, references.get(settings))
                 store.results[key] = replace(result, **found)
+
+
+def unscored(store: Store) -> list[tuple[int, int]]:
+    """The stored models that lack a regret, or any judge's measure, since they are older than that judge."""
+    keys = []
+    for key, result in store.results.items():
+        settings = store.configurations[result.trial].settings
+        has_regret = "regret" in scoring_of(settings.problem).measures(settings)
+        if result.model_sha256 and has_regret and result.regret is None and store.plan.is_judged(settings):
+            keys.append(key)
+    return keys

@@ -7,10 +7,12 @@ from pathlib import Path
 from filelock import FileLock
 from mlflow import MlflowClient, MlflowException
 
+from fbr_core.api import scoring_of
 from search_spaces.space import MEASURES
+from study.search.ranking import ranked_by
 from study.storage.store import Store
 from study.tracking import local_store
-from study.tracking.lengths import MAX_TAG_LENGTH, fitted
+from study.tracking.fitting import MAX_TAG_LENGTH, fitted
 from study.tracking.uri import sqlite_file, sqlite_uri
 
 VIEW = "fbr-errors"
@@ -31,9 +33,12 @@ def _usable_filter(client: MlflowClient, experiment: str) -> str:
     return NO_FINISHED_SEEDS
 
 
-def store_view(client: MlflowClient, experiment: str, objective: str, has_problems: bool = False) -> None:
+def store_view(
+    client: MlflowClient, experiment: str, objective: str, has_problems: bool = False, has_regret: bool = False
+) -> None:
     """The error columns, the objective leading and best first, as MLflow's own Share button would store them."""
-    measures = dict.fromkeys([objective, *(one for one in MEASURES if one != "bracket_width")])
+    others = [one for one in MEASURES if one not in ("bracket_width", "regret")]
+    measures = dict.fromkeys([objective, *["regret"] * has_regret, *others])
     columns = [*(f"metrics.`{name}`" for name in measures), "tags.`seeds_ok`", "tags.`method`"]
     columns += ["tags.`problem`", "tags.`configuration`"] * has_problems
     view = {
@@ -68,7 +73,8 @@ def _open(client: MlflowClient, store: Store, artifacts: Path | None) -> str:
         number = client.create_experiment(name, artifacts.as_uri() if artifacts else None, tags)
     else:
         number = experiment.experiment_id
-    store_view(client, number, store.plan.space.objective, bool(store.plan.space.problems))
+    has_regret = "regret" in scoring_of(store.plan.base.problem).measures(store.plan.base)
+    store_view(client, number, ranked_by(store), bool(store.plan.space.problems), has_regret)
     return number
 
 

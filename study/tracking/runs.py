@@ -14,13 +14,15 @@ from typing import Any
 from mlflow.entities import Metric, Param, RunTag
 
 from search_spaces.space import MEASURES
-from study.search.records import SeedResult
-from study.search.statistics import mean_and_spread, standing
+from study.search.ranking import standing
+from study.search.records import SeedResult, counted
+from study.search.statistics import mean_and_spread
 from study.storage.store import Store
 from study.tracking.experiment import connect
-from study.tracking.lengths import MAX_PARAM_LENGTH, MAX_TAG_LENGTH, fitted
+from study.tracking.fitting import MAX_PARAM_LENGTH, MAX_TAG_LENGTH, fitted, safe_names
 
 PARENT = "mlflow.parentRunId"
+FINAL_FIGURES = ("inner_value_error", "value_spread", "wrong_stops", "train_seconds", "regret_standard_error")
 
 
 def _digest(content: object) -> str:
@@ -41,9 +43,15 @@ class _Run:
         return self.tags.get(f"fbr.sent.{part}") != digest
 
 
+def _measured(result: SeedResult) -> list[float | None]:
+    """The measures that a stored seed can gain later."""
+    return [result.slope_error] if result.regret is None else [result.slope_error, result.regret]
+
+
 def _curve_metrics(curves: list[dict[str, float]], moment: float) -> list[Metric]:
+    names = safe_names([*MEASURES, *FINAL_FIGURES, *(name for point in curves for name in point)])
     return [
-        Metric(name, value, int(1000 * moment), int(point["step"]))
+        Metric(names[name], value, int(1000 * moment), int(point["step"]))
         for point in curves
         for name, value in point.items()
         if name != "step"
@@ -106,12 +114,15 @@ class MlflowRuns:
                 "trial": str(one.number),
                 "configuration": one.label,
             }
-            tags |= {"method": one.method, "recipe": one.recipe} | ({"problem": one.problem} if one.problem else {})
+            known = {"method": one.method, "recipe": one.own_recipe, "problem": one.problem}
+            tags |= {name: value for name, value in known.items() if value}
             made = self._client.create_run(self._experiment, int(1000 * started), tags, fitted(name, 250))
             self._runs[key] = _Run(made.info.run_id, "RUNNING", {PARENT: tags.get(PARENT, "")})
         run = self._runs[key]
         if run.lacks("params", "yes"):
-            values = [Param(k, fitted(value, MAX_PARAM_LENGTH)) for k, value in (one.flat() | params).items()]
+            params |= {"seconds": budget} if (budget := self._store.plan.space.seconds) else {}
+            params = one.flat() | params
+            values = [Param(safe, fitted(params[key], MAX_PARAM_LENGTH)) for key, safe in safe_names(params).items()]
             self._client.log_batch(run.id, params=values)
             self._tag(run, "fbr.sent.params", "yes")
         return run
@@ -145,13 +156,13 @@ class MlflowRuns:
         name = f"{configuration.label}{configuration.on_problem} {configuration.describe_parameters()}".strip()
         run = self._run(str(trial), trial, name, {"level": "configuration"}, started)
         state = one.state
-        digest = _digest([state, [(result.finished_at, result.slope_error) for result in results]])
+        digest = _digest([state, [(result.finished_at, *_measured(result)) for result in results]])
         ended = max((result.finished_at for result in results), default=started)
         if results and run.lacks("summary", digest):
             values: dict[str, Any] = {}
             # Means over some of the seeds would be sorted beside means over all of them.
             for measure in MEASURES if one.finished else ():
-                values[measure], values[f"{measure}_sd"] = mean_and_spread([r.counted(measure) for r in results])
+                values[measure], values[f"{measure}_sd"] = mean_and_spread(counted(results, measure, one.objective))
             metrics = [Metric(name, value, int(1000 * ended), len(results)) for name, value in values.items()]
             seeds_ok = f"{len(one.usable)}/{len(results)}"
             self._log(run, metrics, state=state, seeds_ok=seeds_ok, code_version=results[0].code_version)
@@ -184,11 +195,8 @@ class MlflowRuns:
             _digest([result.status, result.model_sha256]),
             {"ok": "FINISHED", "stopped": "KILLED"}.get(result.status, "FAILED"),
         )
-        if run.lacks("result", measured := _digest([digest, result.slope_error])):
-            values = {
-                name: getattr(result, name)
-                for name in (*MEASURES, "inner_value_error", "value_spread", "wrong_stops", "train_seconds")
-            }
+        if run.lacks("result", measured := _digest([digest, *_measured(result)])):
+            values = {name: getattr(result, name) for name in (*MEASURES, *FINAL_FIGURES)}
             metrics = _curve_metrics(store.detail(*key)["curves"], result.finished_at)
             metrics += [
                 Metric(name, value, ended, result.steps) for name, value in (values | result.late_columns()).items()
@@ -210,6 +218,12 @@ class MlflowRuns:
             self._set_status(run, status, result.finished_at)
         if result.model_sha256 and run.lacks("model", digest) and self._send_file(run, store.model_path(*key), "model"):
             self._tag(run, "fbr.sent.model", digest)
+        if (folder := store.files_folder(*key)).is_dir() and run.lacks("files", str(ended)):
+            paths = [path for path in folder.rglob("*") if path.is_file()]
+            if all(
+                self._send_file(run, path, ("files" / path.parent.relative_to(folder)).as_posix()) for path in paths
+            ):
+                self._tag(run, "fbr.sent.files", str(ended))
 
     def send_report(self) -> None:
         if "0" in self._runs:

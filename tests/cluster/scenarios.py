@@ -13,6 +13,7 @@ import yaml
 
 import fbr_core
 from study.tracking.uri import sqlite_uri
+from tests.cluster.slurm import cancel_and_submit_again
 from tests.study.harness import (
     RANGE,
     ROOT,
@@ -166,5 +167,6 @@ def fill_the_disk(folder):
 
 if __name__ == "__main__":
     assert os.getppid() == 1, "run this through test_namespaces.py: `ray stop` ends every Ray process that it can see"
-    {"lose_a_node": lose_a_node, "fill_the_disk": fill_the_disk}[sys.argv[1]](Path(sys.argv[2]))
+    scenarios = {one.__name__: one for one in (lose_a_node, fill_the_disk, cancel_and_submit_again)}
+    scenarios[sys.argv[1]](Path(sys.argv[2]))
     print("scenario passed")

@@ -9,7 +9,7 @@ NAMESPACES = ["unshare", "--net", "--mount", "--pid", "--fork", "--mount-proc", 
 
 
 @pytest.mark.cluster
-@pytest.mark.parametrize("scenario", ["lose_a_node", "fill_the_disk"])
+@pytest.mark.parametrize("scenario", ["lose_a_node", "fill_the_disk", "cancel_and_submit_again"])
 def test_scenario(scenario, tmp_path):
     inside = [
         "bash",

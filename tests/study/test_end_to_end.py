@@ -13,7 +13,10 @@ import pytest
 from mlflow import MlflowClient
 
 import fbr_core
+from study.report.build import write_report
+from study.storage.store import Store
 from study.tracking.uri import sqlite_uri
+from tests.markets import DATA
 from tests.study import harness
 from tests.study.harness import TINY, Command, assert_whole, mlflow_runs, optuna_trials, rows, search, set_options
 
@@ -158,7 +161,12 @@ def test_the_report_and_the_mlflow_ui_in_a_browser(study, tmp_path):
         page, requests = browser.new_page(viewport={"width": 1500, "height": 1000}), []
         page.set_default_timeout(90_000)
         page.on("request", lambda request: requests.append(request.url))
-        page.goto((study.folder / "report.html").as_uri())
+        page.set_viewport_size({"width": 1280, "height": 1000})
+        write_report(Store(suite := shutil.copytree(DATA / "study-format-4", tmp_path / "suite")))
+        for folder in (suite, study.folder):
+            page.goto((folder / "report.html").as_uri())
+            assert set(page.eval_on_selector_all(".wide", "all => all.map(e => e.scrollWidth - e.clientWidth)")) == {0}
+        page.set_viewport_size({"width": 1500, "height": 1000})
         assert [url for url in requests if not url.startswith(("data:", "file:"))] == []
         assert page.locator("h2").first.inner_text() == "Verdict" and "quick recipe" in page.inner_text(".verdict")
         widths = page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth)")

@@ -6,16 +6,16 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fbr_core.basics.arrays import Array, Mask, chunks
+from fbr_core.basics.arrays import Array, Indices, Mask, chunks
 from fbr_core.basics.errors import InputError, SolverError
 from fbr_core.basics.inputs import as_number, usual_floating_point
 from fbr_core.engine.jets import Carry
+from fbr_core.formulas.answers.boundaries import changes
 from fbr_core.formulas.answers.points import Reading, StatePoints, by_name, read_query, read_times
 from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.problems.problem import FormulaProblem
 
 QUERY_NUMBERS = 2**16
-BOUNDARY_SCAN, BISECTIONS = 2001, 30
 
 
 class FormulaSolution(ABC):
@@ -65,6 +65,10 @@ class FormulaSolution(ABC):
                 whole[..., running[~own.stop]] = part[..., ~own.stop]
         return found
 
+    def values(self, time: Array, states: Array) -> Array:
+        """As `read`, where the derivatives are not wanted."""
+        return self.read(time, states).value
+
     @usual_floating_point()
     def evaluate(self, time: ArrayLike = 0.0, state: Mapping[str, ArrayLike] | None = None) -> StatePoints:
         """Time and the states broadcast against each other. A state that is left out is at its start."""
@@ -103,14 +107,7 @@ class FormulaSolution(ABC):
     def switches(self, time: float, start: Array, moved: Mask) -> Array:
         """The states on that line at which the decision to stop changes."""
 
-        def stops(shares: Array) -> Mask:
+        def stops(_: Indices, shares: Array) -> Mask:
             return self.stops(np.full(len(shares), time), self.along(time, start, moved, shares))
 
-        shares = np.linspace(0, 1, BOUNDARY_SCAN)
-        scanned = stops(shares)
-        cells = np.flatnonzero(np.diff(scanned))
-        low, high = shares[cells], shares[cells + 1]
-        for _ in range(BISECTIONS if len(cells) else 0):
-            same = stops(middle := (low + high) / 2) == scanned[cells]
-            low, high = np.where(same, middle, low), np.where(same, high, middle)
-        return self.along(time, start, moved, (low + high) / 2)
+        return self.along(time, start, moved, changes(stops, 1)[1][0])

@@ -113,14 +113,26 @@ def elements(node: Node) -> list[Node]:
     return [element(node, index) for index in range(node.size or 1)]
 
 
-def evaluate(node: Node, time: Array | float, states: Array) -> Array:
-    """At `states` [states, points]. It is [points] or [elements, points], and NaN or infinite where it is undefined."""
+def _values(node: Node, time: Array | float, states: Array, like: dict[Node, Any] | None = None) -> dict[Node, Any]:
+    """Of every node. Each max takes the argument that is the larger in `like`, if that is given."""
     known: dict[Node, Any] = {}
     with np.errstate(all="ignore"):
         for one in node.order:
-            if one.args:
+            if like and one.op == "max":
+                first, second = one.args
+                known[one] = np.where(like[first] >= like[second], known[first], known[second])
+            elif one.args:
                 known[one] = OPERATIONS[one.op](*(known[arg] for arg in one.args))
             else:
                 known[one] = one.value if one.constant else time if one.op == "time" else states[one.rows]
+    return known
+
+
+def evaluate(node: Node, time: Array | float, states: Array, branch_at: Array | None = None) -> Array:
+    """At `states` [states, points]. It is [points] or [elements, points], and NaN or infinite where it is undefined.
+
+    With `branch_at`, it is the smooth branch that holds at those states, continued across any kink.
+    """
+    value = _values(node, time, states, None if branch_at is None else _values(node, time, branch_at))[node]
     shape = (node.size, states.shape[1]) if node.size else states.shape[1:]
-    return known[node] if np.shape(known[node]) == shape else np.broadcast_to(known[node], shape)
+    return value if np.shape(value) == shape else np.broadcast_to(value, shape)

@@ -14,6 +14,7 @@ from fbr_core.engine.model_file import Trained, TrainingRecord
 from fbr_core.engine.network import Network
 from fbr_core.formulas.answers.points import Reading
 from fbr_core.formulas.answers.solution import FormulaSolution
+from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.neural.contact import ContactForm
 from fbr_core.formulas.neural.form import Form
 from fbr_core.formulas.neural.plain import PlainForm
@@ -46,6 +47,8 @@ class Seeing(ABC):
     system: System
     motion: Motion
     exact_at_the_end: bool
+    # How many derivatives of f can be had: -1 if there is no f at all, but only a rule.
+    smoothness = 2
 
     @abstractmethod
     def _chunk_size(self, carry: Carry) -> int: ...
@@ -55,6 +58,9 @@ class Seeing(ABC):
 
     @abstractmethod
     def covering(self, time: Array, states: Array) -> Self: ...
+
+    @abstractmethod
+    def stops(self, time: Array, states: Array) -> Mask: ...
 
     def see(self, time: Array, states: Array, carry: Carry, line: Array | None = None) -> Seen:
         """`line` is the direction of a slope or a curvature, with a column for each point."""
@@ -109,7 +115,15 @@ class FormulaModel(FormulaSolution, Seeing, Trained):
         return self.unclipped(time, states)
 
     def stops(self, time: Array, states: Array) -> Mask:
-        return self.see(time, states, Carry.MOTION if self._by_branch else Carry.VALUE).stop
+        if self.settings.network.stop_rule == "below_payoff" and not self.exact_at_the_end:
+            return self.see(time, states, Carry.VALUE).stop
+        stop = np.ones(len(time), dtype=bool) if self.exact_at_the_end else self.system.waiting_cost(time, states) > 0
+        stop[stop] = self.see(time[stop], states[:, stop], Carry.MOTION if self._by_branch else Carry.VALUE).stop
+        return stop
+
+    def values(self, time: Array, states: Array) -> Array:
+        seen, payoff = self.see(time, states, Carry.VALUE), evaluate(self.system.payoff, time, states)
+        return np.where(seen.stop, payoff, np.maximum(seen.value, payoff))
 
     def _envelope(self, time: Array | float) -> Array:
         dates = len(self.scales.envelope) - 1

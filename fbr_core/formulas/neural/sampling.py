@@ -23,14 +23,20 @@ class Places(NamedTuple):
         return Places(self.tau[rows], self.states[:, rows])
 
 
-def starts(motion: Motion, random: np.random.Generator, count: int) -> Array:
-    """Across the ranges. In half of them, the elements of each vector lie at the same place in theirs."""
+def across_ranges(motion: Motion, random: np.random.Generator, count: int) -> Array:
+    """In half of these states, the elements of each vector lie at the same place in theirs."""
     system, shares = motion.system, random.random((motion.system.count, count))
     for state in system.states:
         shares[state.rows, ::2] = shares[state.rows.start, ::2]
     low, high = system.hull[..., None]
-    states = motion.bounds.inside(low + (high - low) * shares)
-    return motion.step(0.0, states, HEAD_START * system.T, motion.shocks(random, count), WIDENING, drifting=False)
+    return motion.bounds.inside(low + (high - low) * shares)
+
+
+def starts(motion: Motion, random: np.random.Generator, count: int) -> Array:
+    states = across_ranges(motion, random, count)
+    return motion.step(
+        0.0, states, HEAD_START * motion.system.T, motion.shocks(random, count), WIDENING, drifting=False
+    )
 
 
 def draw(motion: Motion, random: np.random.Generator, count: int, tau: Array | None = None) -> Places:

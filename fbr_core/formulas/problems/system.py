@@ -8,15 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fbr_core.basics.arrays import Array
+from fbr_core.basics.arrays import Array, chunks
 from fbr_core.basics.correlation import correlation_matrix
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.text import naming
-from fbr_core.engine.jets import Carry
+from fbr_core.engine.jets import Carry, Jet
 from fbr_core.formulas.language.derivatives import Jets
 from fbr_core.formulas.language.parser import parse
 from fbr_core.formulas.language.tree import TIME, Node, evaluate, number
 from fbr_core.formulas.problems.keys import FormulaKeys
+
+# Points are taken so many numbers at a time, which stay in the cache.
+CHUNK_NUMBERS = 2**15
 
 
 class State(NamedTuple):
@@ -116,6 +119,19 @@ class System:
             return Jets(time, states, still + 1, np.eye(self.count), still, clock=False)
         scale = still if line is None else still + line.reshape(self.count, -1)
         return Jets(time, states, scale, np.ones((self.count, 1)), still, clock=False)
+
+    def operator(self, jets: Jets, states: Array, function: Jet) -> Array:
+        """G of a function, from its jets along the motion."""
+        discount, reward = (evaluate(one, jets.time.value, states) for one in (self.discount, self.reward))
+        return function.heat + discount * function.value - reward
+
+    def waiting_cost(self, time: Array, states: Array) -> Array:
+        """G[payoff]: what it costs a year to put off stopping. One can rightly stop only where it is not negative."""
+        costs = [np.empty(0)]
+        for rows in chunks(len(time), CHUNK_NUMBERS // self.count):
+            jets = self.jets(time[rows], states[:, rows], Carry.MOTION)
+            costs.append(self.operator(jets, states[:, rows], jets.of(self.payoff)))
+        return np.concatenate(costs)
 
     def place(self, state: Array, most: int = 4) -> str:
         """One point, for a message."""

@@ -10,12 +10,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from fbr_core.basics.errors import AccuracyWarning, InputError, SolverError
-from fbr_core.engine.bracket import Spread
+from fbr_core.engine.bracket import Spread, one_by_one
 from fbr_core.portfolio.checks import errors, simulation
 from fbr_core.portfolio.checks.errors import Profile
 from fbr_core.portfolio.checks.published import published_figures
 from fbr_core.portfolio.problems.problem import Problem
-from fbr_core.portfolio.reference.drift_grid import has_grid
 from fbr_core.portfolio.reference.methods import reference_solution
 from fbr_core.scoring.interface import Errors, Exhibit, Published, Reference, Scoring
 from fbr_core.scoring.simulation import Simulation
@@ -24,6 +23,19 @@ from fbr_core.settings import Settings
 if TYPE_CHECKING:
     from fbr_core.basics.drawing import Picture
     from fbr_core.portfolio.neural.model import Model
+
+
+def _own_error(settings: Settings, right: Profile) -> float:
+    """How far the values lie from those of a grid with half the nodes and steps."""
+    options = settings.reference
+    halved = {"reference.fd_nodes": max(options.fd_nodes // 2, 50), "reference.fd_steps": max(options.fd_steps // 2, 5)}
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        values = reference_solution("fd", settings.replace(halved)).evaluate(0.0, right.wealth).value
+    return errors.score_values(values.tolist(), right)["value_error"]
+
+
+def _values(model: "Model") -> list[float]:
+    return errors.scored_points(model, model.settings).value.tolist()
 
 
 def _score_method(method: str, settings: Settings, right: Profile) -> dict[str, Any]:
@@ -42,7 +54,6 @@ def _score_method(method: str, settings: Settings, right: Profile) -> dict[str, 
 
 
 class PortfolioScoring(Scoring["Model"]):
-    measures = ("value_error", "slope_error", "curvature_error", "holding_map_error", "holding_error", "boundary_error")
     checks = simulation.CHECKS
     has_domain = True
     derivatives = "Slope and curvature are the derivatives v_z and v_zz, which give wealth and holdings."
@@ -53,6 +64,9 @@ class PortfolioScoring(Scoring["Model"]):
         "gca_monte_carlo": "GCA, Monte Carlo",
     }
 
+    def measures(self, settings: Settings) -> tuple[str, ...]:
+        return "value_error", "slope_error", "curvature_error", "holding_map_error", "holding_error", "boundary_error"
+
     def require_scorable(self, settings: Settings) -> None:
         settings.problem.require_a_dual()
         if settings.checks.protocol != "corrected":
@@ -61,9 +75,9 @@ class PortfolioScoring(Scoring["Model"]):
     def always_bracketed(self, settings: Settings) -> bool:
         return settings.problem.drift_moves
 
-    def reference(self, settings: Settings) -> Reference:
-        if not has_grid(settings.problem):
-            return Reference()
+    def reference(self, settings: Settings, judge: "Model | None") -> Reference:
+        if judge:
+            return Reference(asdict(errors.profile(judge, settings)), error=self.bracket_width(judge, one_by_one))
         settings = settings.replace({"scoring.transform": "root"})
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", AccuracyWarning)
@@ -77,17 +91,18 @@ class PortfolioScoring(Scoring["Model"]):
                 ("gca_monte_carlo", "gca", "monte_carlo"),
             )
         }
-        return Reference(asdict(right), methods, cautions)
+        name = "a binomial tree" if settings.scoring.reference == "btm" else "a grid"
+        return Reference(asdict(right), methods, cautions, name, _own_error(settings, right))
 
-    def values(self, model: "Model") -> list[float]:
-        return errors.scored_points(model, model.settings).value.tolist()
+    def query(self, model: "Model") -> int:
+        return len(_values(model))
 
-    def quick_errors(self, model: "Model", reference: Reference) -> Errors:
+    def quick_errors(self, model: "Model", reference: Reference, with_rule: bool = False) -> Errors:
         right = Profile.of(reference)
         found = errors.score_derivatives(*errors.derivatives(model, model.settings), right)
         # Early in training there may be no dual point for some wealth, and so no error to plot.
         with suppress(SolverError, InputError):
-            found["value_error"] = errors.score_values(self.values(model), right)["value_error"]
+            found["value_error"] = errors.score_values(_values(model), right)["value_error"]
         return found
 
     def all_errors(self, model: "Model", reference: Reference) -> tuple[Errors, dict[str, Any]]:

@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
 from fbr_core.basics.arrays import Array
-from fbr_core.basics.drawing import COLOURS, literal, tidy
+from fbr_core.basics.drawing import COLOURS, MOST_CASES, literal, tidy
 from fbr_core.basics.errors import InputError
 from fbr_core.portfolio.answers.points import Points
 from fbr_core.portfolio.answers.solution import Solution
@@ -133,8 +133,8 @@ def _outlook(axes: Mapping[str, Axes], case: _Case, alone: bool) -> None:
 
 
 def draw_plan(solutions: Mapping[str, Solution], time: float, start: float | None) -> Figure:
-    if len(solutions) > len(COLOURS):
-        raise InputError(f"a plot overlays at most {len(COLOURS)} cases, got {len(solutions)}")
+    if len(solutions) > MOST_CASES:
+        raise InputError(f"a plot overlays at most {MOST_CASES} cases, got {len(solutions)}")
     first = next(iter(solutions.values()))
     if len({one.problem.objective.words for one in solutions.values()}) > 1:
         raise InputError("the cases of a plot must be of one kind")

@@ -81,10 +81,10 @@ def _policy(exhibit: Exhibit, suffix: str) -> Picture:
         band(right, reference.map_wealth, [profile.map_holding[0] for profile in _profiles(one)], one.label, one.colour)
     left.plot(*scatter(reference.boundaries), "_", markersize=14, **REFERENCE)
     left.set(title="free boundary", xlabel="time", ylabel="wealth")
-    right.plot(reference.map_wealth, reference.map_holding[0], label="reference (fd)", **REFERENCE)
+    right.plot(reference.map_wealth, reference.map_holding[0], label="judge", **REFERENCE)
     right.set(title="holding at t = 0", xlabel="wealth", ylabel="money in the stock")
     right.legend(fontsize=8)
-    note = "A dot is a wealth, within the study's range, at which one seed's stop call changes. Black is the reference."
+    note = "A dot is a wealth, within the study's range, at which one seed's stop call changes. Black is the judge."
     return Picture(f"policy{suffix}", f"Free boundary and holding: {exhibit.name}", note, figure)
 
 
@@ -111,7 +111,7 @@ def _derivatives(exhibit: Exhibit, suffix: str) -> Iterator[Picture]:
             yscale="log",
         )
         legend_below(axis)
-    note = f"Root mean square over time, against fd, as a share of the derivative's typical size. {BANDS}"
+    note = f"Root mean square over time, against the judge, as a share of the derivative's typical size. {BANDS}"
     yield Picture(f"derivatives{suffix}", f"Errors of the derivatives: {exhibit.name}", note, figure)
 
 
@@ -122,12 +122,12 @@ def _error_map(exhibit: Exhibit, suffix: str) -> Picture:
         for one in exhibit.contestants
     }
     figure = error_maps(errors, right.map_wealth, right.map_time, "wealth")
-    note = "Mean over seeds, against fd. Cells are blank where wealth is infeasible or a model does not answer."
+    note = "Mean over seeds, against the judge. Cells are blank where wealth is infeasible or a model does not answer."
     return Picture(f"error_map{suffix}", f"Error over time and wealth: {exhibit.name}", note, figure)
 
 
 def overview_pictures(exhibits: Sequence[Exhibit]) -> Iterator[Picture]:
-    if scored := [one for one in exhibits if one.reference.profile]:
+    if scored := [one for one in exhibits if one.reference.methods]:
         yield _value_error(scored)
     yield from _check(exhibits, "wealth", 2)
     yield from _check(exhibits, "control", 3)

@@ -17,7 +17,7 @@ from fbr_core.recipes import resolve
 from fbr_core.scoring.interface import Reference
 from study.execution import cluster, tuning, waiting
 from study.execution.environment import PACKAGES, ROOT
-from study.execution.trial import Job
+from study.execution.job import Job
 
 
 @pytest.fixture(autouse=True)

@@ -7,7 +7,8 @@ import pytest
 import fbr_core
 from fbr_core.portfolio.checks.errors import profile, reference_profile, score
 from fbr_core.scoring.interface import Reference
-from study.execution.trial import Job, SeedRun
+from study.execution.job import Job
+from study.execution.trial import SeedRun
 from study.report.build import write_report
 from study.report.formats import to_csv
 from study.search.schedule import Schedule
@@ -26,7 +27,9 @@ def test_names_stay_text_in_every_format(tmp_path, fbr):
     schedule = Schedule(store, lambda trial, seed: None)
     while key := schedule.start_next():
         settings = store.configurations[key[0]].settings
-        update = SeedRun(Job(*key, settings, ReferenceCache(tmp_path).get(settings)), "cpu").advance(1e9)
+        update = SeedRun(
+            Job(*key, settings, ReferenceCache(tmp_path, store.plan.is_judged).get(settings)), "cpu"
+        ).advance(1e9)
         schedule.finish(update.result, update.detail, update.model)
     code, out, _ = fbr("report", tmp_path)
     assert code == 0 and all(name in out for name in NAMES)

@@ -4,9 +4,10 @@ import pytest
 from fbr_core import InputError
 from search_spaces.loader import load_space, shipped
 from search_spaces.space import Space
+from study.search.comparisons import comparisons
 from study.search.planning import make_plan
+from study.search.ranking import ranking, winner
 from study.search.schedule import MAX_ATTEMPTS, Schedule
-from study.search.statistics import comparisons, ranking, winner
 from tests.study.harness import RANGE, optuna_trials
 from tests.study.synthetic import drive, open_store, simulate_cluster
 

@@ -1,6 +1,7 @@
 """Studies over several problems, with the user's own methods, and with early stopping: driven with made-up errors."""
 
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,13 +15,17 @@ from study.report import verdict
 from study.report.build import write_report
 from study.report.convergence import convergence_rate, rate_table
 from study.report.findings import Findings
+from study.report.gist import in_short
 from study.search.adapting import on_problems
+from study.search.comparisons import comparisons
 from study.search.planning import make_plan
+from study.search.ranking import ranking
+from study.search.records import SeedResult
 from study.search.schedule import Schedule
-from study.search.statistics import comparisons, pooled_ratios, ranking
+from study.search.statistics import pooled_ratios
 from study.storage.store import Store
 from tests.markets import DATA
-from tests.study.harness import RANGE, ROOT, rows
+from tests.study.harness import RANGE, ROOT, optuna_trials, rows
 from tests.study.synthetic import drive, open_store
 
 EXAMPLES = ROOT / "docs/examples"
@@ -70,13 +75,12 @@ def test_the_gist_names_a_problem_that_goes_against_the_pooled_verdict(tmp_path)
         return 1e-3 * (1 + seed) * {"put": 9, "spread_trade": 0.5}[one.problem] ** one.settings.loss.fbr_lateral
 
     drive(store := open_store(tmp_path, problems=TWO, fixed=PAIR, seeds=3), error)
-    gist = verdict.in_short(findings := write_report(store))
+    gist = in_short(findings := write_report(store))
     assert "made the value worse. Taken one problem at a time, it helped the value on spread_trade. That" in gist
     assert "On spread_trade alone, compared with dgm, fbr is better in value (50 % less error)." in verdict.paragraphs(
         findings
     )
-    # Nothing was searched, so the page leaves out the column that the file keeps.
-    assert "Parameters" in rows(tmp_path, "tables/ranking.csv")[0]
+    assert "Parameters" not in rows(tmp_path, "tables/ranking.csv")[0]  # Nothing was searched.
     assert "<th>Seeds ok</th></tr>" in (tmp_path / "report.html").read_text()
 
 
@@ -91,7 +95,7 @@ def test_a_configuration_that_was_stored_for_one_problem_only_is_made_again(tmp_
 def test_every_shipped_space_runs_on_a_users_problem(name):
     plan = make_plan(name, on_problems(load_space(name)[1], {"put": TWO["put"]}, True), None, {}, None, None)
     assert {one.problem.kind for one in plan.all_settings()} == {"stopping"}
-    assert len(set(plan.fixed.values())) == len(plan.fixed)
+    assert len({(one, plan.space.fixed[name].method) for name, one in plan.fixed.items()}) == len(plan.fixed)
 
 
 def test_a_space_lists_problem_files_beside_it(tmp_path):
@@ -146,6 +150,22 @@ def test_asha_stops_the_worse_and_remembers_the_better_after_a_restart(tmp_path)
         store.live[key] = [{"step": 20, "value_error": error}]
         stopped.append(EarlyStopping(store, store.plan.space.asha).should_stop(key[0]))
     assert stopped == [False, False, True, False, True]
+
+
+def test_with_early_stopping_on_many_slots_a_guided_suggestion_has_finished_results_behind_it(tmp_path):
+    store = open_store(tmp_path, parameters=RANGE, trials=20, seeds=1, asha="true")
+    schedule = Schedule(store, lambda *key: None)
+    keys = list(iter(schedule.start_next, None))
+    for trial, _ in keys[2:]:
+        store.save_configuration(replace(store.configurations[trial], rungs=[0.1 * trial]))
+        schedule.abandon(trial, stopped=True)
+        schedule.finish(SeedResult(trial, 0, "stopped"), {"curves": []}, None)
+    assert len(keys) == 9 and schedule.start_next() is None
+    for key in keys[:2]:
+        schedule.finish(SeedResult(*key, "ok", 0.01), {"curves": []}, None)
+    assert store.configurations[schedule.start_next()[0]].guided
+    told = [trial.intermediate_values for trial in optuna_trials(tmp_path) if trial.state.name == "PRUNED"]
+    assert told == [{0: 0.1 * trial} for trial in range(2, 9)]
 
 
 def test_the_rate_is_fitted_within_seeds():

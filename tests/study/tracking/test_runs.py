@@ -15,7 +15,7 @@ from study.search.records import SeedResult
 from study.search.schedule import Schedule
 from study.storage.store import Store
 from study.tracking.experiment import VIEW_TAG
-from study.tracking.lengths import fitted
+from study.tracking.fitting import fitted
 from study.tracking.tracker import Tracker
 from study.tracking.ui import choose_port
 from study.tracking.uri import DATABASES, SERVICES, sqlite_file, sqlite_uri, uri_of_study

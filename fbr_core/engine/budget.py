@@ -1,0 +1,36 @@
+"""Training for a time, in place of a number of steps.
+
+The clock only chooses settings: the steps at which Adam's rate halves, its average begins and training ends. So the
+settings that a model is left with repeat it exactly, with no clock.
+"""
+
+import math
+
+from fbr_core.engine.training import Trainer
+from fbr_core.settings import MOST_STEPS, OptimiserSettings
+
+# No bracket is this narrow, so the best round is still kept, but training never stops on it.
+UNREACHABLE = 1e-300
+
+
+def open_ended(recipe: OptimiserSettings) -> OptimiserSettings:
+    """The settings from which a timed run starts."""
+    changes = {"steps": MOST_STEPS, "halve_every": MOST_STEPS, "average": 0.0, "tolerance": 0.0}
+    return recipe.model_copy(update=changes | {"bracket": UNREACHABLE if recipe.bracket else 0.0})
+
+
+def stretch(trainer: Trainer, recipe: OptimiserSettings, spent: float) -> None:
+    """Call it before each step, with the share of the time that is spent. The recipe's steps stand for all of it."""
+    now, done = trainer.settings.optimiser, trainer.steps
+    if not done:
+        return
+    halve_every = now.halve_every
+    if halve_every == MOST_STEPS and spent >= recipe.halve_every / recipe.steps:
+        halve_every = done
+    # The next step is the last if the end of the time lies nearer to its end than to that of the one after.
+    steps = done + 1 if spent * (done + 1.5) / done >= 1 else now.steps
+    unaveraged = now.steps - math.ceil(now.average * now.steps) if now.average else done
+    averages = bool(now.average) or (recipe.average > 0 and spent >= 1 - recipe.average)
+    average = (steps - unaveraged - 0.5) / steps if averages else 0.0
+    if (steps, halve_every, average) != (now.steps, now.halve_every, now.average):
+        trainer.reschedule(now.model_copy(update={"steps": steps, "halve_every": halve_every, "average": average}))

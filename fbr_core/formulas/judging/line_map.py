@@ -1,0 +1,69 @@
+"""With one state: a solution's value and boundaries over time and that state, and how far they are from the judge's."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fbr_core.basics.arrays import Array, Indices, Mask
+from fbr_core.formulas.answers.boundaries import changes
+from fbr_core.formulas.answers.solution import FormulaSolution
+from fbr_core.formulas.judging.regret import Rule
+from fbr_core.formulas.problems.motion import Motion
+
+MAP_TIMES = 10
+MAP_STATES = 41
+# The map reaches so many deviations beyond where most paths stay.
+MARGIN = 1.0
+
+Map = dict[str, Any]
+
+
+def map_ends(judge: FormulaSolution) -> Array:
+    """The lowest and the highest state of the map."""
+    reach = judge.problem.reach
+    places = reach.near[:, 0] + MARGIN * reach.deviation[0] * np.array([-1, 1])
+    return np.clip(judge.motion.charts.state(places[None])[0], *judge.window(0.0)[:, 0])
+
+
+def line_map(motion: Motion, ends: Array, rule: Rule, values: Callable[[Array, Array], Array] | None) -> Map:
+    """`stops_first` says, for each time, whether one stops below the first boundary."""
+    times = motion.system.T * np.arange(MAP_TIMES) / MAP_TIMES
+    low, high = motion.charts.place(np.array([ends]))[0]
+
+    def states_at(shares: Array) -> Array:
+        return motion.bounds.inside(motion.charts.state((low + (high - low) * shares)[None]))
+
+    def stops(line: Indices, shares: Array) -> Mask:
+        return rule(times[line], states_at(shares))
+
+    stops_first, edges = changes(stops, MAP_TIMES)
+    states = states_at(np.linspace(0, 1, MAP_STATES))
+    found = {
+        "map_time": times.tolist(),
+        "map_state": states[0].tolist(),
+        "stops_first": stops_first.tolist(),
+        "boundaries": [states_at(shares)[0].tolist() for shares in edges],
+    }
+    if values:
+        found["map_value"] = (
+            values(times.repeat(MAP_STATES), np.tile(states, MAP_TIMES)).reshape(MAP_TIMES, -1).tolist()
+        )
+    return found
+
+
+def boundary_error(motion: Motion, mine: Map, right: Map) -> float:
+    """The length on which the decisions differ, as a mean over the times.
+
+    It is taken in the state's chart, so for one boundary of a stock it is that boundary's relative error. A state with
+    no bound is measured in how far it moves by T.
+    """
+    unit = motion.bounds.scale[0] if motion.charts.plain.all() else 1.0
+    first, last = right["map_state"][0], right["map_state"][-1]
+    wrong = 0.0
+    for row in range(MAP_TIMES):
+        edges = [first, *sorted(mine["boundaries"][row] + right["boundaries"][row]), last]
+        lengths = np.diff(motion.charts.place(np.array([edges]))[0])
+        agree_at_first = mine["stops_first"][row] == right["stops_first"][row]
+        wrong += lengths[int(agree_at_first) :: 2].sum()
+    return float(wrong / MAP_TIMES / unit)

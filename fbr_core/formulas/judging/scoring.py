@@ -1,0 +1,178 @@
+"""Problems in formulas as a study scores them.
+
+What is scored is the trained function itself, not its maximum with the payoff, so that all methods are treated alike.
+"""
+
+import base64
+import warnings
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fbr_core.basics.arrays import Array
+from fbr_core.basics.errors import AccuracyWarning, InputError, SolverError
+from fbr_core.basics.schema import brief
+from fbr_core.engine.bracket import Spread, one_by_one
+from fbr_core.engine.jets import Carry
+from fbr_core.formulas.answers.points import scored_states
+from fbr_core.formulas.answers.solution import FormulaSolution
+from fbr_core.formulas.judging.line_map import boundary_error, line_map, map_ends
+from fbr_core.formulas.judging.regret import Referee
+from fbr_core.formulas.problems.motion import Motion
+from fbr_core.formulas.problems.problem import FormulaProblem
+from fbr_core.formulas.reference.choice import grid_of
+from fbr_core.scoring.interface import Errors, Exhibit, Profile, Reference, Scoring
+from fbr_core.scoring.methods import MethodKit
+from fbr_core.scoring.simulation import Simulation
+from fbr_core.settings import ReferenceSettings, Settings
+
+if TYPE_CHECKING:
+    from fbr_core.basics.drawing import Picture
+    from fbr_core.formulas.neural.model import Seeing
+
+# Regret is measured against the value at the start, or against this share of its mean size if that is more.
+LEAST_SIZE = 0.01
+
+
+def _points(motion: Motion) -> tuple[Array, Array]:
+    states = motion.bounds.inside(scored_states(motion.system))
+    return np.zeros(states.shape[1]), states
+
+
+@lru_cache(8)
+def _referee(problem: FormulaProblem, options: ReferenceSettings, stored: str) -> Referee:
+    """A worker keeps it from seed to seed."""
+    from fbr_core.engine.model_file import unpack_model
+    from fbr_core.formulas.neural.stored import model_of
+
+    judge: FormulaSolution
+    if stored:
+        judge = model_of(unpack_model(base64.b64decode(stored), "the judge"))
+    else:
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # The reference has them.
+            judge = grid_of(Settings(problem=problem, reference=options))
+    sizes = np.abs(judge.values(*_points(judge.motion)))
+    return Referee(judge, max(sizes[0], LEAST_SIZE * sizes.mean()) or 1.0)
+
+
+def _errors_at_the_points(model: "Seeing", right: Profile) -> Errors:
+    """A derivative that is 0 everywhere is measured against a thousandth of the size that the value suggests."""
+    if model.smoothness < 0:
+        return {}
+    found, size = model.unclipped(*_points(model.motion)), np.abs(right["value"]).mean() or 1.0
+    errors = {"value_error": float(np.abs(found.value - right["value"]).mean() / size)}
+    for order, name in enumerate(("slope", "curvature")[: model.smoothness], 1):
+        wanted, least = np.array(right[f"{name}s"]), 1e-3 * size / model.motion.bounds.scale**order
+        misses = np.linalg.norm(getattr(found, f"{name}s") - wanted, axis=1)
+        errors[f"{name}_error"] = float(np.max(misses / np.maximum(np.linalg.norm(wanted, axis=1), least)))
+    if not np.isfinite(list(errors.values())).all():
+        raise SolverError("the trained function or a derivative of it is not finite at a scored point")
+    return errors
+
+
+class FormulaScoring(Scoring["Seeing"]):
+    checks = ("control",)
+    derivatives = "Slope and curvature are the first and second derivatives of the value."
+
+    def measures(self, settings: Settings) -> tuple[str, ...]:
+        with_one_state = ("boundary_error",) if settings.problem.state_count == 1 else ()
+        return "value_error", "slope_error", "curvature_error", "regret", *with_one_state
+
+    def require_scorable(self, settings: Settings) -> None:
+        settings.problem.require_a_last_date()
+        if settings.network.form == "contact":
+            settings.problem.pieces()
+        if settings.checks.protocol != "corrected":
+            raise InputError("checks.protocol: the paper's protocol covers investment only")
+
+    def always_bracketed(self, settings: Settings) -> bool:
+        return settings.problem.state_count > 2
+
+    def why_no_judge(self, settings: Settings) -> str | None:
+        try:
+            settings.problem.pieces()
+        except InputError as error:
+            return str(error)
+        return None
+
+    def method_kit(self) -> MethodKit["Seeing"]:
+        from fbr_core.formulas.methods.model import FormulaKit
+
+        return FormulaKit()
+
+    def reference(self, settings: Settings, judge: "Seeing | None") -> Reference:
+        points = _points(settings.problem.motion)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", AccuracyWarning)
+            if isinstance(judge, FormulaSolution):
+                solution, error = judge, self.bracket_width(judge, one_by_one)
+            else:
+                solution = grid = grid_of(settings)
+                error = grid.error_estimate
+            right = solution.read(*points)
+        profile = {name: getattr(right, name).tolist() for name in ("value", "slopes", "curvatures")}
+        if solution.system.count == 1:
+            profile |= line_map(solution.motion, map_ends(solution), solution.stops, solution.values)
+        cautions = [str(warning.message) for warning in caught if warning.category is AccuracyWarning]
+        return Reference(profile, {}, cautions, "a grid", error)
+
+    def query(self, model: "Seeing") -> int:
+        time, states = _points(model.motion)
+        return len(model.stops(time, states) if model.smoothness < 0 else model.see(time, states, Carry.VALUE).value)
+
+    def _referee(self, model: "Seeing", reference: Reference) -> Referee:
+        return _referee(model.settings.problem, model.settings.reference, reference.model)
+
+    def quick_errors(self, model: "Seeing", reference: Reference, with_rule: bool = False) -> Errors:
+        errors = _errors_at_the_points(model, reference.profile or {})
+        return errors | ({"regret": self._referee(model, reference).rough_regret(model.stops)} if with_rule else {})
+
+    def all_errors(self, model: "Seeing", reference: Reference) -> tuple[Errors, Profile]:
+        right = reference.profile or {}
+        errors = _errors_at_the_points(model, right)
+        errors["regret"], errors["regret_standard_error"] = self._referee(model, reference).regret(model.stops)
+        if "map_state" not in right:
+            return errors, {}
+
+        def values(time: Array, states: Array) -> Array:
+            return model.see(time, states, Carry.VALUE).value
+
+        ends = np.array(right["map_state"])[[0, -1]]
+        mine = line_map(model.motion, ends, model.stops, values if model.smoothness >= 0 else None)
+        return errors | {"boundary_error": boundary_error(model.motion, mine, right)}, mine
+
+    def late_errors(self, model: "Seeing", reference: Reference) -> Errors:
+        return self.quick_errors(model, reference)
+
+    def bracket_width(self, model: "Seeing", spread: Spread) -> float:
+        from fbr_core.formulas.neural.checks import check_model
+
+        return check_model(model, 0.0, None, 0, spread).bracket_width
+
+    def simulate(self, model: "Seeing", protocol: str, seed: int) -> Simulation | None:
+        """The control check alone, from the start: what the model's own rule earns, less what the model claims."""
+        from fbr_core.formulas.neural.second_opinion import follow_rule, step_count
+
+        if model.smoothness < 0:
+            return None
+        paths, (time, states) = model.settings.checks.paths, _points(model.motion)
+        claimed = model.see(time, states, Carry.VALUE).value
+        mean, error = follow_rule(model, 0.0, states[:, :1], paths, step_count(model, 0.0), seed)
+        if not np.isfinite(mean):
+            raise SolverError("the simulation met values that are not finite")
+        size = float(np.abs(claimed).mean()) or 1.0
+        means, deviations = [[float(mean - claimed[0]) / size]], [[error * paths**0.5 / size]]
+        return Simulation(paths, 0, 0, means, deviations, means, deviations)
+
+    def words(self, settings: Settings) -> list[str]:
+        return [f"payoff {brief(settings.problem.payoff)}"]
+
+    def phrase(self, settings: Settings) -> str:
+        return f"a stopping problem with {self.words(settings)[0]}"
+
+    def pictures(self, exhibit: Exhibit, suffix: str) -> Iterator["Picture"]:
+        from fbr_core.formulas.judging.figures import pictures
+
+        return pictures(exhibit, suffix)

@@ -1,0 +1,103 @@
+"""A user's method as the judge sees it: by its replies alone."""
+
+from typing import Self
+
+import numpy as np
+
+from fbr_core.basics.arrays import Array, Mask, chunks
+from fbr_core.engine.jets import Carry, Jet
+from fbr_core.formulas.language.tree import evaluate
+from fbr_core.formulas.methods.answer import Answer
+from fbr_core.formulas.methods.problem import TorchProblem
+from fbr_core.formulas.neural import sampling
+from fbr_core.formulas.neural.model import Seeing, Seen
+from fbr_core.scoring.methods import Host, Reply
+from fbr_core.settings import Settings
+
+CHUNK_POINTS = 4096
+SAMPLE_POINTS = 256
+
+
+class OutsideModel(Seeing):
+    """With no rule of its own, it stops where f - payoff is the lesser of the min, as our plain networks do.
+
+    That needs two derivatives of f. With fewer, it stops where f is not above the payoff.
+    """
+
+    exact_at_the_end = False
+
+    def __init__(self, settings: Settings, reply: Reply) -> None:
+        self.settings = settings
+        self.motion = settings.problem.motion
+        self.system = self.motion.system
+        self._reply = reply
+        self.smoothness, self._has_rule = map(int, reply("abilities", [])[0])
+
+    def covering(self, time: Array, states: Array) -> Self:
+        return self
+
+    def _chunk_size(self, carry: Carry) -> int:
+        return CHUNK_POINTS
+
+    def _ask(self, question: str, time: Array, states: Array) -> Array:
+        return self._reply(question, [time, states])[0] if len(time) else np.empty(0)
+
+    def _jet(self, time: Array, states: Array, carry: Carry, line: Array | None) -> Jet:
+        """A derivative that autograd does not give is 0."""
+        order = 0 if carry is Carry.VALUE else 1 if carry in (Carry.SLOPE, Carry.GRADIENT) else 2
+        order = min(order, self.smoothness) if len(time) else 0
+        if not order:
+            slopes = np.zeros((1 if carry.along_a_line else len(states), len(time)))
+            return Jet(self._ask("value", time, states), slopes, np.zeros_like(time))
+        drift, volatility = self.system.motion(self.system.before_the_end(time), states)
+        scale, directions = (volatility, self.system.root.T) if line is None else (line, np.ones((1, len(states))))
+        value, rise, slope, bend = self._reply(
+            "derivatives", [time, states, scale, directions[: None if order > 1 else 0]]
+        )
+        if line is not None:
+            return Jet(value, np.sum(slope * line, axis=0, keepdims=True), -bend)
+        return Jet(value, slope, -rise - np.sum(drift * slope, axis=0) - bend / 2)
+
+    def _operator(self, time: Array, states: Array, f: Jet) -> Array:
+        return self.system.operator(self.system.jets(self.system.before_the_end(time), states, Carry.VALUE), states, f)
+
+    def _rule(self, time: Array, states: Array) -> Mask:
+        if self._has_rule:
+            return self._ask("stop", time, states) > 0
+        stop = self.system.waiting_cost(self.system.before_the_end(time), states) > 0
+        time, states = time[stop], states[:, stop]
+        by_branch = self.smoothness > 1 and self.settings.network.stop_rule == "active_branch"
+        f = self._jet(time, states, Carry.MOTION if by_branch else Carry.VALUE, None)
+        margin = np.nan_to_num(self.system.T * self._operator(time, states, f)) if by_branch else 0.0
+        stop[stop] = f.value - evaluate(self.system.payoff, time, states) <= margin
+        return stop
+
+    def stops(self, time: Array, states: Array) -> Mask:
+        parts = [self._rule(time[rows], states[:, rows]) for rows in chunks(len(time), CHUNK_POINTS)]
+        return np.concatenate([np.empty(0, dtype=bool), *parts])
+
+    def _see(self, time: Array, states: Array, carry: Carry, line: Array | None) -> Seen:
+        f = self._jet(time, states, carry, line)
+        gap = f.value - evaluate(self.system.payoff, time, states)
+        # Only those who follow the model ask for its gradient, and only they need its rule.
+        stop = self._rule(time, states) if carry is Carry.GRADIENT else np.zeros(len(time), dtype=bool)
+        return Seen(*f.parts(), self._operator(time, states, f), gap, stop, np.zeros_like(gap))
+
+
+class FormulaKit:
+    """`MethodKit` says what each of these is for."""
+
+    def problem(self, settings: Settings, seed: int, device: str, host: Host) -> TorchProblem:
+        return TorchProblem(settings, seed, device, host)
+
+    def reply(self, settings: Settings, returned: object, device: str) -> Reply:
+        return Answer(returned, settings.problem.motion, device)
+
+    def model(self, settings: Settings, reply: Reply) -> Seeing:
+        return OutsideModel(settings, reply)
+
+    def sample_answers(self, model: Seeing) -> Array:
+        tau, states = sampling.draw(model.motion, np.random.default_rng(0), SAMPLE_POINTS)
+        time = model.system.T - tau
+        values = model.see(time, states, Carry.VALUE).value if model.smoothness >= 0 else np.empty(0)
+        return np.concatenate([values, model.stops(time, states)])

@@ -1,0 +1,5 @@
+"""Running a user's own method. Only `--method` leads here.
+
+Each seed runs in a fresh process. So it cannot reach the judge, nothing that it changes outlives it, its time is
+measured from outside, and a crash takes nothing else with it.
+"""

@@ -26,7 +26,7 @@ def _as_printed(store: Store, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def keep_rows(folder: Path) -> None:
-    """The search's seeds and the fresh ones, without machines or empty columns, and with times only if those were equal."""
+    """The search's seeds and the fresh ones, without machines or empty columns. Times are kept with a budget."""
     paths = [folder / "results.csv", *folder.glob("confirmation.csv")]
     rows = pd.concat(map(pd.read_csv, paths), ignore_index=True)
     kept = rows[NAMES].join([rows.filter(regex=FIGURES), _as_printed(Store(folder), rows)])

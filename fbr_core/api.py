@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from numpy.typing import ArrayLike
 
-from fbr_core.basics.errors import InputError
+from fbr_core.basics.errors import AccuracyWarning, InputError
 from fbr_core.basics.inputs import as_count, as_flag, as_number, as_numbers, usual_floating_point
 from fbr_core.basics.problem import StatedProblem
 from fbr_core.basics.where import Where
@@ -124,6 +124,8 @@ def train(
         while not trainer.finished:
             trainer.step()
         trainer.losses()
+        for warning in trainer.warnings():
+            warnings.warn(warning, AccuracyWarning, stacklevel=3)
         return trainer.model()
 
 

@@ -7,8 +7,13 @@ import numpy as np
 from fbr_core import Problem
 from tests.markets import DATA
 
-KNOWN = json.loads((DATA / "formula_values.json").read_text())
+FILES = {name: json.loads((DATA / f"{name}_values.json").read_text()) for name in ("formula", "date", "control")}
+KNOWN = FILES["formula"] | FILES["date"] | FILES["control"]
 ONE_STATE = ("put", "exit", "spread_sale", "sequential_test", "invest")
+ONE_STATE_CONTRACTS = (
+    *("bermudan_put", "dividend_call", "cash_dividends", "up_and_out"),
+    *("american_barrier", "curves", "staff_option", "callable_bond"),
+)
 STOCK = {"start": 100, "drift": "(r - q) * S", "volatility": "sigma * S", "above": 0}
 
 

@@ -1,5 +1,6 @@
 """Correlations as people give them: one number for every pair, or a matrix."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,9 @@ from fbr_core.basics.arrays import Array
 from fbr_core.basics.schema import finite_number, is_list
 
 
-def number_or_matrix(value: Any, noun: str, most: int) -> float | tuple[tuple[float, ...], ...]:
+def number_or_matrix(value: Any, noun: str, most: int, entry: Callable[[Any], Any] = finite_number) -> Any:
     if not is_list(value):
-        return finite_number(value)
+        return entry(value)
     rows = list(value.to_numpy() if hasattr(value, "columns") else value)
     if not 1 <= len(rows) <= most:
         raise ValueError(f"needs from 1 to {most} {noun}s, got {len(rows)}")
@@ -18,7 +19,7 @@ def number_or_matrix(value: Any, noun: str, most: int) -> float | tuple[tuple[fl
         raise ValueError(
             f"should be one number, or a square matrix with a row for each {noun}, as in [[1, 0.5], [0.5, 1]]"
         )
-    return tuple(tuple(map(finite_number, row)) for row in rows)
+    return tuple(tuple(map(entry, row)) for row in rows)
 
 
 def correlation_matrix(value: Any, count: int, noun: str) -> Array:

@@ -65,6 +65,16 @@ def truth(value: object) -> bool | None:
     return words.get(str(value).strip().lower())
 
 
+def factor_caution(key: str, value: float | None) -> str:
+    """For a rate of discount that looks like a discount factor."""
+    if value is None:
+        return f"{key} is a rate a year, but this looks like a discount factor; for exp(-r * t), write {key}: r"
+    return (
+        f"{key} is a rate, so {value:g} means {100 * value:g} % a year, but it looks like a discount factor. For a "
+        f"factor of {value:g} a year, write {key}: {-math.log(value):.3g}"
+    )
+
+
 def is_list(value: Any) -> bool:
     """A list, an array or a tensor with an axis. Text, mappings and sets have no order of numbers."""
     return (

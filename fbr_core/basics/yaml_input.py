@@ -23,6 +23,9 @@ MAX_ALIASES = 200
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 
+_PLAIN_NUMBERS = "write a point for a decimal comma, and no thousands separator"
+
+
 def _decode(content: bytes, path: str | Path) -> str:
     decoded = Text(content)
     text, guessed = decoded.whole(), decoded.guessed
@@ -84,9 +87,28 @@ class _Builder:
             if getattr(node, "flow_style", False) and value.value == "":
                 _require_whole_formulas(own, key.start_mark.line + 1)
             if getattr(node, "flow_style", False) and key.value[:1].isdigit() and value.value == "":
-                raise InputError(f"line {key.start_mark.line + 1}: a number has a decimal comma; write a point")
+                raise InputError(f"line {key.start_mark.line + 1}: a number has a comma; {_PLAIN_NUMBERS}")
             own[key.value] = self.build(value, depth + 1)
-        return {**own.pop("<<"), **own} if isinstance(own.get("<<"), dict) else own
+        merged: list[Any] = own["<<"] if isinstance(own.get("<<"), list) else [own.get("<<")]
+        if not all(isinstance(one, dict) for one in merged):
+            return own
+        del own["<<"]
+        # The mapping's own keys win, and then those of the first that it merges.
+        inherited = {key: next(one[key] for one in merged if key in one) for one in merged for key in one}
+        return inherited | own
+
+
+def _usual_slip(text: str) -> str | None:
+    """Why some text is not YAML, in plainer words than the parser has."""
+    slips = {
+        r"\s*(```|~~~)": "this is the fence of a Markdown code block; delete the lines with ``` or ~~~",
+        r" *\t": "this line is indented with a tab, which YAML does not allow; use spaces",
+    }
+    for number, line in enumerate(text.split("\n"), 1):
+        for pattern, cause in slips.items():
+            if re.match(pattern, line):
+                return f"line {number}: {cause}"
+    return None
 
 
 def parse(text: str) -> Any:
@@ -97,6 +119,8 @@ def parse(text: str) -> Any:
     except yaml.MarkedYAMLError as error:
         line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
         wrong = text.split("\n")[error.problem_mark.line :][:1] if error.problem_mark else []
+        if cause := _usual_slip(text):
+            raise InputError(cause) from None
         indexed = any(re.search(r"\{.*\w\[", one) for one in wrong)
         hint = "; inside braces, put a formula with square brackets in quotes" * indexed
         raise InputError(f"{line}not valid YAML: {error.problem}{hint}") from None

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fbr_core.basics.arrays import Array, Mask, chunks
+from fbr_core.settings import Settings
 
 LOOKS = 24
 BLOCK_PATHS = 512
@@ -71,11 +72,14 @@ def one_by_one(function: Callable[..., Survey], model: Any, calls: list[tuple[An
     return [function(model, *arguments) for arguments in calls]
 
 
-def poor_model_warning(error: float) -> list[str]:
+def poor_model_warning(error: float, settings: Settings) -> list[str]:
     if error <= POOR_VALUE_ERROR:
         return []
     size = f"up to {100 * error:.2g} %" if error < 1 else "more than 100 %"
-    return [f"this model is poor: its value may be off by {size}; train longer, or use the accurate recipe"]
+    advice = (
+        "raise optimiser.steps" if settings.network.form == "contact" else "train longer, or use the accurate recipe"
+    )
+    return [f"this model is poor: its value may be off by {size}; {advice}"]
 
 
 def look_times(count: int, random: np.random.Generator) -> Array:

@@ -17,12 +17,13 @@ class Carry(Enum):
     VALUE = auto()
     SLOPE = auto()  # along one line, with time held fixed
     CURVATURE = auto()  # the same, and the heat is minus the second derivative along that line
+    TIME = auto()  # no slope; the heat is minus the time derivative
     GRADIENT = auto()  # a slope along each state; the heat means nothing
     MOTION = auto()  # a slope along each source of risk; the heat is minus the time derivative and the generator
 
     @property
     def along_a_line(self) -> bool:
-        return self in (Carry.VALUE, Carry.SLOPE, Carry.CURVATURE)
+        return self in (Carry.VALUE, Carry.SLOPE, Carry.CURVATURE, Carry.TIME)
 
     @property
     def streams(self) -> slice:

@@ -23,7 +23,7 @@ from fbr_core.basics.arrays import Array, Indices
 from fbr_core.engine.blocks import Averaged, Block, Local, Mixing, PairMatrix
 from fbr_core.engine.fractional import gauss_nodes, seminorm_factor
 from fbr_core.engine.jets import Carry
-from fbr_core.engine.task import Framed, Misfit, Places, Task
+from fbr_core.engine.task import Framed, Places, Task
 
 
 def _value_misfit(at: Local) -> Tensor:
@@ -35,8 +35,8 @@ def _slope_misfit(at: Local) -> Tensor:
 
 
 def _misfit_and_its_slope(at: Local) -> Tensor:
-    misfit = at.gap.value / at.data.scale
-    return torch.stack([misfit, (at.gap.slope - misfit * at.data.slope) / at.data.scale])
+    misfit = _value_misfit(at)
+    return torch.stack([misfit, (at.gap.slope - at.data.target_slope - misfit * at.data.slope) / at.data.scale])
 
 
 def with_huber_weights(interior: Block, residuals: Tensor) -> Block:
@@ -141,8 +141,8 @@ class Loss:
         if self._settings.network.form != "plain":
             return []
         task = self._task
-        places, scale, others, rescaled = task.edges.initial(random)
-        misfit = Misfit(np.zeros_like(scale), 2**0.5 * scale)
+        places, misfit, others, rescaled = task.edges.initial(random)
+        misfit = misfit._replace(scale=2**0.5 * misfit.scale)
         with_slope = self._block("fbr_initial", task.frame(others, Carry.SLOPE), _misfit_and_its_slope, rescaled)
         return [
             self._block("initial", task.frame(places, Carry.VALUE), _value_misfit, misfit),

@@ -1,7 +1,7 @@
 """The model file: a network's weights, with its settings and whatever else its family needs."""
 
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -11,7 +11,7 @@ from fbr_core.basics.schema import Schema
 from fbr_core.engine.envelope import pack, unpack
 from fbr_core.settings import Settings
 
-MODEL_FORMAT = 3
+MODEL_FORMAT = 4
 MAX_FILE_BYTES = 2**31
 
 
@@ -27,7 +27,7 @@ class Trained:
     """What every model has. `settings`, `training` and `save` are public."""
 
     # A file has the oldest format that can hold it, so that older releases open what they can.
-    file_format: ClassVar[int] = 2
+    file_format = 2
 
     settings: Settings
     parameters: Tensor

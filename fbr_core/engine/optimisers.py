@@ -21,13 +21,14 @@ class Adam:
         self._network = network
         self.state = {"mean": torch.zeros_like(parameters), "square": torch.zeros_like(parameters)}
 
-    def step(self, blocks: list[Block], parameters: Tensor, done: int) -> None:
+    def step(self, blocks: list[Block], parameters: Tensor, done: int) -> bool:
         # torch.optim would import the whole of Dynamo, which takes longer than many a training run.
         slope = gradient(blocks, self._network, parameters)
         mean, square = self.state["mean"].lerp_(slope, 0.1), self.state["square"].lerp_(slope * slope, 0.001)
         rate = self.options.rate * 0.5 ** (done // self.options.halve_every)
         size = (square / (1 - 0.999 ** (done + 1))).sqrt_().add_(1e-8)
         parameters.addcdiv_(mean, size, value=-rate / (1 - 0.9 ** (done + 1)))
+        return True
 
 
 class GaussNewton:
@@ -42,7 +43,8 @@ class GaussNewton:
         self.state = {"damping": torch.tensor(options.damping, dtype=torch.float64)}
         self._jacobian = parameters.new_empty(0, len(parameters))
 
-    def step(self, blocks: list[Block], parameters: Tensor, done: int) -> None:
+    def step(self, blocks: list[Block], parameters: Tensor, done: int) -> bool:
+        """Returns False, and leaves the parameters as they are, if no damping that it tries lowers the loss."""
         rows = sum(block.row_count for block in blocks)
         if len(self._jacobian) != rows:
             self._jacobian = parameters.new_empty(rows, len(parameters))
@@ -72,8 +74,9 @@ class GaussNewton:
                 if float(residual_vector(blocks, self._network, parameters + step).square().sum()) < loss:
                     parameters += step
                     self.state["damping"].fill_(max(damping / 3, 1e-20))
-                    return
+                    return True
             damping *= 4
+        return False
 
 
 def _solve(factor: Tensor, vector: Tensor) -> Tensor:

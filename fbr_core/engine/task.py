@@ -41,10 +41,12 @@ class Misfit(NamedTuple):
 
 
 class Rescaled(NamedTuple):
-    """A scale that varies, with its slope."""
+    """A scale that varies, with its slope; and what the gap and its slope should be."""
 
     scale: Any
     slope: Any
+    target: Any
+    target_slope: Any
 
 
 class Framed(NamedTuple):
@@ -80,8 +82,8 @@ class Edges(Protocol):
 
     def unit(self, random: np.random.Generator, count: int, dimensions: int) -> Array: ...
 
-    def initial(self, random: np.random.Generator) -> tuple[Any, Array, Any, Rescaled]:
-        """Points at tau = 0 with their scale, for the L2 norm and then for the H1 norm."""
+    def initial(self, random: np.random.Generator) -> tuple[Any, Misfit, Any, Rescaled]:
+        """Points at tau = 0 with their data, for the L2 norm and then for the H1 norm."""
 
     def along(self, random: np.random.Generator, tau: Array) -> Any:
         """For each time, a place along a side. It is None if a side is one point."""

@@ -16,7 +16,7 @@ from fbr_core.engine.footprint import require_room
 from fbr_core.engine.losses import Loss, with_huber_weights
 from fbr_core.engine.model_file import TrainingRecord
 from fbr_core.engine.network import Network
-from fbr_core.engine.optimisers import Adam, GaussNewton
+from fbr_core.engine.optimisers import DAMPING_TRIES, Adam, GaussNewton
 from fbr_core.engine.task import Task
 from fbr_core.settings import OptimiserSettings
 
@@ -41,6 +41,8 @@ class Trainer:
             require_room(settings, free_gpu_bytes(place) if place.type == "cuda" else None)
         self.parameters = self.network.initial_parameters(np.random.default_rng([seed, 0])).to(place)
         self.residual = math.inf
+        # Those in which the optimiser found no way down, since training began or was resumed.
+        self.idle_steps = 0
         self._loss = Loss(task, place)
         method = Adam if settings.optimiser.method == "adam" else GaussNewton
         self._optimiser = method(settings.optimiser, self.network, self.parameters)
@@ -87,7 +89,8 @@ class Trainer:
         self._optimiser.options = options
 
     def step(self) -> None:
-        self._optimiser.step([block for block in self._blocks if block.weight > 0], self.parameters, self.steps)
+        moved = self._optimiser.step([block for block in self._blocks if block.weight > 0], self.parameters, self.steps)
+        self.idle_steps += not moved
         self.steps += 1
         if not torch.isfinite(self.parameters.sum()):
             raise SolverError(f"training diverged at step {self.steps}; try a lower optimiser.rate or lower weights")
@@ -135,6 +138,15 @@ class Trainer:
         if self.settings.loss.robust:
             interior = with_huber_weights(interior, interior.residuals(self.network, layers))
         self._blocks = [interior, *loss.boundary(random)]
+
+    def warnings(self) -> list[str]:
+        if not self.idle_steps:
+            return []
+        return [
+            f"in {self.idle_steps} of {self.steps} steps, Gauss-Newton found no way to lower the loss in "
+            f"{DAMPING_TRIES} tries, and stayed where it was. If the model is not yet good enough, raise "
+            "optimiser.damping, or use network.precision=float64"
+        ]
 
     def losses(self) -> dict[str, float]:
         """Every term before its weight, those of zero weight too, and their weighted `total`."""

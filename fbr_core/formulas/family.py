@@ -29,7 +29,7 @@ def why_no_grid(settings: Settings) -> str | None:
 
 
 def solve(method: str, settings: Settings) -> FormulaSolution:
-    from fbr_core.formulas.reference.choice import grid_of
+    from fbr_core.formulas.reference.grid import grid_of
 
     if not isinstance(method, str) or method != "fd":
         raise InputError(

@@ -39,12 +39,21 @@ class _Direction(NamedTuple):
         return self.values.mean(axis=0)
 
 
+def _next_choice(solution: FormulaSolution, time: float) -> float:
+    """The first time from this one at which one may stop before T; or this one if there is none."""
+    timeline = solution.motion.timeline
+    later = [one for one in (max(time, timeline.free_from), *timeline.exercise) if time <= one < solution.system.T]
+    return float(min(later, default=time))
+
+
 def _direction(cases: list[Shown], label: str, rows: slice) -> _Direction:
     """Across where most paths go, and with one state as far as the boundaries."""
     spans = []
     for _, solution, time, start in cases:
         reach, motion = solution.problem.reach, solution.motion
-        marks = [start[:, None], *([solution.switches(time, start, np.ones(1, dtype=bool))] if len(start) == 1 else [])]
+        marks = [start[:, None]]
+        if len(start) == 1:
+            marks.append(solution.switches(_next_choice(solution, time), start, np.ones(1, dtype=bool)))
         places = np.hstack([reach.near.T, motion.charts.place(motion.bounds.inside(np.hstack(marks)))])
         if solution.system.endless:
             places = np.hstack([reach.box.T, places[:, 2:]])
@@ -54,7 +63,7 @@ def _direction(cases: list[Shown], label: str, rows: slice) -> _Direction:
         marked = np.hstack([*marks, solution.system.hull.T])
         room = 1.5 * np.maximum(np.ptp(marked, axis=1), motion.bounds.scale)
         ends = np.clip(ends, (marked.min(axis=1) - room)[:, None], (marked.max(axis=1) + room)[:, None])
-        spans.append(motion.bounds.inside(ends)[rows])
+        spans.append(motion.bounds.inside(np.clip(ends, *solution.system.barriers[..., None]))[rows])
     return _Direction(label, rows, np.linspace(np.min(spans, axis=0)[:, 0], np.max(spans, axis=0)[:, 1], POINTS).T)
 
 
@@ -72,23 +81,44 @@ def _value(axis: Axes, case: Shown, across: _Direction, colour: str, alone: bool
     states = case.start[:, None].repeat(POINTS, axis=1)
     states[across.rows] = across.values
     states = solution.motion.bounds.inside(states)
-    value = np.where(solution.reliable(time, states), solution.read(time, states).value, np.nan)
+    value = np.where(solution.reliable(time, states), solution.values(time, states), np.nan)
     axis.plot(across.ticks, system.sign * value, color=colour, linewidth=2, label=literal(case.label or "value"))
-    payoff = system.sign * evaluate(system.payoff, time, states)
-    label = "payoff of stopping now" if alone or colour == COLOURS[0] else None
-    axis.plot(across.ticks, payoff, "--", color="black" if alone else colour, linewidth=1, label=label)
+    label = "payoff of stopping" if system.contract.has_payoff else "paid at T"
+    label += " now" * bool(solution.motion.timeline.may_stop(case.time))
+    paid, named = system.sign * evaluate(system.paid, time, states), alone or colour == COLOURS[0]
+    axis.plot(across.ticks, paid, "--", linewidth=1, color="black" if alone else colour, label=label if named else None)
+
+
+def _on_dates(axis: Axes, case: Shown, direction: _Direction, colour: str) -> None:
+    """With one direction and fixed dates: a bar on each date, over the states at which one stops."""
+    solution, states = case.solution, case.start[:, None].repeat(POINTS, axis=1)
+    states[direction.rows] = direction.values
+    dates = solution.motion.timeline.exercise
+    dates = dates[(dates >= case.time) & (dates < solution.system.T)]
+    for date in dates[:: -(len(dates) // -DATES) or 1]:
+        time, inside = np.full(POINTS, date), solution.motion.bounds.inside(states)
+        stops = solution.stops(time, inside) & solution.reliable(time, inside)
+        axis.plot(
+            time, np.where(stops, direction.ticks, np.nan), color=colour, alpha=0.6, linewidth=2, solid_capstyle="butt"
+        )
+    axis.plot(case.time, case.start[direction.rows].mean(), "o", color="black", markersize=4, clip_on=False)
+    axis.set(xlim=(case.time, solution.system.T), ylim=direction.ticks[[0, -1]])
 
 
 def _region(axis: Axes, case: Shown, directions: list[_Direction], last: float, colour: str, alone: bool) -> bool:
     """Over two states, or over time and one. Returns whether any of it lies beyond what the solution covers."""
     solution, (first, *others) = case.solution, directions
+    if not others and len(solution.motion.timeline.exercise):
+        _on_dates(axis, case, first, colour)
+        return False
     dates = last - (last - case.time) * np.linspace(1, 1e-3, DATES) ** 2
     across, up = (first.ticks, others[0].ticks) if others else (dates, first.ticks)
     column, row = (one.ravel() for one in np.meshgrid(np.arange(len(across)), np.arange(len(up))))
     states = case.start[:, None].repeat(len(row), axis=1)
     for direction, index in zip(directions, (column, row) if others else (row,), strict=True):
         states[direction.rows] = direction.values[:, index]
-    time, states = np.full(len(row), case.time) if others else dates[column], solution.motion.bounds.inside(states)
+    time = np.full(len(row), _next_choice(solution, case.time)) if others else dates[column]
+    states = solution.motion.bounds.inside(states)
     unknown = ~solution.reliable(time, states).reshape(len(up), -1)
     stops = np.ma.array(solution.stops(time, states).reshape(unknown.shape).astype(float), mask=unknown)
     if alone:
@@ -128,17 +158,25 @@ def draw_cases(cases: list[Shown]) -> Figure:
     now, (across, *up) = f"at time {first.time:g}", [one.label for one in directions]
     for axis, title, labels in (
         (value, f"{'Value' if first.solution.system.sign > 0 else 'Cost'} {now}", (across, "")),
-        (region, f"Where to stop {now}" if up else "When to stop", (across, *up) if up else ("time", across)),
+        (
+            region,
+            f"Where to stop at time {_next_choice(first.solution, first.time):g}" if up else "When to stop",
+            (across, *up) if up else ("time", across),
+        ),
         (chance, "Chance of having stopped", (f"time, from {first.solution.system.place(first.start, 2)}", "")),
     ):
         tidy(axis)
         axis.set_title(title, fontweight="bold", loc="left")
         axis.set(xlabel=labels[0], ylabel=labels[1])
         axis.margins(x=0)
+    if alone and first.solution.system.contract.barriers:
+        chance.text(0.04, 0.92, f"knocked out by T: {outlooks[0].knocked_out:.0%}", transform=chance.transAxes)
+    if not first.solution.system.contract.has_payoff:
+        region.text(0.5, 0.75, "There is no stopping.", ha="center", transform=region.transAxes)
     chance.set_ylim(0, 1)
     chance.yaxis.set_major_formatter(PercentFormatter(1.0))
     value.legend(fontsize=9)
     keys = [Patch(color=COLOURS[0], alpha=0.2, label="stop"), Patch(facecolor="white", edgecolor="grey", label="wait")]
-    if alone:
+    if alone and first.solution.system.contract.has_payoff:
         region.legend(handles=keys + [Patch(color="0.9", label="not covered")] * unknown, fontsize=9)
     return figure

@@ -13,6 +13,7 @@ from fbr_core.basics.arrays import Array, Mask
 from fbr_core.basics.compiled import compiled
 from fbr_core.basics.errors import SolverError
 from fbr_core.grids.complementarity import backward_step, solve_level
+from fbr_core.grids.line import with_derivatives
 
 # A level is done when an iteration changes p by less than this share. Near a kink the control can flip for ever
 # between choices that are as good as each other, so after many iterations a larger change is accepted.
@@ -20,22 +21,6 @@ SETTLED, NEARLY_SETTLED, MOST_ITERATIONS = 1e-6, 1e-2, 40
 
 # From a level's number and rows for p, p_x and p_xx: rows for the best control's variance, drift, rate and source.
 Chooser = Callable[[int, Array], Array]
-
-
-@compiled(error_model="numpy")
-def _with_derivatives(nodes: Array, p: Array) -> Array:
-    """At an end, the slope is one-sided and the curvature 0."""
-    rows = np.zeros((3, len(p)))
-    rows[0] = p
-    for i in range(1, len(p) - 1):
-        before, after = nodes[i] - nodes[i - 1], nodes[i + 1] - nodes[i]
-        back, ahead = (p[i] - p[i - 1]) / before, (p[i + 1] - p[i]) / after
-        rows[1, i], rows[2, i] = (
-            (back * after + ahead * before) / (before + after),
-            2 * (ahead - back) / (before + after),
-        )
-    rows[1, 0], rows[1, -1] = (p[1] - p[0]) / (nodes[1] - nodes[0]), (p[-1] - p[-2]) / (nodes[-1] - nodes[-2])
-    return rows
 
 
 @compiled(error_model="numpy")
@@ -80,12 +65,12 @@ def march_with_control(tau: Array, nodes: Array, choose: Chooser, p: Array) -> M
     """
     stopped, stop = np.zeros(p.shape, dtype=bool), np.zeros(len(nodes) + 2, dtype=bool)
     for n in range(1, len(tau)):
-        (own, past), bend, obstacle = backward_step(tau, p, n), _with_derivatives(nodes, p[n - 1])[2], p[n].copy()
+        (own, past), bend, obstacle = backward_step(tau, p, n), with_derivatives(nodes, p[n - 1])[2], p[n].copy()
         # In a steep fall, as beside a corner, the older level would pull p below 0.
         past = np.maximum(past, own * p[n - 1] / 4)
         p[n] = np.maximum(2 * p[n - 1] - p[n - 2], p[n - 1] / 2) if n > 8 else p[n - 1]
         for _ in range(MOST_ITERATIONS):
-            terms = choose(n, _with_derivatives(nodes, p[n]))
+            terms = choose(n, with_derivatives(nodes, p[n]))
             if (change := _improve(nodes, terms, own, past, bend, obstacle, p[n], stop)) < SETTLED:
                 break
         if not change < NEARLY_SETTLED:

@@ -28,6 +28,23 @@ def _cubic(nodes: Array, values: Array, first: int, z: float) -> tuple[float, fl
     )
 
 
+@compiled(inline="always")
+def _place(stopped: Mask, edges: Array, cells: Indices, z: float, cell: int) -> tuple[int, float]:
+    """On one level: the first of the four nodes to read, and the signed distance to the stopping region."""
+    above = 0
+    while above < len(cells) and cells[above] >= 0 and edges[above] < z:
+        above += 1
+    to_lower = z - edges[above - 1] if above else FAR
+    to_upper = edges[above] - z if above < len(cells) and cells[above] >= 0 else FAR
+    inside = stopped[0] != (above % 2 == 1)
+    distance, first = min(to_lower, to_upper), cell - 1
+    if distance < FAR:
+        nearest = above - 1 if to_lower < to_upper else above
+        edge = cells[nearest]
+        first = max(first, edge) if stopped[edge] else min(first, edge - 2)
+    return first, -distance if inside else distance
+
+
 @compiled()
 def _read(
     levels: Array, nodes: Array, premium: Array, stopped: Array, edges: Array, cells: Array, tau: Array, z: Array
@@ -38,36 +55,31 @@ def _read(
     """
     result = np.zeros((4, len(z)))
     steps, last = len(levels) - 1, len(nodes) - 4
+    distances = np.empty(3)
     for k in range(len(z)):
         cell = min(max(np.searchsorted(nodes, z[k]) - 1, 0), len(nodes) - 2)
-        start = min(max(int(steps * np.sqrt(tau[k] / levels[-1]) - 0.5), 0), steps - 2)
+        later = min(max(np.searchsorted(levels, tau[k]), 1), steps)
+        nearest = later - (2 * np.sqrt(tau[k]) < np.sqrt(levels[later - 1]) + np.sqrt(levels[later]))
+        start = min(max(nearest - 1, 0), steps - 2)
         for n in range(start, start + 3):
             weight = 1.0
             for m in range(start, start + 3):
                 if m != n:
                     weight *= (tau[k] - levels[m]) / (levels[n] - levels[m])
-            first, distance = cell - 1, -FAR if stopped[n, cell] else FAR
-            for j in range(edges.shape[1]):
-                edge_cell = cells[n, j]
-                if edge_cell >= 0 and abs(z[k] - edges[n, j]) < abs(distance):
-                    if stopped[n, edge_cell]:
-                        first, distance = max(cell - 1, edge_cell), z[k] - edges[n, j]
-                    else:
-                        first, distance = min(cell - 1, edge_cell - 2), edges[n, j] - z[k]
+            first, distances[n - start] = _place(stopped[n], edges[n], cells[n], z[k], cell)
             value, slope, curvature = _cubic(nodes, premium[n], min(max(first, 0), last), z[k])
             result[0, k] += weight * value
             result[1, k] += weight * slope
             result[2, k] += weight * curvature
-            if abs(distance) == FAR or abs(result[3, k]) == FAR:
-                # A level has no boundary, so distances cannot be blended: the middle level decides.
-                result[3, k] = -FAR if stopped[start + 1, cell] else FAR
-            else:
-                result[3, k] += weight * distance
+            result[3, k] += weight * distances[n - start]
+        if max(distances.max(), -distances.min()) == FAR:
+            # A level has no boundary, so distances cannot be blended: the nearest level decides.
+            result[3, k] = distances[nearest - start]
     return result
 
 
 class LineTable:
-    """`values` and `stopped` are [levels, nodes], with levels that are even in sqrt(tau).
+    """`values` and `stopped` are [levels, nodes].
 
     `gap` gives the solution less the obstacle, for some levels and a row of nodes for each. It is a parabola with its
     vertex on the boundary, which places the boundary within a cell; but a boundary that ends on a `kink` stays there.
@@ -91,6 +103,13 @@ class LineTable:
         vertex = middles[:, 0] - slopes[:, 0] * np.diff(middles)[:, 0] / np.where(rise > 0, rise, np.inf)
         spacing, last = nodes[cell + 1] - nodes[cell], nodes[cell + ~stopped[level, cell]]
         vertex = np.where(np.isin(last, kinks), last, np.clip(vertex, nodes[cell] - spacing, nodes[cell + 1] + spacing))
+        # The two ends of a region that is a node or two wide may have passed each other. It is then one point.
+        passed = np.flatnonzero((np.diff(level) == 0) & (np.diff(vertex) < 0))
+        narrow = stopped[level[passed], cell[passed] + 1]
+        middle = (
+            np.where(narrow, nodes[cell[passed] + 1] + nodes[cell[passed + 1]], vertex[passed] + vertex[passed + 1]) / 2
+        )
+        vertex[passed] = vertex[passed + 1] = middle
         # For each level, every boundary and the cell in which the stop call changes; -1 pads the cells.
         rank = np.arange(len(level)) - np.searchsorted(level, level)
         shape = (len(levels), rank.max(initial=0) + 1)

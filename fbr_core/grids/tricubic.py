@@ -1,4 +1,4 @@
-"""Reading a table over time and two states, with derivatives."""
+"""Cubics through the nodes of a grid: over time and two states with derivatives, or on one level."""
 
 import numpy as np
 
@@ -44,4 +44,32 @@ def read_table(
                     result[3 + row, p] += u * wk[1, b] * wz[row, c]
                 if rows > 5:
                     result[5, p] += u * wk[2, b] * wz[0, c]
+    return result
+
+
+@compiled(inline="always", error_model="numpy")
+def _weights_or_line(nodes: Array, x: float, out: Array) -> int:
+    """Beyond an end, those of the straight line through the last two nodes."""
+    if len(nodes) == 1:
+        out[0] = 0.0
+        out[0, 0] = 1.0
+        return 0
+    if nodes[0] <= x <= nodes[-1]:
+        return cubic_weights(nodes, x, out)
+    first, pair = (0, 0) if x < nodes[0] else (len(nodes) - 4, 2)
+    share = (x - nodes[first + pair]) / (nodes[first + pair + 1] - nodes[first + pair])
+    out[0] = 0.0
+    out[0, pair], out[0, pair + 1] = 1 - share, share
+    return first
+
+
+@compiled(error_model="numpy")
+def interpolate(rows: Array, columns: Array, level: Array, at_rows: Array, at_columns: Array) -> Array:
+    """`level` is [rows, columns]. With one state there is one column."""
+    result, (along, across) = np.zeros(len(at_rows)), (np.empty((3, 4)), np.empty((3, 4)))
+    for p in range(len(result)):
+        i, j = _weights_or_line(rows, at_rows[p], along), _weights_or_line(columns, at_columns[p], across)
+        for a in range(4):
+            for b in range(min(len(columns), 4)):
+                result[p] += along[0, a] * across[0, b] * level[i + a, j + b]
     return result

@@ -64,6 +64,25 @@ def _irregularity(dates: pd.DatetimeIndex) -> float:
     return float(np.abs(steps).max(initial=0) / max(np.median(np.abs(steps)), 1))
 
 
+def _unswapped(dates: pd.DatetimeIndex) -> pd.DatetimeIndex | None:
+    """A spreadsheet that expects the other order makes a wrong date of each day up to the 12th, and text of the rest.
+
+    Returns the dates with that undone, if it has left its mark: the rows are in order only once it is.
+    """
+    could_swap = np.asarray(dates.day <= 12)
+    if could_swap.all() or not could_swap.any():
+        return None
+    swapped = pd.to_datetime(dates.strftime("%Y-%d-%m"), format="%Y-%m-%d", errors="coerce")
+    mended = pd.DatetimeIndex(np.where(could_swap, swapped, dates))
+    return mended if _disorder(mended) < _disorder(dates) / 4 else None
+
+
+def _disorder(dates: pd.DatetimeIndex) -> int:
+    """How often the rows turn against their usual direction."""
+    steps = np.diff(dates.to_numpy()) / np.timedelta64(1, "D")
+    return int(min((steps > 0).sum(), (steps < 0).sum()))
+
+
 def read_dates(cells: Sequence[str], lines: Sequence[int], order: str | None) -> pd.DatetimeIndex:
     """Raises `InputError`, naming the line, for a cell that is no date, or if day and month cannot be told apart."""
     rows = [_fields(cell) for cell in cells]
@@ -74,6 +93,14 @@ def read_dates(cells: Sequence[str], lines: Sequence[int], order: str | None) ->
         spelled = f"with the {ORDERS[order]}" if order else "spelled like the others, or as in 2024-01-31"
         raise InputError(f"line {lines[i]}: {cells[i]!r} is not a date {spelled}")
     best = min(valid, key=lambda one: _irregularity(valid[one]))
+    if (mended := _unswapped(valid[best])) is not None:
+        i = int((mended != valid[best]).argmax())
+        warnings.warn(
+            f"line {lines[i]}: a spreadsheet seems to have swapped day and month wherever it could, and left the other "
+            f"dates as text. They were swapped back, so {valid[best][i]:%Y-%m-%d} is read as {mended[i]:%Y-%m-%d}",
+            stacklevel=2,
+        )
+        return mended
     rivals = [one for one, dates in valid.items() if not dates.equals(valid[best])]
     if rivals:
         rival = min(rivals, key=lambda one: _irregularity(valid[one]))

@@ -19,7 +19,7 @@ from search_spaces.prices.faults import require_prices, require_separate_stocks
 from search_spaces.prices.fields import Title, names_stocks, visible
 from search_spaces.prices.layout import MAX_DATES, Cells, count_distinct, find_layout, read_cells, require_few_rows
 from search_spaces.prices.numbers import MISSING, read_prices
-from search_spaces.prices.workbook import read_sheets
+from search_spaces.prices.workbook import formula_without_a_result, read_sheets
 
 MAX_BYTES = 512 * 2**20
 _NO_TABLE = "no row has a date and a price; it needs a column of dates, and one of prices for each stock"
@@ -137,18 +137,31 @@ def _read_table(text: Text, usual_name: str, date_order: str | None) -> list[His
     return found
 
 
+def _read_workbook(content: bytes, stem: str, date_order: str | None) -> list[list[History] | None]:
+    sheets = [one for one in read_sheets(content) if find_layout(Text(one[1]))]
+    unstored, tables = formula_without_a_result(content), []
+    try:
+        for sheet, text in sheets:
+            with naming(f"sheet {sheet}"):
+                tables.append(_read_table(Text(text), sheet if len(sheets) > 1 else stem, date_order))
+        if not any(tables):
+            raise InputError(_NO_TABLE)
+    except InputError as error:
+        raise InputError(f"{unstored}. Without that, {error}" if unstored else str(error)) from None
+    if unstored:
+        warnings.warn(f"some cells were read as empty: {unstored}", stacklevel=2)
+    return tables
+
+
 def _read_file(path: Path, date_order: str | None) -> Iterator[History]:
     content, stem = read_bytes(path, MAX_BYTES), visible(path.stem)[:100]
     with naming(path):
         if content.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
             raise InputError("it is an old or encrypted workbook, or an archive; save the sheet as .xlsx or CSV")
-        if not content.startswith(b"PK\x03\x04"):
-            tables = [_read_table(Text(content), stem, date_order)]
+        if content.startswith(b"PK\x03\x04"):
+            tables = _read_workbook(content, stem, date_order)
         else:
-            sheets, tables = [one for one in read_sheets(content) if find_layout(Text(one[1]))], []
-            for sheet, text in sheets:
-                with naming(f"sheet {sheet}"):
-                    tables.append(_read_table(Text(text), sheet if len(sheets) > 1 else stem, date_order))
+            tables = [_read_table(Text(content), stem, date_order)]
         if not any(tables):
             raise InputError(_NO_TABLE)
     return (history for table in tables for history in table or [])

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -12,6 +13,9 @@ from search_spaces.prices.layout import MAX_COLUMNS
 
 # Once unpacked. A workbook is read a hundred times more slowly than CSV.
 MAX_UNPACKED_BYTES = 256 * 2**20
+
+
+_UNSTORED = re.compile(rb'<c r="(\w+)"([^>]*)><f(?:[^>]*/>|[^>]*>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>')
 
 
 def _as_csv(sheet: Any) -> bytes:
@@ -43,3 +47,16 @@ def read_sheets(content: bytes) -> Iterator[tuple[str, bytes]]:
     except Exception:  # A damaged workbook can raise almost anything.
         raise InputError("it is an archive or a damaged workbook; save the sheet as .xlsx or CSV") from None
     yield from sheets
+
+
+def formula_without_a_result(content: bytes) -> str | None:
+    """Of a workbook that can be read: a sentence on its first such cell, which looks empty to `read_sheets`."""
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    for name in (name for name in archive.namelist() if re.search(r"worksheets/[^/]+\.xml$", name)):
+        for cell in _UNSTORED.finditer(archive.read(name)):
+            if b't="str"' not in cell[2]:  # That has been worked out, and is an empty text.
+                return (
+                    f"the cell {cell[1].decode()} holds a formula with no stored result. Formulas are never run "
+                    "here, so open the workbook in a spreadsheet and save it again"
+                )
+    return None

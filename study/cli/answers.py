@@ -11,7 +11,17 @@ import fbr_core
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.files import write_atomically
 from fbr_core.basics.where import Where
-from study.cli.cases import Answer, Case, MethodOption, ModelOption, Question, VaryOption, label_of, read_cases
+from study.cli.cases import (
+    Answer,
+    Case,
+    MethodOption,
+    ModelOption,
+    Question,
+    VaryOption,
+    label_of,
+    naming_the_case,
+    read_cases,
+)
 from study.cli.options import (
     AT_HELP,
     AtOption,
@@ -35,7 +45,8 @@ MOST_CASES_DRAWN = 6
 
 
 def _answer(case: Case, question: Question) -> Answer:
-    return presenter_of(case.settings.problem).answer(case, question)
+    with naming_the_case(case.varied):
+        return presenter_of(case.settings.problem).answer(case, question)
 
 
 def _print_json(answers: list[Answer], several: bool) -> None:

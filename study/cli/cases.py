@@ -1,11 +1,15 @@
 """What `fbr solve` and `fbr plot` answer from: one solution, or one for each value of `--vary`."""
 
 import json
+import math
 import re
 import shlex
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,17 +17,20 @@ import typer
 
 import fbr_core
 from fbr_core.api import family_of
-from fbr_core.basics.errors import InputError
+from fbr_core.basics.errors import AccuracyWarning, InputError, SolverError
 from fbr_core.basics.problem import dotted
 from fbr_core.basics.schema import first_difference
 from fbr_core.settings import Settings
 from study.cli.options import Sources, read_value, say_cautions, split_at_commas
+from study.cli.terminal import say
 
-MAX_CASES = 100
+MAX_CASES = 1000
 
 MethodOption = Annotated[str | None, typer.Option(help="fd (the default), btm, gca or baseline.")]
 ModelOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Answer from a trained model.")]
-VaryOption = Annotated[list[str] | None, typer.Option(metavar="KEY=A,B,C", help="A case for each value of a setting.")]
+VaryOption = Annotated[
+    list[str] | None, typer.Option(metavar="KEY=A,B,C", help="A case for each value of a setting. May be repeated.")
+]
 
 
 @dataclass(frozen=True)
@@ -40,7 +47,7 @@ class Question:
 
 @dataclass(frozen=True)
 class Case:
-    """`varied` is the key of `--vary` with this case's value, or empty."""
+    """`varied` has each key of `--vary` with this case's value."""
 
     varied: dict[str, Any]
     method: str
@@ -94,15 +101,36 @@ def _settings_for_model(own: Settings, sources: Sources) -> Settings:
 
 
 def _variations(vary: list[str] | None, changes: dict[str, Any]) -> list[dict[str, Any]]:
-    if not vary:
-        return [{}]
-    key, _, text = (part.strip() for part in vary[0].partition("="))
-    values = list(map(read_value, split_at_commas(text)))
-    if len(vary) > 1 or not 1 <= len(values) <= MAX_CASES or not all(values):
-        raise InputError(f"give --vary once, as KEY=A,B,C with up to {MAX_CASES} values, such as problem.beta=0.08,0.1")
-    if key in changes:
-        raise InputError(f"{key} is given by both --set and --vary; keep one")
-    return [{key: value} for value in values]
+    """Every combination of the keys' values. The last key changes fastest."""
+    by_key: dict[str, list[Any]] = {}
+    for given in vary or []:
+        key, _, text = (part.strip() for part in given.partition("="))
+        values = list(map(read_value, split_at_commas(text)))
+        if not all(values):
+            raise InputError(f"--vary needs KEY=A,B,C, such as problem.beta=0.08,0.1; got {given!r}")
+        if key in changes or key in by_key:
+            raise InputError(f"{key} is given by both --{'set' if key in changes else 'vary'} and --vary; keep one")
+        by_key[key] = values
+    if (count := math.prod(map(len, by_key.values()))) > MAX_CASES:
+        raise InputError(f"--vary makes {count:,} cases, and the limit is {MAX_CASES:,}")
+    return [dict(zip(by_key, values, strict=True)) for values in product(*by_key.values())]
+
+
+@contextmanager
+def naming_the_case(varied: dict[str, Any]) -> Iterator[None]:
+    """Each warning and each error in the block says which case it is about."""
+    if not varied:
+        yield
+        return
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", AccuracyWarning)
+            yield
+    except (InputError, SolverError) as error:
+        raise type(error)(f"with {label_of(varied)}, {error}") from None
+    finally:
+        for message in dict.fromkeys(str(one.message) for one in caught):
+            say(f"warning: with {label_of(varied)}, {message}")
 
 
 def _as_typed(value: Any) -> str:
@@ -113,6 +141,12 @@ def _as_typed(value: Any) -> str:
         for item in value
     )
     return f"[{', '.join(items)}]"
+
+
+def _as_stated(settings: Settings, key: str, typed: Any) -> Any:
+    """The value of a key that the flat settings lack, since it has its default or holds other keys."""
+    own = getattr(settings.problem, key.removeprefix("problem."), typed)
+    return own if isinstance(own, float | int | str | None) else typed
 
 
 def _needs_a_network(why: str, sources: Sources, wealth: list[float] | None) -> InputError:
@@ -146,14 +180,19 @@ def read_cases(
         settings = _settings_for_model(loaded.settings, sources)
         return [partial(Case, {}, "model", settings, family_of(settings.problem).vetted(loaded, settings))]
     name, variations = (method or "fd").lower(), _variations(vary, sources.changes)
-    resolved = [sources.adding(varied).settings("quick") for varied in variations]
+    resolved = []
+    for varied in variations:
+        with naming_the_case(varied):
+            resolved.append(sources.adding(varied).settings("quick"))
     for varied, one in zip(variations, resolved, strict=True):
         if name == "fd" and (why := family_of(one.problem).why_no_grid(one)):
             raise _needs_a_network(why, sources.adding(varied), wealth)
     say_cautions(*resolved)
 
     def solved(varied: dict[str, Any], one: Settings) -> Case:
-        typed = {key: one.flat().get(key, getattr(one.problem, key.removeprefix("problem."), None)) for key in varied}
-        return Case(typed, name, one, family_of(one.problem).solve(name, one))
+        flat = one.flat()
+        typed = {key: flat.get(key, _as_stated(one, key, value)) for key, value in varied.items()}
+        with naming_the_case(typed):
+            return Case(typed, name, one, family_of(one.problem).solve(name, one))
 
     return [partial(solved, *pair) for pair in zip(variations, resolved, strict=True)]

@@ -94,9 +94,14 @@ def train(
     checkpoint.path.unlink(missing_ok=True)
     spent = f"{trainer.steps} steps and {duration(clock.monotonic() - start)}"
     say(f"Stopped after {spent}: {_STOPPED_BY[model.training.stopped_by]}.")
+    for warning in trainer.warnings():
+        say(f"warning: {warning}")
     result, measure = fbr_core.check(model, paths=0), presenter_of(model.problem).measure(model.problem)
-    print(f"Wrote {output}. Estimated error at the worst point: {result.error_estimate:.1e} {measure}.")
-    print(f"The bracket, in which the true value should lie, is {result.bracket_width:.1e} {measure} wide.")
+    if math.isfinite(result.bracket_width):
+        print(f"Wrote {output}. Estimated error at the worst point: {result.error_estimate:.1e} {measure}.")
+        print(f"The bracket, in which the true value should lie, is {result.bracket_width:.1e} {measure} wide.")
+    else:
+        print(f"Wrote {output}. Its error could not be bounded.")
     _warn(result)
 
 

@@ -31,7 +31,9 @@ def plan_warnings(solution: Any, where: Where) -> list[str]:
 
 def _as_data(point: StatePoints) -> dict[str, Any]:
     return {
-        key: {name: one.tolist() for name, one in field.items()} if isinstance(field, dict) else field.tolist()
+        key: {name: one.tolist() for name, one in field.items()}
+        if isinstance(field, dict)
+        else np.asarray(field).tolist()
         for key, field in vars(point).items()
     }
 
@@ -39,7 +41,12 @@ def _as_data(point: StatePoints) -> dict[str, Any]:
 def _boundary_sentence(solution: Any, time: float, edges: list[float]) -> str:
     system, (low, high) = solution.system, solution.window(time)[:, 0]
     if time == system.T:
-        return "At the last date, one stops."
+        return "At the last date, one stops." if system.contract.terminal is system.payoff else "This is the last date."
+    if not (timeline := solution.motion.timeline).may_stop(time):
+        later = [date for date in (timeline.free_from, *timeline.exercise) if time < date <= system.T]
+        return (
+            f"One cannot stop now; the next chance is at time {min(later):g}." if later else "One cannot stop before T."
+        )
     # The decision changes at each boundary, so it is enough to ask in the longest stretch that the solution covers.
     ends, name = np.clip([low, *edges, high], low, high), system.labels[0]
     longest = np.diff(ends).argmax()
@@ -89,9 +96,11 @@ def print_points(answers: list[Answer]) -> None:
             return "yes" if value else "no"
         return f"{value:,.8g}" if key in ("value", "payoff") else amount(value)
 
-    columns = keys if few else [*varied, "time", "value", "payoff", "stop"]
+    columns = (
+        keys if few else [key for key in (*varied, "time", "value", "payoff", "stop", "time_slope") if key in keys]
+    )
     table = [[str(i + 1)] * (not few) + [cell(key, row.get(key)) for key in columns] for i, row in enumerate(rows)]
-    print_table(["point"] * (not few) + columns, table)
+    print_table(["point"] * (not few) + [key.replace("time_slope", "time slope") for key in columns], table)
     for number, row in enumerate(rows if not few else [], 1):
         print(f"\nPoint {number}:")
         labels = [key.removeprefix("slope ") for key in row if key.startswith("slope ")]
@@ -121,6 +130,8 @@ def print_outlook(answer: Answer, fields: dict[str, Any]) -> None:
     print_stop_times(
         f"{_state_words(fields['start'])}{f' ({answer.label})' * bool(answer.varied)}", fields, fields["times"][-1]
     )
+    if answer.problem.barriers:
+        print(f"The chance of being knocked out at a barrier before that is {fields['knocked_out']:.0%}.")
     rows = zip(fields["times"][::10], fields["stopped"][::10], strict=True)
     if fields["stopped"][0] < 1:
         print_table(["time", "stopped"], [[f"{time:.3g}", f"{chance:.0%}"] for time, chance in rows])

@@ -27,4 +27,5 @@ def print_stop_times(
         print(
             f"\nFrom {start}, the chance of having {stopped} before {unit} {last:g} is {outlook['stopped_early']:.0%}."
         )
-        print(f"The median date is {median}, and nine times in ten it is between {early} and {late}.")
+        if not outlook.get("knocked_out"):
+            print(f"The median date is {median}, and nine times in ten it is between {early} and {late}.")

@@ -162,7 +162,7 @@ class SeedRun:
         if job.wants_bracket:
             # A bracket that says nothing counts like a seed without a model.
             measures["bracket_width"] = min(PENALTY, self._scoring.bracket_width(model, self._spread))
-        result = self._result("ok", stopped_by=trainer.stopped_by, **measures)
+        result = self._result("ok", stopped_by=trainer.stopped_by, message="; ".join(trainer.warnings()), **measures)
         return Update(1.0, None, result, {"curves": self._curves, **detail}, model.to_bytes())
 
     def _result(self, status: str, **values: Any) -> SeedResult:

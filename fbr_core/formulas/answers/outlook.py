@@ -21,9 +21,13 @@ ENDLESS_SPANS = 2
 
 @dataclass(frozen=True)
 class StateOutlook(StopTimes):
-    """From `start` at `times[0]`."""
+    """From `start` at `times[0]`. `knocked_out` is the chance that a barrier ends the problem before one stops.
+
+    Such a path counts neither as stopped nor as stopped early.
+    """
 
     start: dict[str, float | list[float]]
+    knocked_out: float = 0.0
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each date, with the chance of having stopped."""
@@ -41,7 +45,7 @@ def _crossed(solution: FormulaSolution, time: float, states: Array, dt: float, r
     motion, now = solution.motion, np.full(states.shape[1], time)
     shocks = np.ones_like(states) if len(states) == 1 else motion.shocks(random, len(now)) * (np.pi / 2) ** 0.5
     shift = OVERSHOOT * dt**0.5 * solution.system.motion(time, states)[1] * (solution.system.root @ shocks)
-    return np.any([solution.stops(now, motion.bounds.inside(states + side)) for side in (-shift, shift)], axis=0)
+    return np.any([solution.stops_within(now, motion.bounds.inside(states + side)) for side in (-shift, shift)], axis=0)
 
 
 def simulate_outlook(solution: FormulaSolution, time: float, start: Array, paths: int, seed: int) -> StateOutlook:
@@ -52,17 +56,28 @@ def simulate_outlook(solution: FormulaSolution, time: float, start: Array, paths
     rule = solution.covering(np.array([time]), states)
     last = time + ENDLESS_SPANS * motion.bounds.span if system.endless else system.T
     between = motion.step_count((last - time) / DATES, 20, 4, 40)
-    times, dt = np.linspace(time, last, DATES * between + 1, retstep=True)
-    stopped_at = np.full(paths, time if rule.stops(times[:1], states)[0] else np.inf)
-    walker = Walker(motion, time, states.repeat(paths, axis=1), random)
-    walker.keep(np.isinf(stopped_at))
-    for now in times[1:]:
+    timeline, even = motion.timeline, np.linspace(time, last, DATES * between + 1)
+    even = even if system.endless else timeline.snapped(even)
+    stopped_at, knocked_out = np.full(paths, np.inf), 0
+    walker = Walker(motion, time, states.repeat(paths, axis=1), random, accounts=bool(system.contract.barriers))
+    for now in np.union1d(even, timeline.cuts[(timeline.cuts > time) & (timeline.cuts < last)]).tolist():
+        dt = now - float(walker.time)
+        if dt:
+            walker.step(now)
+        knocked_out += int(walker.knocked.sum())
+        walker.keep(~walker.knocked)
         if not len(walker) or now == system.T:
             stopped_at[walker.paths] = now
             break
-        walker.step(now)
-        stops = _crossed(rule, now, walker.states, float(dt), random)
+        watched = now - dt >= timeline.free_from and dt > 0
+        stops = _crossed(rule, now, walker.states, dt, random) if watched else np.zeros(len(walker), dtype=bool)
         stopped_at[walker.paths[stops]] = now - dt / 2
         walker.keep(~stops)
+        if len(walker) and (not watched or now in timeline.events):
+            stops = rule.stops(np.full(len(walker), now), walker.states)
+            stopped_at[walker.paths[stops]] = now
+            walker.keep(~stops)
     named = {name: one.tolist() for name, one in by_name(system, start[:, None], ()).items()}
-    return StateOutlook(**stop_times(stopped_at, times[::between], system.T), start=named)
+    return StateOutlook(
+        **stop_times(stopped_at, even[::between], system.T), start=named, knocked_out=knocked_out / paths
+    )

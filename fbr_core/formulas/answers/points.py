@@ -7,15 +7,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fbr_core.basics.arrays import Array, Mask
+from fbr_core.basics.arrays import Array, Indices, Mask
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.inputs import ROUNDING, as_numbers
 from fbr_core.basics.schema import brief, unknown_name
+from fbr_core.formulas.language.spelling import known_as
 from fbr_core.formulas.problems.motion import Motion
 from fbr_core.formulas.problems.system import System
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+# The columns of a table. A state with one of these names is headed `state NAME`.
+TAKEN = ("time", "value", "payoff", "stop", "time_slope", "boundary")
 
 
 class Reading(NamedTuple):
@@ -24,34 +29,47 @@ class Reading(NamedTuple):
     value: Array
     slopes: Array
     curvatures: Array
+    time_slope: Array
     stop: Mask
+
+    def put(self, rows: Mask | Indices, other: "Reading") -> None:
+        for whole, part in zip(self, other, strict=True):
+            whole[..., rows] = part
 
 
 @dataclass(frozen=True)
 class StatePoints:
-    """`state`, `slopes` and `curvatures` map each state's name to an array. A vector's has one more axis, the last."""
+    """`state`, `slopes` and `curvatures` map each state's name to an array. A vector's has one more axis, the last.
+
+    `payoff` is None if the problem has none.
+    """
 
     time: Array
     state: dict[str, Array]
     value: Array
-    payoff: Array
+    payoff: Array | None
     stop: Mask
     slopes: dict[str, Array]
     curvatures: dict[str, Array]
+    time_slope: Array
 
     def columns(self) -> dict[str, Any]:
         """Flat arrays by name, with one for each state and each element, as in `slope S[0]`."""
-        plain = {name: np.ravel(getattr(self, name)) for name in ("value", "payoff", "stop")}
+        plain = {
+            name: np.ravel(getattr(self, name))
+            for name in ("value", "payoff", "stop")
+            if getattr(self, name) is not None
+        }
         flat = {"time": np.ravel(self.time)}
         for prefix, group in (("", self.state), ("slope ", self.slopes), ("curvature ", self.curvatures)):
             for name, array in group.items():
-                title = f"state {name}" if not prefix and name in ("time", *plain) else prefix + name
+                title = f"state {name}" if not prefix and name in TAKEN else prefix + name
                 if array.ndim > self.value.ndim:
                     flat |= {f"{title}[{i}]": array[..., i].ravel() for i in range(array.shape[-1])}
                 else:
                     flat[title] = np.ravel(array)
             flat |= plain
-        return flat
+        return flat | {"time_slope": np.ravel(self.time_slope)}
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each point, whatever their shape."""
@@ -74,11 +92,11 @@ class Query(NamedTuple):
 
 
 def read_times(motion: Motion, time: ArrayLike) -> Array:
-    """With rounding at 0 and T undone. Raises `InputError` at the first one outside [0, T]."""
+    """With rounding at 0, at T and at any date undone. Raises `InputError` at the first one outside [0, T]."""
     times, last, slack = as_numbers(time, "time"), motion.system.T, ROUNDING * motion.bounds.span
     if (bad := ~((times >= -slack) & (times <= last + slack) & np.isfinite(times))).any():
         raise InputError(f"time {times[bad][0]:.10g} is outside [0, T] = [0, {last:.10g}]")
-    return np.where(times > last - 1e-14 * motion.bounds.span, last, np.maximum(times, 0.0))
+    return motion.timeline.snapped(np.clip(times, 0.0, last))
 
 
 def read_query(motion: Motion, time: ArrayLike, state: Mapping[str, ArrayLike] | None) -> Query:
@@ -87,7 +105,11 @@ def read_query(motion: Motion, time: ArrayLike, state: Mapping[str, ArrayLike] |
     names = [one.name for one in system.states]
     if state is not None and not hasattr(state, "keys"):
         raise InputError(f"state must map names to values, as in {{{names[0]!r}: 1.5}}; got {brief(state)}")
-    given = {} if state is None else {name: as_numbers(state[name], f"state {name}") for name in list(state.keys())}
+    given = (
+        {}
+        if state is None
+        else {known_as(str(name), names): as_numbers(state[name], f"state {name}") for name in list(state.keys())}
+    )
     for name in given.keys() - names:
         raise unknown_name("state", name, names)
     rows: list[Array] = []
@@ -113,6 +135,11 @@ def read_query(motion: Motion, time: ArrayLike, state: Mapping[str, ArrayLike] |
         ]
         raise InputError(
             f"{system.labels[i]} = {states[i, j]:.10g} is not possible: it is always finite{''.join(limits)}"
+        )
+    for side, i, j in np.argwhere([states < system.barriers[0, :, None], states > system.barriers[1, :, None]]):
+        raise InputError(
+            f"{system.labels[i]} = {states[i, j]:.10g} is beyond the barrier at {system.barriers[side, i]:g}, "
+            "where the problem has ended"
         )
     return Query(times.shape, times.flatten(), states)
 

@@ -1,7 +1,7 @@
 """What a grid and a network share: the value with its slopes and curvatures, and where to stop."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,29 +12,43 @@ from fbr_core.basics.inputs import as_number, usual_floating_point
 from fbr_core.engine.jets import Carry
 from fbr_core.formulas.answers.boundaries import changes
 from fbr_core.formulas.answers.points import Reading, StatePoints, by_name, read_query, read_times
-from fbr_core.formulas.language.tree import evaluate
+from fbr_core.formulas.language.tree import Node, evaluate
 from fbr_core.formulas.problems.problem import FormulaProblem
 
 QUERY_NUMBERS = 2**16
+# The step of a difference, as a share of how far the state spreads.
+DIFFERENCE = 2e-3
+# Payoffs and values that differ by this share of the payoff's size are equal.
+ROUNDING = 1e-7
+
+# From times and states to values.
+Values = Callable[[Array, Array], Array]
 
 
 class FormulaSolution(ABC):
     """A solved problem. `problem`, `evaluate` and `boundaries` are public; the rest serves the package.
 
-    Inside, values are those of the problem that maximises, and states are [states, points].
+    Inside, values are those of the problem that maximises, and states are [states, points]. A method answers for the
+    stages between dates. What happens on a date is added here, the same for all.
     """
 
     def __init__(self, problem: FormulaProblem) -> None:
-        self.problem, self.motion = problem, problem.motion
+        self.problem = problem
+        self.motion = problem.motion
         self.system = self.motion.system
 
     @abstractmethod
     def _read(self, time: Array, states: Array) -> Reading:
-        """Before T. Where it says to stop, the rest is not used."""
+        """Before T, and just after any date. Where it says to stop, the rest is not used."""
+
+    def _values(self, time: Array, states: Array) -> Array:
+        """The value alone, which is the payoff where one stops."""
+        found = self._read(time, states)
+        return np.where(found.stop, evaluate(self.system.payoff, time, states), found.value)
 
     @abstractmethod
-    def stops(self, time: Array, states: Array) -> Mask:
-        """The rule to follow before T, wherever a path may have gone."""
+    def stops_within(self, time: Array, states: Array) -> Mask:
+        """Within a stage in which one may stop at any time, wherever a path may have gone."""
 
     @abstractmethod
     def covering(self, time: Array, states: Array) -> "FormulaSolution":
@@ -48,44 +62,130 @@ class FormulaSolution(ABC):
         low, high = self.window(0.0)[..., None]
         return ((states >= low) & (states <= high)).all(axis=0)
 
-    def _payoff(self, time: Array, states: Array) -> Reading:
-        lines = [self.system.jets(time, states, Carry.CURVATURE, one) for one in np.eye(self.system.count)]
-        jets = [line.of(self.system.payoff) for line in lines]
-        slopes, curvatures = np.array([one.slope[0] for one in jets]), -np.array([one.heat for one in jets])
-        return Reading(jets[0].value, slopes, curvatures, np.ones(len(time), dtype=bool))
+    def _formula(self, node: Node, time: Array, states: Array) -> Reading:
+        lines = [self.system.jets(time, states, Carry.CURVATURE, one).of(node) for one in np.eye(self.system.count)]
+        slopes, curvatures = np.array([one.slope[0] for one in lines]), -np.array([one.heat for one in lines])
+        rise = -self.system.jets(time, states, Carry.TIME).of(node).heat
+        return Reading(lines[0].value.copy(), slopes, curvatures, rise, np.zeros(len(time), dtype=bool))
 
-    def read(self, time: Array, states: Array) -> Reading:
-        """One can always stop, so the value is never below the payoff."""
-        found, running = self._payoff(time, states), np.flatnonzero(time < self.system.T)
-        found = found._replace(value=found.value.copy())
-        if len(running):
-            own = self._read(time[running], states[:, running])
-            own = own._replace(value=np.maximum(own.value, found.value[running]))
-            for whole, part in zip(found, own, strict=True):
-                whole[..., running[~own.stop]] = part[..., ~own.stop]
+    def waiting(self, time: Array, states: Array, within: Values | None = None) -> Array:
+        """The value once one has chosen not to stop on this date. `within` stands in for this solution's `_values`."""
+        timeline, contract = self.motion.timeline, self.system.contract
+        value, alive, moved = np.zeros(len(time)), np.ones(len(time), dtype=bool), states.copy()
+        for date in np.unique(time[timeline.has_events(time)]).tolist():
+            rows = time == date
+            moved[:, rows], value[rows], alive[rows] = contract.jump(timeline.events[date], date, states[:, rows])
+        moved = self.motion.bounds.inside(moved)
+        ended, running = alive & (time == self.system.T), alive & (time < self.system.T)
+        value[ended] += evaluate(contract.terminal, time[ended], moved[:, ended])
+        if running.any():
+            value[running] += (within or self._values)(time[running], moved[:, running])
+        if contract.barriers:
+            touched, paid = contract.at_barriers(time, states)
+            value = np.where(touched, paid, value)
+        return value
+
+    def values(self, time: Array, states: Array, within: Values | None = None) -> Array:
+        """As `read`, where the derivatives are not wanted."""
+        waiting, payoff = self.waiting(time, states, within), evaluate(self.system.payoff, time, states)
+        return np.where(self.motion.timeline.may_stop(time), np.maximum(waiting, payoff), waiting)
+
+    def _decides_by_value(self, time: Array) -> Mask:
+        """On these dates, the choice is made by setting the payoff beside the value of waiting."""
+        timeline = self.motion.timeline
+        return timeline.may_stop(time) & (
+            (time < timeline.free_from) | timeline.has_events(time) | (time == self.system.T)
+        )
+
+    def _pays_to_stop(self, time: Array, states: Array, waiting: Array) -> Mask:
+        """One does not stop for nothing just because the value of waiting is 0 but for rounding."""
+        payoff = evaluate(self.system.payoff, time, states)
+        rounding = ROUNDING * np.abs(self.motion.bounds.probe(self.system.payoff)).max()
+        return (payoff >= waiting) & ((payoff != 0) | (waiting < -rounding))
+
+    def stops(self, time: Array, states: Array) -> Mask:
+        """The rule to follow before T."""
+        by_value, stop = self._decides_by_value(time), np.zeros(len(time), dtype=bool)
+        if (free := (time >= self.motion.timeline.free_from) & ~by_value).any():
+            stop[free] = self.stops_within(time[free], states[:, free])
+        if by_value.any():
+            there = time[by_value], states[:, by_value]
+            stop[by_value] = self._pays_to_stop(*there, self.waiting(*there))
+        return stop
+
+    def _across_events(self, time: Array, states: Array) -> Reading:
+        """The value of waiting on a date with events, with its derivatives in the states by differences."""
+        bounds, count = self.motion.bounds, self.system.count
+        low, high = np.clip(bounds.ends, *self.system.barriers)[..., None]
+        steps = DIFFERENCE * self.problem.reach.deviation[:, None] / self.motion.charts.derivatives(states)[0]
+        value, slopes, curvatures = self.waiting(time, states), np.empty_like(states), np.empty_like(states)
+        for i, step in enumerate(steps):
+            # Beside a bound, the three points lie to one side.
+            middle = np.clip(states[i], low[i] + 1.01 * step, high[i] - 1.01 * step)
+            rows = (np.where(np.arange(count)[:, None] == i, middle + side * step, states) for side in (-1, 0, 1))
+            below, on, above = (self.waiting(time, one) for one in rows)
+            curvatures[i] = (above - 2 * on + below) / step**2
+            slopes[i] = (above - below) / (2 * step) + (states[i] - middle) * curvatures[i]
+        rise = self.waiting(time, states, lambda *there: self._stage_reading(*there).time_slope)
+        rise -= self.waiting(time, states, lambda now, _: np.zeros(len(now)))
+        return Reading(value, slopes, curvatures, rise, np.zeros(len(time), dtype=bool))
+
+    def _stage_reading(self, time: Array, states: Array) -> Reading:
+        found = self._read(time, states)
+        found.put(found.stop, self._stopping(time[found.stop], states[:, found.stop]))
         return found
 
-    def values(self, time: Array, states: Array) -> Array:
-        """As `read`, where the derivatives are not wanted."""
-        return self.read(time, states).value
+    def _stopping(self, time: Array, states: Array) -> Reading:
+        return self._formula(self.system.payoff, time, states)._replace(stop=np.ones(len(time), dtype=bool))
+
+    def read(self, time: Array, states: Array) -> Reading:
+        """Where one may stop, the value is never below the payoff."""
+        timeline, contract = self.motion.timeline, self.system.contract
+        found, jumping = self._formula(contract.terminal, time, states), timeline.has_events(time)
+        for rows, reader in ((jumping, self._across_events), (~jumping & (time < self.system.T), self._stage_reading)):
+            if rows.any():
+                found.put(rows, reader(time[rows], states[:, rows]))
+        if contract.barriers:
+            touched, paid = contract.at_barriers(time, states)
+            found.value[touched] = paid[touched]
+        stop = self._decides_by_value(time)
+        stop[stop] = self._pays_to_stop(time[stop], states[:, stop], found.value[stop])
+        found.put(stop, self._stopping(time[stop], states[:, stop]))
+        found.stop[(time == self.system.T) & ~jumping & (contract.terminal is contract.payoff)] = True
+        payoff = np.where(timeline.may_stop(time), evaluate(self.system.payoff, time, states), -np.inf)
+        return found._replace(value=np.maximum(found.value, payoff))
+
+    def read_in_chunks(self, time: Array, states: Array) -> Reading:
+        rows = list(chunks(len(time), QUERY_NUMBERS // self.system.count)) or [slice(0)]
+        parts = [self.read(time[part], states[:, part]) for part in rows]
+        return Reading(*(np.concatenate(one, axis=-1) for one in zip(*parts, strict=True)))
+
+    def _answer(self, time: Array, states: Array) -> Reading:
+        """For a user, who must not be given a wrong number in silence."""
+        return (self.covering(time, states) if len(time) else self).read_in_chunks(time, states)
 
     @usual_floating_point()
     def evaluate(self, time: ArrayLike = 0.0, state: Mapping[str, ArrayLike] | None = None) -> StatePoints:
         """Time and the states broadcast against each other. A state that is left out is at its start."""
         system, (shape, times, states) = self.system, read_query(self.motion, time, state)
         inside = self.motion.bounds.inside(states)
-        solution = self.covering(times, inside) if len(times) else self
-        rows = list(chunks(len(times), QUERY_NUMBERS // system.count)) or [slice(0)]
-        parts = [solution.read(times[part], inside[:, part]) for part in rows]
-        value, slopes, curvatures, stop = (np.concatenate(one, axis=-1) for one in zip(*parts, strict=True))
-        if (bad := ~np.isfinite(value + slopes.sum(axis=0) + curvatures.sum(axis=0))).any():
+        found = self._answer(times, inside)
+        if (bad := ~np.isfinite(found.value + found.slopes.sum(axis=0) + found.curvatures.sum(axis=0))).any():
             raise SolverError(f"the value or a derivative is not finite at {system.place(states[:, bad][:, 0])}")
-        payoff = evaluate(system.payoff, times, inside)
-        # Adding 0 turns -0.0 into 0.0.
-        value, payoff = ((system.sign * one + 0.0).reshape(shape) for one in (value, payoff))
-        first, second = (by_name(system, system.sign * one + 0.0, shape) for one in (slopes, curvatures))
-        named = by_name(system, states, shape)
-        return StatePoints(times.reshape(shape), named, value, payoff, stop.reshape(shape), first, second)
+
+        def money(amounts: Array) -> Array:
+            return system.sign * amounts + 0.0  # Adding 0 turns -0.0 into 0.0.
+
+        return StatePoints(
+            time=times.reshape(shape),
+            state=by_name(system, states, shape),
+            value=money(found.value).reshape(shape),
+            payoff=money(evaluate(system.payoff, times, inside)).reshape(shape) if system.contract.has_payoff else None,
+            stop=found.stop.reshape(shape),
+            slopes=by_name(system, money(found.slopes), shape),
+            curvatures=by_name(system, money(found.curvatures), shape),
+            time_slope=money(found.time_slope).reshape(shape),
+        )
 
     @usual_floating_point()
     def boundaries(self, time: float = 0.0) -> Array:
@@ -93,7 +193,7 @@ class FormulaSolution(ABC):
         if self.system.count > 1:
             raise InputError("boundaries are numbers only with one state; with more, look at `stop` or draw the plot")
         now = float(read_times(self.motion, as_number(time, "time")))
-        return np.empty(0) if now == self.system.T else self._boundaries(now)
+        return self._boundaries(now) if now < self.system.T and self.motion.timeline.may_stop(now) else np.empty(0)
 
     def _boundaries(self, time: float) -> Array:
         return self.switches(time, self.system.start, np.ones(1, dtype=bool))[0]

@@ -22,7 +22,7 @@ from fbr_core.formulas.judging.line_map import boundary_error, line_map, map_end
 from fbr_core.formulas.judging.regret import Referee
 from fbr_core.formulas.problems.motion import Motion
 from fbr_core.formulas.problems.problem import FormulaProblem
-from fbr_core.formulas.reference.choice import grid_of
+from fbr_core.formulas.reference.grid import grid_of
 from fbr_core.scoring.interface import Errors, Exhibit, Profile, Reference, Scoring
 from fbr_core.scoring.methods import MethodKit
 from fbr_core.scoring.simulation import Simulation
@@ -81,7 +81,7 @@ class FormulaScoring(Scoring["Seeing"]):
         return "value_error", "slope_error", "curvature_error", "regret", *with_one_state
 
     def require_scorable(self, settings: Settings) -> None:
-        settings.problem.require_a_last_date()
+        settings.problem.require_trainable()
         if settings.network.form == "contact":
             settings.problem.pieces()
         if settings.checks.protocol != "corrected":

@@ -5,12 +5,16 @@ that acts element by element costs in proportion to the states.
 """
 
 from dataclasses import dataclass
+from functools import reduce
+from itertools import product
+from operator import mul
 from typing import Any
 
 import numpy as np
 
 from fbr_core.basics.arrays import Array
 from fbr_core.engine.jets import Jet
+from fbr_core.formulas.language.curves import Curve
 from fbr_core.formulas.language.tree import Node
 
 
@@ -152,6 +156,8 @@ class Jets:
             shape = (node.args[0].size, len(self.time.value))
             value, heat = (np.broadcast_to(part, shape).sum(axis=0) for part in (first.value, first.heat))
             return Jet(value, first.slope.summed(shape), heat)
+        if node.op == "curve":
+            return _looked_up(node.value, [first, *others])
         return _binary(node.op, first, *others) if others else function(node.op, first)
 
 
@@ -161,3 +167,15 @@ def _binary(op: str, first: Any, second: Any) -> Jet:
     if op in ("pow", "max"):
         return _power(first, second) if op == "pow" else _larger(first, second)
     return first + second if op == "add" else first * second if op == "mul" else first / second
+
+
+def _looked_up(curve: Curve, args: list[Any]) -> Jet:
+    """Within a cell the table is linear in each argument, so its expansion about the point is exact."""
+    places = [getattr(one, "value", one) for one in args]
+    moves = [one - place if isinstance(one, Jet) else None for one, place in zip(args, places, strict=True)]
+    total: Any = curve(*places)
+    for orders in list(product((0, 1), repeat=len(args)))[1:]:
+        factors = [move for move, order in zip(moves, orders, strict=True) if order]
+        if all(move is not None for move in factors):
+            total = total + reduce(mul, factors, curve.derivative(orders, *places))
+    return total

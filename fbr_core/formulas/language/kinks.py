@@ -6,7 +6,7 @@ import numpy as np
 
 from fbr_core.basics.arrays import Array
 from fbr_core.basics.errors import InputError
-from fbr_core.formulas.language.tree import Node, apply, elements, joined, number
+from fbr_core.formulas.language.tree import Node, apply, elements, joined, number, rewritten
 
 MAX_PIECES = 32
 _RISING = ("exp", "log", "sqrt", "tanh")
@@ -19,12 +19,7 @@ NOT_A_MAXIMUM = (
 Probe = Callable[[Node], Array]
 
 
-def switches(node: Node) -> list[Node]:
-    """Formulas that are 0 where this one may have a kink."""
-    return [part for one in node.order if one.op == "max" for part in elements(one.args[0] - one.args[1])]
-
-
-def _distinct(pieces: list[Node], probe: Probe) -> list[Node]:
+def distinct(pieces: list[Node], probe: Probe) -> list[Node]:
     kept: list[tuple[Node, Array]] = []
     for piece in pieces:
         values = probe(piece)
@@ -40,6 +35,10 @@ def _unfolded(node: Node, rising: bool, probe: Probe) -> list[Node]:
     """Smooth formulas of which `node` is the largest if `rising`, and else the smallest."""
     if not node.kinked:
         return [node]
+    if node.op == "curve":
+        raise InputError(
+            "a network cannot take a curve of the states in the payoff; the grid can, with one or two states"
+        )
     if node.op == "sum":
         return _unfolded(joined("add", elements(node.args[0])), rising, probe)
     first, last = node.args[0], node.args[-1]
@@ -48,10 +47,10 @@ def _unfolded(node: Node, rising: bool, probe: Probe) -> list[Node]:
         return _unfolded(arg, rising == same_way, probe)
 
     if node.op == "max" and rising:
-        return _distinct(inside(first) + inside(last), probe)
+        return distinct(inside(first) + inside(last), probe)
     if node.op == "add":
         others = inside(last)
-        return _distinct([one + other for one in inside(first) for other in others], probe)
+        return distinct([one + other for one in inside(first) for other in others], probe)
     if node.op in _RISING:
         return [apply(node.op, one) for one in inside(first)]
     if node.op == "pow" and last.constant and last.value > 1 and _kinks_at_zero(first):
@@ -79,18 +78,36 @@ def smooth_pieces(node: Node, probe: Probe) -> list[Node]:
     return sorted(_unfolded(node, True, probe), key=lambda piece: piece.constant)
 
 
-def softened(node: Node, probe: Probe) -> Node:
-    """With each kink rounded off, over a quarter of the distance at which the probe's points lie from it."""
-    new: dict[Node, Node] = {}
-    for one in node.order:
-        args = [new[arg] for arg in one.args]
-        if one.op == "max":
-            apart = args[0] - args[1]
-            width = np.mean(probe(apart) ** 2) / 16 or 1.0
-            new[one] = (args[0] + args[1] + apply("sqrt", apart * apart + width)) / 2
-        else:
-            new[one] = apply(one.op, *args) if one.kinked else one
-    return new[node]
+def _smooth_table(node: Node, args: list[Node], probe: Probe, last: float) -> Node:
+    """A smooth formula that is near a curve at the time `last`: a parabola in each argument that holds a state."""
+    args = [rewritten(arg, lambda one, _: number(last) if one.op == "time" else None) for arg in args]
+    terms = [number(1.0)]
+    for arg in (arg for arg in args if not arg.constant):
+        values = probe(arg)
+        squashed = apply("tanh", (arg + -values.mean()) / (4 * values.std() or 1.0))
+        terms += [squashed, squashed * squashed]
+    wanted = probe(apply(node.value, *args))
+    columns = [np.broadcast_to(probe(term), wanted.shape).ravel() for term in terms]
+    weights = np.linalg.lstsq(np.transpose(columns), wanted.ravel())[0]
+    return joined("add", [term * weight for term, weight in zip(terms, weights, strict=True)])
+
+
+def softened(node: Node, probe: Probe, last: float | None = None) -> Node:
+    """With each kink rounded off, over a quarter of the distance at which the probe's points lie from it.
+
+    With the time `last`, each curve also gives way to a smooth one.
+    """
+
+    def soften(one: Node, args: list[Node]) -> Node | None:
+        if one.op == "curve" and last is not None:
+            return _smooth_table(one, args, probe, last)
+        if one.op != "max":
+            return None
+        apart = args[0] - args[1]
+        width = np.mean(probe(apart) ** 2) / 16 or 1.0
+        return (args[0] + args[1] + apply("sqrt", apart * apart + width)) / 2
+
+    return rewritten(node, soften)
 
 
 def _partials(node: Node) -> Iterator[Node]:
@@ -118,7 +135,7 @@ def gradient(node: Node) -> list[tuple[Node, Node]]:
     parts: dict[Node, list[Node]] = {node: [number(1.0)]}
     found = []
     for one in reversed(node.order):
-        if one.constant or one.op == "time":
+        if not one.has_states:
             continue
         total = joined("add", parts[one])
         if one.op == "state":

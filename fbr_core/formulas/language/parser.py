@@ -10,6 +10,8 @@ import numpy as np
 
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.schema import nearest_name
+from fbr_core.formulas.language.curves import Curve
+from fbr_core.formulas.language.spelling import foreign_syntax, known_as
 from fbr_core.formulas.language.tree import FUNCTIONS, Node, apply, element, elements, joined, number
 
 MAX_LENGTH = 4000
@@ -24,7 +26,7 @@ _TOKEN = re.compile(rf"(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?( 
 _AS_TYPED = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\N{MULTIPLICATION SIGN}\N{MIDDLE DOT}", "--**")
 _HINTS = {
     **dict.fromkeys("<>=?", "there are no conditions or equations; write the right side alone, with max and min"),
-    ",": "a comma only separates the arguments of max or min; numbers have a decimal point",
+    ",": "a comma only separates arguments; numbers have a decimal point, and no thousands separator",
     "|": "write abs(x) for |x|",
     ")": "this bracket was never opened",
     "": "the formula ends too early",
@@ -40,12 +42,16 @@ class _Token(NamedTuple):
 
 
 class _Parser:
-    def __init__(self, text: str, names: Mapping[str, Node]) -> None:
-        self._text, self._names, self._depth, self._written_out = text, names, 0, 0
+    def __init__(self, text: str, names: Mapping[str, Node | Curve]) -> None:
+        self._text = text
+        self._names = names
+        self._depth = 0
+        self._written_out = 0
         found = _TOKEN.finditer(text.translate(_AS_TYPED))
         self._tokens = [_Token(None, "", len(text)), *[_Token(m.lastgroup, m[0], m.start()) for m in found][::-1]]
 
     def _fail(self, cause: str, token: _Token) -> NoReturn:
+        cause = foreign_syntax(self._text, self._names) or cause
         start, end = max(token.place - 30, 0), token.place + 30
         shown = "..." * (start > 0) + self._text[start:end] + "..." * (end < len(self._text))
         raise InputError(f"{cause} (at character {token.place + 1} of {shown!r})")
@@ -69,9 +75,12 @@ class _Parser:
         yield
         self._depth -= 1
 
-    def _combined(self, op: str, parts: list[Node], token: _Token) -> Node:
+    def _require_one_length(self, parts: list[Node], token: _Token) -> None:
         if len(sizes := sorted({part.size for part in parts} - {0})) > 1:
             self._fail(f"lists of unequal length meet here: {sizes[0]} and {sizes[-1]}", token)
+
+    def _combined(self, op: str, parts: list[Node], token: _Token) -> Node:
+        self._require_one_length(parts, token)
         return self._finite(joined(op, parts), token)
 
     def _finite(self, node: Node, token: _Token) -> Node:
@@ -134,17 +143,36 @@ class _Parser:
         token = self._tokens.pop()
         if token.kind == "number":
             return self._finite(number(float(token.text.rstrip(" %")) / (100 if "%" in token.text else 1)), token)
-        if token.text in self._names:
-            return self._names[token.text]
+        name = token.text if token.text in self._names or token.text in CALLS else known_as(token.text, self._names)
+        if isinstance(named := self._names.get(name), Curve):
+            return self._look_up(named, token)
+        if named:
+            if self._tokens[-1].text == "(" and self._tokens[-1].place == token.place + len(token.text):
+                self._fail(f"{name} is no function; write {name} alone for its value now, or {name} * (...)", token)
+            return named
         if token.text not in CALLS:
             self._unknown(token)
         if not (bracket := self._take("(")):
             self._fail(f"{token.text} is a function; write {token.text}(...)", token)
         return self._finite(self._call(token, self._arguments(bracket, several=True)), token)
 
+    def _look_up(self, curve: Curve, token: _Token) -> Node:
+        usage = f"{token.text}({'t, S' if len(curve.places) > 1 else 't'})"
+        if not (bracket := self._take("(")):
+            self._fail(f"{token.text} is a curve; say where to look it up, as in {usage}", token)
+        args = self._arguments(bracket, several=True)
+        if len(args) != len(curve.places):
+            self._fail(
+                f"this curve takes {len(curve.places)} argument{'s' * (len(curve.places) > 1)}, as in {usage}", token
+            )
+        self._require_one_length(args, token)
+        return apply(curve, *args)
+
     def _unknown(self, token: _Token) -> NoReturn:
         called = self._tokens[-1].text == "("
         kind, valid = ("function", list(CALLS)) if called else ("name", list(self._names))
+        if token.text.endswith("_t") and token.text[:-2] in self._names:
+            self._fail(f"write {token.text[:-2]} alone for its value now", token)
         hint = f"the {kind}s are {', '.join(valid[:20])}{', ...' * (len(valid) > 20)}"
         if nearest := nearest_name(token.text, valid) or nearest_name(token.text.rstrip("0123456789_"), valid):
             hint = f"the nearest valid name is {nearest!r}"
@@ -153,7 +181,7 @@ class _Parser:
     def _call(self, token: _Token, args: list[Node]) -> Node:
         name, first = token.text, args[0]
         if name not in ("max", "min") and len(args) > 1:
-            self._fail(f"{name} takes one argument, got {len(args)}", token)
+            self._fail(f"{name} takes one argument, got {len(args)}; numbers have a decimal point", token)
         if name in ("max", "min", *OF_VECTORS) and len(args) == 1:
             if not first.size:
                 self._fail(f"{name} takes {'several arguments or ' * (name not in OF_VECTORS)}a vector", token)
@@ -170,7 +198,7 @@ class _Parser:
         return apply("max", first, -first) if name == "abs" else apply("log" if name == "ln" else name, first)
 
 
-def parse(text: str, names: Mapping[str, Node]) -> Node:
+def parse(text: str, names: Mapping[str, Node | Curve]) -> Node:
     """`names` are the user's, and come before `pi` and `e`. Raises `InputError`, which points at the place."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"the formula has {len(text):,} characters, and the limit is {MAX_LENGTH:,}")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fbr_core.basics.arrays import Array
+from fbr_core.formulas.language.curves import Curve
 
 FUNCTIONS = {"exp": np.exp, "log": np.log, "sqrt": np.sqrt, "tanh": np.tanh, "sin": np.sin, "cos": np.cos}
 OPERATIONS: dict[str, Callable[..., Any]] = FUNCTIONS | {
@@ -22,9 +23,10 @@ OPERATIONS: dict[str, Callable[..., Any]] = FUNCTIONS | {
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """`op` is one of `OPERATIONS`, or a leaf: `number`, `time`, or `state`, whose `value` is its row.
+    """`op` is one of `OPERATIONS`; `curve`, whose `value` is the table; or a leaf: `number`, `time` or `state`.
 
-    `size` is the length of a vector, and 0 for one number. `kinked` says that a `max` lies at or below this node.
+    A state's `value` is its row. `size` is the length of a vector, and 0 for one number. `timed` says that time occurs
+    at or below this node. `kinked` says that a `max` does, or a curve of something other than time.
     """
 
     op: str
@@ -33,6 +35,7 @@ class Node:
     size: int = 0
     kinked: bool = False
     timed: bool = False
+    has_states: bool = False
 
     @cached_property
     def order(self) -> list["Node"]:
@@ -45,6 +48,10 @@ class Node:
             else:
                 done[waiting.pop()] = None
         return list(done)
+
+    @property
+    def operation(self) -> Callable[..., Any]:
+        return self.value if self.op == "curve" else OPERATIONS[self.op]
 
     @property
     def constant(self) -> bool:
@@ -81,15 +88,36 @@ def number(value: Any) -> Node:
     return Node("number", value=np.float64(value))
 
 
-def apply(op: str, *operands: Node | float) -> Node:
+def state(row: int, size: int = 0) -> Node:
+    return Node("state", value=row, size=size, has_states=True)
+
+
+def apply(op: str | Curve, *operands: Node | float) -> Node:
     """Operations on numbers alone are done at once."""
     args = tuple(one if isinstance(one, Node) else number(one) for one in operands)
+    name, curve = ("curve", op) if isinstance(op, Curve) else (op, None)
     if all(arg.constant for arg in args):
         with np.errstate(all="ignore"):
-            value = OPERATIONS[op](*(arg.value for arg in args))
-        return number(value[0] if op == "sum" else value)
-    size = 0 if op == "sum" else max(arg.size for arg in args)
-    return Node(op, args, None, size, op == "max" or any(arg.kinked for arg in args), any(arg.timed for arg in args))
+            value = (curve or OPERATIONS[name])(*(arg.value for arg in args))
+        return number(value[0] if name == "sum" else value)
+    size = 0 if name == "sum" else max(arg.size for arg in args)
+    has_states = any(arg.has_states for arg in args)
+    kinked = name == "max" or (name == "curve" and has_states) or any(arg.kinked for arg in args)
+    return Node(name, args, curve, size, kinked, any(arg.timed for arg in args), has_states)
+
+
+def rewritten(node: Node, change: Callable[[Node, list[Node]], Node | None]) -> Node:
+    """From the leaves up. `change` gets each node with its new arguments, and returns None to keep its operation."""
+    new: dict[Node, Node] = {}
+    for one in node.order:
+        args = [new[arg] for arg in one.args]
+        if changed := change(one, args):
+            new[one] = changed
+        elif all(arg is old for arg, old in zip(args, one.args, strict=True)):
+            new[one] = one
+        else:
+            new[one] = apply(one.value if one.op == "curve" else one.op, *args)
+    return new[node]
 
 
 def joined(op: str, parts: Sequence[Node]) -> Node:
@@ -100,20 +128,22 @@ def joined(op: str, parts: Sequence[Node]) -> Node:
 
 def element(node: Node, index: int) -> Node:
     """One element of a vector, as a tree of its own. One number stands for every element."""
-    if not node.size:
-        return node
-    if node.constant:
-        return number(node.value[index, 0])
-    if node.op == "state":
-        return Node("state", value=node.value + index)
-    return apply(node.op, *(element(arg, index) for arg in node.args))
+
+    def pick(one: Node, _: list[Node]) -> Node | None:
+        if not one.size:
+            return one
+        if one.args:
+            return None
+        return number(one.value[index, 0]) if one.constant else state(one.value + index)
+
+    return rewritten(node, pick) if node.size else node
 
 
 def elements(node: Node) -> list[Node]:
     return [element(node, index) for index in range(node.size or 1)]
 
 
-def _values(node: Node, time: Array | float, states: Array, like: dict[Node, Any] | None = None) -> dict[Node, Any]:
+def all_values(node: Node, time: Array | float, states: Array, like: dict[Node, Any] | None = None) -> dict[Node, Any]:
     """Of every node. Each max takes the argument that is the larger in `like`, if that is given."""
     known: dict[Node, Any] = {}
     with np.errstate(all="ignore"):
@@ -122,17 +152,21 @@ def _values(node: Node, time: Array | float, states: Array, like: dict[Node, Any
                 first, second = one.args
                 known[one] = np.where(like[first] >= like[second], known[first], known[second])
             elif one.args:
-                known[one] = OPERATIONS[one.op](*(known[arg] for arg in one.args))
+                known[one] = one.operation(*(known[arg] for arg in one.args))
+            elif one.constant:
+                known[one] = one.value.reshape(-1, *[1] * (states.ndim - 1)) if one.size else one.value
             else:
-                known[one] = one.value if one.constant else time if one.op == "time" else states[one.rows]
+                known[one] = time if one.op == "time" else states[one.rows]
     return known
 
 
 def evaluate(node: Node, time: Array | float, states: Array, branch_at: Array | None = None) -> Array:
     """At `states` [states, points]. It is [points] or [elements, points], and NaN or infinite where it is undefined.
 
-    With `branch_at`, it is the smooth branch that holds at those states, continued across any kink.
+    The points may have several axes, against which the time broadcasts. With `branch_at`, it is the smooth
+    branch that holds at those states, continued across any kink.
     """
-    value = _values(node, time, states, None if branch_at is None else _values(node, time, branch_at))[node]
-    shape = (node.size, states.shape[1]) if node.size else states.shape[1:]
+    value = all_values(node, time, states, None if branch_at is None else all_values(node, time, branch_at))[node]
+    points = np.broadcast_shapes(np.shape(time), states.shape[1:]) if states.ndim > 2 else states.shape[1:]
+    shape = (node.size, *points) if node.size else points
     return value if np.shape(value) == shape else np.broadcast_to(value, shape)

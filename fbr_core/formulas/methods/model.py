@@ -11,6 +11,7 @@ from fbr_core.formulas.methods.answer import Answer
 from fbr_core.formulas.methods.problem import TorchProblem
 from fbr_core.formulas.neural import sampling
 from fbr_core.formulas.neural.model import Seeing, Seen
+from fbr_core.formulas.problems.generator import Generator
 from fbr_core.scoring.methods import Host, Reply
 from fbr_core.settings import Settings
 
@@ -49,17 +50,23 @@ class OutsideModel(Seeing):
         if not order:
             slopes = np.zeros((1 if carry.along_a_line else len(states), len(time)))
             return Jet(self._ask("value", time, states), slopes, np.zeros_like(time))
-        drift, volatility = self.system.motion(self.system.before_the_end(time), states)
-        scale, directions = (volatility, self.system.root.T) if line is None else (line, np.ones((1, len(states))))
-        value, rise, slope, bend = self._reply(
-            "derivatives", [time, states, scale, directions[: None if order > 1 else 0]]
+        generator = self._generator(time, states)
+        scale, directions = (
+            (generator.volatility, generator.root.T) if line is None else (line, np.ones((1, len(states))))
         )
+        directions = directions if order > 1 and carry is not Carry.TIME else directions[:0]
+        value, rise, slope, bend = self._reply("derivatives", [time, states, scale, directions])
+        if carry is Carry.TIME:
+            return Jet(value, np.zeros((1, len(time))), -rise)
         if line is not None:
             return Jet(value, np.sum(slope * line, axis=0, keepdims=True), -bend)
-        return Jet(value, slope, -rise - np.sum(drift * slope, axis=0) - bend / 2)
+        return Jet(value, slope, generator.heat(rise, slope, bend))
+
+    def _generator(self, time: Array, states: Array) -> Generator:
+        return self.system.generator(self.system.before_the_end(time), states)
 
     def _operator(self, time: Array, states: Array, f: Jet) -> Array:
-        return self.system.operator(self.system.jets(self.system.before_the_end(time), states, Carry.VALUE), states, f)
+        return self._generator(time, states).of(f.value, f.heat)
 
     def _rule(self, time: Array, states: Array) -> Mask:
         if self._has_rule:

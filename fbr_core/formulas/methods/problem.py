@@ -14,7 +14,7 @@ from fbr_core.basics.arrays import Array
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.inputs import as_count, as_number
 from fbr_core.formulas.answers.points import read_times
-from fbr_core.formulas.language.tree import FUNCTIONS, Node, evaluate
+from fbr_core.formulas.language.tree import FUNCTIONS, Node
 from fbr_core.formulas.neural import sampling
 from fbr_core.formulas.problems.walker import Walker
 from fbr_core.scoring.methods import Host
@@ -122,8 +122,8 @@ class TorchProblem:
         for time in self._rising(times):
             if (years := time - walker.time) > 0:
                 steps = motion.step_count(float(years), STEPS_FOR_EACH_CHANGE)
-                noise = noise + system.root @ sum(walker.steps(time, steps)) * (years / steps) ** 0.5
-            gain = walker.earned + walker.discount * evaluate(system.payoff, time, walker.states)
+                noise = noise + system.root @ sum(walker.steps(time, steps))
+            gain = walker.gain()
             seen.append([self._tensor(one.T) for one in (walker.states, noise, walker.discount, walker.earned, gain)])
         return Walk(*(torch.stack(by_time, dim=1) for by_time in zip(*seen, strict=True)))
 

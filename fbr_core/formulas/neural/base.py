@@ -7,7 +7,8 @@ For two pieces whose difference has the variance s^2 a year, with eta = (phi_1 -
 More pieces are folded in one by one, each result being taken as Gaussian (Clark, Operations Research 9(2), 1961).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from scipy.special import ndtr
 from fbr_core.basics.arrays import Array, Indices
 from fbr_core.engine.jets import Jet, sqrt
 from fbr_core.formulas.language.derivatives import Jets
-from fbr_core.formulas.language.kinks import Probe, gradient, softened
+from fbr_core.formulas.language.kinks import gradient, softened
 from fbr_core.formulas.language.tree import Node, apply, element, joined, number
 from fbr_core.formulas.problems.problem import FormulaProblem
 from fbr_core.formulas.problems.system import System
@@ -40,11 +41,11 @@ class _Exposure(NamedTuple):
     heat: Array
 
 
-def _by_leaf(system: System, name: str, probe: Probe) -> dict[tuple[int, int], Node]:
+def _by_leaf(system: System, name: str, smoothed: Callable[[Node], Node]) -> dict[tuple[int, int], Node]:
     """The drift or the volatility of each state and each element, by its row and its size."""
     found = {}
     for state in system.states:
-        found[state.leaf.value, state.leaf.size] = smooth = softened(getattr(state, name), probe)
+        found[state.leaf.value, state.leaf.size] = smooth = smoothed(getattr(state, name))
         found |= {(state.leaf.value + i, 0): element(smooth, i) for i in range(state.leaf.size)}
     return found
 
@@ -57,16 +58,19 @@ def _trend(slopes: list[tuple[Node, Node]], drifts: dict[tuple[int, int], Node])
 class Base:
     def __init__(self, problem: FormulaProblem) -> None:
         system, probe = problem.motion.system, problem.motion.bounds.probe
-        self.pieces, self._correlation = problem.pieces(), system.root @ system.root.T
-        drifts, volatilities = (_by_leaf(system, name, probe) for name in ("drift", "volatility"))
-        gradients = [gradient(softened(piece, probe)) for piece in self.pieces]
+        # What a network is shown must be smooth, or the bracket would not hold.
+        self.smoothed = smoothed = partial(softened, probe=probe, last=float(system.before_the_end(system.T)))
+        self.pieces = problem.pieces()
+        self._correlation = system.root @ system.root.T
+        drifts, volatilities = (_by_leaf(system, name, smoothed) for name in ("drift", "volatility"))
+        gradients = [gradient(smoothed(piece)) for piece in self.pieces]
         # For each piece: the states in it, each with the piece's slope along it times its volatility.
         self._noises = [
             [(leaf, slope * volatilities[leaf.value, leaf.size]) for leaf, slope in one] for one in gradients
         ]
         # G of each piece, but for its second derivatives and its own change with time: what waiting costs there.
         self.costs = [
-            softened(system.discount * piece - system.reward, probe) - _trend(one, drifts)
+            smoothed(system.discount * piece - system.reward) - _trend(one, drifts)
             for piece, one in zip(self.pieces, gradients, strict=True)
         ]
 

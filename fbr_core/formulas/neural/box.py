@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from fbr_core.basics.arrays import Array, Indices
-from fbr_core.engine.jets import Carry
+from fbr_core.engine.jets import Carry, Jet
 from fbr_core.engine.sampling import unit_numbers
 from fbr_core.engine.task import Misfit, Rescaled, Side
 from fbr_core.formulas.language.tree import evaluate
@@ -49,8 +49,7 @@ def never_stopping(motion: Motion, tau: Array, states: Array) -> Array:
     begun = system.T - tau.repeat(FAR_FIELD_PATHS)
     walker = Walker(motion, begun, states.repeat(FAR_FIELD_PATHS, axis=1), antithetic, accounts=True)
     walker.walk(system.T, motion.step_count(system.T, 3, 4, 24))
-    total = walker.earned + walker.discount * evaluate(system.payoff, system.T, walker.states)
-    return total.reshape(len(tau), -1).mean(axis=1)
+    return walker.final_gain().reshape(len(tau), -1).mean(axis=1)
 
 
 class Box:
@@ -86,17 +85,26 @@ class Box:
         unit = self.unit(random, count, 1 + self._system.count)
         return Places(self._system.T * (1 - unit[0]), self._states(self._normal(unit[1:])))
 
-    def initial(self, random: np.random.Generator) -> tuple[Places, Array, Pointed, Rescaled]:
+    def initial(self, random: np.random.Generator) -> tuple[Places, Misfit, Pointed, Rescaled]:
         """The slope of the H1 norm is taken along one state at each point."""
         count, states = self._settings.sampling.initial, self._system.count
         tau, (normal, uniform) = np.zeros(count), np.split(self.unit(random, count, 2 * states), 2)
         first, second = self._states(self._normal(normal)), self._states(uniform)
         if self._settings.sampling.distribution == "layer":
             first = second = sampling.draw(self._motion, random, count, tau).states
-        others = self._pointed(tau, second, np.arange(count) % states)
+        faces = np.arange(count) % states
+        others = self._pointed(tau, second, faces)
         measure = WIDTH**-0.5 if self._settings.loss.norms == "integral" else 1.0
         below, scale, above = (measure * self._scale(tau, second + side * 1e-6 * others.line) for side in (-1, 0, 1))
-        return Places(tau, first), self._scale(tau, first), others, Rescaled(scale, (above - below) / 2e-6)
+        misfit = Misfit(self._last_gap(self._pointed(tau, first, faces)).value, self._scale(tau, first))
+        gap = self._last_gap(others)
+        return Places(tau, first), misfit, others, Rescaled(scale, (above - below) / 2e-6, gap.value, gap.slope[0])
+
+    def _last_gap(self, places: Pointed) -> Jet:
+        """By how much the value at T exceeds the payoff."""
+        system = self._system
+        jets = system.jets(system.T - places.tau, places.states, Carry.SLOPE, places.line)
+        return (jets.of(system.at_the_end) - jets.of(system.paid)) / self._money
 
     def along(self, random: np.random.Generator, tau: Array) -> Array | None:
         if self._system.count == 1:

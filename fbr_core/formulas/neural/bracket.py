@@ -7,6 +7,7 @@ import numpy as np
 from fbr_core.basics.arrays import Array
 from fbr_core.engine.bracket import LOOKS, Survey, Trail, look_times, survey_paths
 from fbr_core.engine.jets import Carry
+from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.neural.model import Seeing
 from fbr_core.formulas.problems.walker import Walker
 
@@ -26,6 +27,9 @@ def _follow(model: Seeing, time: float, starts: Array, count: int, random: np.ra
         weights.append(walker.discount)
     seen, weight = model.see(moments.ravel(), np.hstack(visited), Carry.MOTION), np.array(weights)
     operator, gap, missed = (one.reshape(moments.shape) for one in (seen.operator, seen.gap, seen.missed))
+    if not model.exact_at_the_end:  # There f is set beside the value at T, which may be above the payoff.
+        final = seen.value[-count:] - evaluate(system.at_the_end, system.T, walker.states)
+        gap = np.vstack([gap[:-1], final])
     stops, residual = seen.stop.reshape(moments.shape) | (moments == system.T), system.T * operator
     residual = np.where(stops, np.minimum(residual, gap), residual)
     flow, missed = ((weight * one * span)[:LOOKS] for one in (operator, missed))

@@ -22,6 +22,7 @@ from fbr_core.formulas.answers.points import by_name, read_query, read_times, sc
 from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.neural.bracket import survey
 from fbr_core.formulas.neural.model import Seeing
+from fbr_core.formulas.neural.rare_paths import WARNING, rare_paths_carry_the_value
 from fbr_core.formulas.neural.second_opinion import follow_rule, step_count
 
 # Rounding, as a share of the value.
@@ -96,8 +97,10 @@ def check_model(
     # Where the model stops at once, its rule earns the payoff and no more.
     low = np.fmin(np.fmax(np.where(seen.stop, payoff, seen.value - below), payoff), value) - LEAST_WIDTH * scale
     high = np.fmax(seen.value + above, value) + LEAST_WIDTH * scale
+    if unbounded := rare_paths_carry_the_value(model.motion, time, states):
+        low, high = payoff, np.full_like(high, np.inf)
     estimates = np.nan_to_num(np.maximum(high - value, value - low) / scale, nan=np.inf, posinf=np.inf)
-    points, warnings = [], poor_model_warning(estimates.max())
+    points, warnings = [], [WARNING] if unbounded else poor_model_warning(estimates.max(), model.settings)
     for i, claimed in enumerate(np.column_stack([low, value, high])):
         opinion = _second_opinion(model, time, starts[i], claimed, paths, seed, scale) if paths else None
         least, own, most = (system.sign * claimed[:: int(system.sign)]).tolist()

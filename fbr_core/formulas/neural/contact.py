@@ -10,7 +10,6 @@ that one stops. There f exceeds the payoff only by the other pieces' terms, whic
 """
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -19,8 +18,8 @@ from torch import Tensor
 from fbr_core.basics.arrays import Array
 from fbr_core.engine.jets import Carry, Jet, asinh, sqrt
 from fbr_core.engine.task import Framed, Shaped
+from fbr_core.formulas.language.curves import Curve
 from fbr_core.formulas.language.derivatives import Jets, function
-from fbr_core.formulas.language.kinks import softened
 from fbr_core.formulas.neural.base import Base, Kink
 from fbr_core.formulas.neural.form import Form, Frame, stacked_jets
 from fbr_core.formulas.neural.scales import Scales
@@ -58,7 +57,10 @@ class ContactForm(Form):
 
     def __init__(self, problem: FormulaProblem) -> None:
         super().__init__(problem)
-        self.base, self._reward = Base(problem), softened(self.system.reward, self.motion.bounds.probe)
+        self.base = Base(problem)
+        self.stopping_pieces = problem.stopping_pieces()
+        self.curves = problem.curves_of_time()
+        self._reward = self.base.smoothed(self.system.reward)
         self._features = 4 * len(self.base.pieces)
 
     def features(self, jets: Jets, tau: Jet, floors: Array, widths: Array) -> tuple[Jet, list[Jet]]:
@@ -69,7 +71,14 @@ class ContactForm(Form):
         for piece, width in zip(self.base.pieces, widths, strict=True):
             features.append(asinh((base - jets.of(piece)) / (width * tau)))
         features += [asinh(jets.of(cost) / (2 * width)) for cost, width in zip(self.base.costs, widths, strict=True)]
-        return base, features + (self._pooled(jets, base, kinks, tau) if len(kinks) > 1 else [])
+        features += self._pooled(jets, base, kinks, tau) if len(kinks) > 1 else []
+        return base, features + [self._still_to_come(curve.value, jets.time) for curve in self.curves]
+
+    def _still_to_come(self, curve: Curve, time: Jet) -> Jet:
+        """The integral of a curve up to T. Where the curve jumps, the value has a kink in time, and so has this."""
+        return time.through(
+            curve.integral(np.array(self.system.T)) - curve.integral(time.value), -curve(time.value), 0.0
+        )
 
     def _pooled(self, jets: Jets, base: Jet, kinks: list[Kink], tau: Jet) -> list[Jet]:
         """How near the pieces lie to the base, as smooth minima of their distances that are ever sharper."""
@@ -90,18 +99,22 @@ class ContactForm(Form):
         pieces = [jets.of(piece) for piece in self.base.pieces]
         sources, rate = self.operator(jets, states, [*pieces, jets.zero])
         active = np.flatnonzero(scales.widths)
-        ranks: Any = active[np.argsort([-pieces[j].value for j in active], axis=0)] if len(active) else []
+        # For each place from the top, and each point: which of the pieces that one might stop on lies there.
+        ranks = (
+            active[np.argsort([-pieces[j].value for j in active], axis=0)]
+            if len(active)
+            else np.empty((0, len(tau)), int)
+        )
         stacked, points = stacked_jets([*pieces, jets.zero]), np.arange(len(tau))
-        ranked = [stacked[rank, :, points].T for rank in ranks]
-        top, *_ = [Jet(one[0], one[1:-1], one[-1]) for one in ranked] or [jets.zero]
-        parts, inverse = [base - top, clock * size], 1 / clock
-        for rank, piece in zip(ranks, ranked, strict=True):
-            width = scales.widths[rank]
-            parts += [width * clock, inverse / width, Jet(piece[0], piece[1:-1], piece[-1]) - top]
+        ranked = [Jet(one[0], one[1:-1], one[-1]) for one in (stacked[rank, :, points].T for rank in ranks)]
+        top, lead = (ranked[0], ranks[0]) if ranked else (jets.zero, np.full(len(tau), -1))
         # Single precision holds any unit of money, once it is divided out.
-        framed, lead = stacked_jets(parts), ranks[0] if len(active) else np.full(len(tau), -1)
-        unit = scales.size * self.system.T
-        framed *= np.array([1 / unit, 1 / unit, *[1 / unit, unit, 1 / unit] * len(active)])[:, None, None]
-        missed = np.maximum(sources[:-1][scales.widths == 0], 0).sum(axis=0)
+        per_unit = 1 / (scales.size * self.system.T)
+        parts = [(base - top) * per_unit, clock * size * per_unit]
+        for rank, piece in zip(ranks, ranked, strict=True):
+            width = scales.widths[rank] * per_unit
+            parts += [width * clock, 1 / clock / width, (piece - top) * per_unit]
+        missed = np.maximum(sources[:-1][(scales.widths == 0) & self.stopping_pieces], 0).sum(axis=0)
         width = np.append(scales.widths, scales.size)[lead]
-        return Frame(Framed(inputs[carry.streams], framed), top, rate, sources[lead, points], width, size.value, missed)
+        framed = Framed(inputs[carry.streams], stacked_jets(parts))
+        return Frame(framed, top, rate, sources[lead, points], width, size.value, missed)

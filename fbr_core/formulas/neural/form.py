@@ -11,7 +11,6 @@ from fbr_core.basics.arrays import Array
 from fbr_core.engine.jets import Carry, Jet
 from fbr_core.engine.task import Framed, Shaped
 from fbr_core.formulas.language.derivatives import Jets
-from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.neural.scales import Scales
 from fbr_core.formulas.problems.problem import FormulaProblem
 
@@ -72,8 +71,8 @@ class Form(ABC):
 
     def operator(self, jets: Jets, states: Array, values: Sequence[Jet]) -> tuple[Array, Array]:
         """G of each, and the discount."""
-        rate, reward = (evaluate(one, jets.time.value, states) for one in (self.system.discount, self.system.reward))
-        return np.array([one.heat + rate * one.value - reward for one in values]), rate
+        generator = self.system.generator(jets.time.value, states)
+        return np.array([generator.of(one.value, one.heat) for one in values]), generator.discount
 
     def _state_inputs(self, jets: Jets, states: Array, scales: Scales, out: Array) -> None:
         """Write their jets into `out`, [streams, points, states]."""

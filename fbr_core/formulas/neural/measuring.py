@@ -11,6 +11,7 @@ from fbr_core.formulas.neural.contact import ContactForm
 from fbr_core.formulas.neural.form import Form
 from fbr_core.formulas.neural.sampling import WIDENING, Places, draw, starts
 from fbr_core.formulas.neural.scales import Scales
+from fbr_core.formulas.problems.problem import contact_inputs
 from fbr_core.formulas.problems.walker import Walker
 
 POINTS, CHUNK, DATES = 4096, 512, 8
@@ -28,9 +29,12 @@ def _reach(form: Form, random: np.random.Generator, places: Places) -> tuple[Arr
     motion, last = form.motion, form.system.T
     states, between = starts(motion, random, POINTS), motion.step_count(last / DATES, 3, 1, 10)
     walker = Walker(motion, 0.0, states, random, wider=WIDENING)
-    path = [states, *(walker.states for _ in walker.steps(last, DATES * between))]
+    path = [states]
+    for date in np.linspace(0, last, DATES + 1)[1:]:
+        walker.walk(date, between)
+        path.append(walker.states)
     hull = motion.charts.place(motion.bounds.inside(form.system.hull.T)).T
-    low, high = np.quantile([motion.charts.place(one) for one in path[::between]], [OUTSIDE, 1 - OUTSIDE], axis=2)
+    low, high = np.quantile([motion.charts.place(one) for one in path], [OUTSIDE, 1 - OUTSIDE], axis=2)
     low, high = np.minimum.accumulate(np.minimum(low, hull[0])), np.maximum.accumulate(np.maximum(high, hull[1]))
     seen = np.hstack([motion.charts.place(one) for one in (places.states, path[-1])])
     centre, spreads = seen.mean(axis=1), np.maximum(seen.std(axis=1), 1e-3 * form.deviation)
@@ -41,9 +45,16 @@ def _reach(form: Form, random: np.random.Generator, places: Places) -> tuple[Arr
 
 
 def _require_the_payoff(form: ContactForm, places: Places) -> None:
-    time = form.system.T - places.tau
-    payoff, *pieces = (evaluate(one, time, places.states) for one in (form.system.payoff, *form.base.pieces))
-    if not np.abs(np.max(pieces, axis=0) - payoff).max() <= 1e-9 * np.abs(pieces).max():
+    system, time = form.system, form.system.T - places.tau
+    pieces = np.array([evaluate(one, time, places.states) for one in form.base.pieces])
+    at_the_end = np.array([evaluate(one, system.T, places.states) for one in form.base.pieces]).max(axis=0)
+    payoff, *last = (
+        evaluate(one, when, places.states)
+        for one, when in ((system.payoff, time), (system.payoff, system.T), (system.contract.terminal, system.T))
+    )
+    misses = [at_the_end - np.max(last, axis=0)]
+    misses += [pieces[form.stopping_pieces].max(axis=0) - payoff] if system.contract.has_payoff else []
+    if not np.abs(misses).max() <= 1e-9 * np.abs(pieces).max():
         raise InputError(NOT_A_MAXIMUM)
 
 
@@ -59,7 +70,7 @@ def measure(form: Form) -> Scales:
 def _for_plain(form: Form, places: Places, reach: tuple[Array, Array, Array]) -> Scales:
     """The states are scaled so that the box of their envelope is (-1, 1)."""
     system, (low, high) = form.system, reach[0][-1]
-    payoff, reward = (evaluate(one, system.T - places.tau, places.states) for one in (system.payoff, system.reward))
+    payoff, reward = (evaluate(one, system.T - places.tau, places.states) for one in (system.paid, system.reward))
     size = payoff.std() / system.T + np.sqrt(np.mean(reward**2)) or 1.0
     middles, spreads = np.append(payoff.mean(), (low + high) / 2), np.maximum(high - low, form.deviation) / 2
     return Scales(np.ones(1), np.empty(0), np.array(size), middles, spreads, *reach)
@@ -85,7 +96,7 @@ def _for_contact(form: ContactForm, places: Places, reach: tuple[Array, Array, A
     if not np.isfinite([of_base, *of_pieces]).all():
         raise InputError("a network needs two derivatives of the payoff's pieces, and they are not finite everywhere")
     size = max(np.quantile(np.abs(of_base), 0.9), 0.1 * np.abs(of_base).mean(), 1e-9 * level) or 1.0
-    active = np.array([one.max() > 1e-11 * (size + level) for one in of_pieces])
+    active = np.array([one.max() > 1e-11 * (size + level) for one in of_pieces]) & form.stopping_pieces
     widths = active * np.maximum(np.sqrt(np.mean(np.square(of_pieces), axis=1)), 0.02 * size)
     widths *= NARROWING_OF_MORE if active.sum() > 2 else NARROWING_OF_TWO if active.sum() == 2 else 1.0
     for part in parts:
@@ -93,13 +104,14 @@ def _for_contact(form: ContactForm, places: Places, reach: tuple[Array, Array, A
         found.append(np.vstack([*(one.value for one in features), form.motion.charts.place(part.states)]))
     inputs = np.hstack(found)
     # An input that hardly varies is not blown up.
+    counts = contact_inputs(kink_count + 1, len(form.curves), count)
+    # The pieces' distances are scaled as the kinks are.
+    of_kinks, of_costs = (
+        np.ones(counts.kinks + kink_count + 1),
+        np.full(counts.pieces + counts.pooled - kink_count - 1, 0.2),
+    )
     least = np.concatenate(
-        [
-            [1e-3 * size * last, 1e-3 * size, 0],
-            np.ones(3 * kink_count + 1),
-            np.full(len(inputs) - count - 3 * kink_count - 4, 0.2),
-            1e-3 * form.deviation,
-        ]
+        [[1e-3 * size * last, 1e-3 * size, 0], of_kinks, of_costs, np.full(counts.curves, 1e-30), 1e-3 * form.deviation]
     )
     spreads = np.maximum(inputs.std(axis=1), least)
     spreads[-count:] /= SHARE_OF_FEW if count <= FEW_STATES else SHARE_OF_MANY

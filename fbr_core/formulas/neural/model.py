@@ -1,7 +1,7 @@
 """A trained network as a solution."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -76,19 +76,19 @@ class Seeing(ABC):
         lines = np.eye(count).repeat(points, axis=1)
         seen = self.see(np.tile(time, count), np.tile(states, count), Carry.CURVATURE, lines)
         slopes, curvatures = seen.slope.reshape(count, -1), -seen.heat.reshape(count, -1)
-        return Reading(seen.value[:points], slopes, curvatures, seen.stop[:points])
+        rise = -self.see(time, states, Carry.TIME).heat
+        return Reading(seen.value[:points], slopes, curvatures, rise, seen.stop[:points])
 
 
 class FormulaModel(FormulaSolution, Seeing, Trained):
     """Answers in the ranges of the states, and wherever paths from them plausibly go."""
-
-    file_format: ClassVar[int] = 3
 
     def __init__(self, settings: Settings, scales: Scales, parameters: Tensor, training: TrainingRecord) -> None:
         super().__init__(settings.problem)
         self.settings, self.scales, self.parameters, self.training = settings, scales, parameters, training
         self._form, self._network = form_of(settings), Network(settings.network, settings.problem)
         self._layers = self._network.layers(parameters.double())
+        self.file_format = 4 if settings.problem.needs_format_4 else 3
         self.exact_at_the_end = settings.network.form == "contact"
         self._by_branch = not self.exact_at_the_end and settings.network.stop_rule == "active_branch"
 
@@ -114,14 +114,14 @@ class FormulaModel(FormulaSolution, Seeing, Trained):
     def _read(self, time: Array, states: Array) -> Reading:
         return self.unclipped(time, states)
 
-    def stops(self, time: Array, states: Array) -> Mask:
+    def stops_within(self, time: Array, states: Array) -> Mask:
         if self.settings.network.stop_rule == "below_payoff" and not self.exact_at_the_end:
             return self.see(time, states, Carry.VALUE).stop
         stop = np.ones(len(time), dtype=bool) if self.exact_at_the_end else self.system.waiting_cost(time, states) > 0
         stop[stop] = self.see(time[stop], states[:, stop], Carry.MOTION if self._by_branch else Carry.VALUE).stop
         return stop
 
-    def values(self, time: Array, states: Array) -> Array:
+    def _values(self, time: Array, states: Array) -> Array:
         seen, payoff = self.see(time, states, Carry.VALUE), evaluate(self.system.payoff, time, states)
         return np.where(seen.stop, payoff, np.maximum(seen.value, payoff))
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from fbr_core.basics.arrays import Array, Mask, chunks
 from fbr_core.engine.jets import Carry
-from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.neural.model import Seeing
 from fbr_core.formulas.problems.walker import Walker
 
@@ -35,8 +34,7 @@ def _earned(model: Seeing, times: Array, start: Array, count: int, random: np.ra
     total = np.zeros(count)
 
     def pay(time: float, stops: Mask) -> None:
-        paid = walker.earned + walker.discount * evaluate(model.system.payoff, time, walker.states)
-        total[walker.paths[stops]] += paid[stops]
+        total[walker.paths[stops]] += (walker.final_gain() if time == model.system.T else walker.gain())[stops]
         walker.keep(~stops)
 
     for time, later in pairwise(times):
@@ -54,7 +52,10 @@ def _earned(model: Seeing, times: Array, start: Array, count: int, random: np.ra
 
 def follow_rule(model: Seeing, time: float, start: Array, paths: int, steps: int, seed: int) -> tuple[float, float]:
     """The mean that it earns from `start`, [states, 1], with its standard error."""
-    times = np.linspace(time, model.system.T, steps + 1)
+    timeline = model.motion.timeline
+    times = np.union1d(
+        timeline.snapped(np.linspace(time, model.system.T, steps + 1)), timeline.turns[timeline.turns > time]
+    )
     earned = np.concatenate(
         [
             _earned(model, times, start, part.stop - part.start, np.random.default_rng([seed, steps, block]))

@@ -40,23 +40,28 @@ class Bounds:
         self.ends, self.touches = system.bounds.copy(), np.zeros(system.bounds.shape, dtype=bool)
         self._place_probes()
         for i in range(system.count):
-            if np.isinf(self.ends[0, i]) and system.hull[0, i] > 0 and self._fades(i, 0.0, 1.0):
+            stays_positive = system.hull[0, i] > 0 and not self._only_jumps(i)
+            if np.isinf(self.ends[0, i]) and stays_positive and self._fades(i, 0.0, 1.0):
                 self.ends[0, i] = 0.0
             for side in np.flatnonzero(np.isfinite(self.ends[:, i])):
-                self.touches[side, i] = self._touches(i, int(side))
+                inwards, bound = 1.0 - 2 * side, self.ends[side, i]
+                if inwards * (system.barriers[side, i] - bound) >= 0 and not self._fades(i, bound, inwards):
+                    self.ends[side, i] = -inwards * np.inf  # The barrier ends the problem before the bound matters.
+                else:
+                    self.touches[side, i] = self._touches(i, int(side))
         self.touching = (self.touches[0] | self.touches[1])[:, None]
-        inwards = np.array([[1.0], [-1.0]])
+        sides = np.array([[1.0], [-1.0]])
         room = np.abs(system.start - self.ends)
         beyond = np.where(self.touches, np.maximum(room, self.scale) / 2, 0.0)
-        self.charts = Charts(*(self.ends - inwards * beyond)[..., None])
+        self.charts = Charts(*(self.ends - sides * beyond)[..., None])
         margin = np.where(self.touches, NEAREST * self.scale, 1e-100) + NEAREST * np.abs(np.nan_to_num(self.ends))
-        self.inner = (self.ends + inwards * margin)[..., None]
+        self.inner = (self.ends + sides * margin)[..., None]
 
     def _place_probes(self) -> None:
         """Points near the start that depend on no random numbers, so that a stored model finds them again."""
         system = self._system
         turns = np.sin(np.outer((np.arange(system.count + 1) + 1.618) ** 2, np.arange(PROBES)))
-        room = np.minimum(np.abs(system.start - self.ends), self.scale)
+        room = np.minimum(np.abs(system.start - np.clip(self.ends, *system.barriers)), self.scale)
         room[0] = np.where(system.start > 0, np.minimum(room[0], system.start), room[0])
         shift = np.where(turns[:-1] < 0, room[0][:, None], room[1][:, None]) * turns[:-1] / 2
         self.probe_times, self.probes = self.span * np.abs(turns[-1]), system.start[:, None] + shift
@@ -70,6 +75,12 @@ class Bounds:
         drift, volatility = self._system.motion(self.probe_times, states)
         return drift[i], np.abs(volatility[i])
 
+    def _only_jumps(self, i: int) -> bool:
+        """Events move it, and it has no motion of its own."""
+        leaves = [leaf for event in self._system.contract.events for leaf, _ in event.sets]
+        is_set = any(leaf.value <= i < leaf.value + (leaf.size or 1) for leaf in leaves)
+        return is_set and not np.any(self._motion_at(i, self._system.start[i]))
+
     def _fades(self, i: int, bound: float, inwards: float) -> bool:
         """Whether the drift and the volatility fall in proportion to the distance, or nearly so."""
         room = abs(self._system.start[i] - bound) or self.scale[i]
@@ -80,6 +91,8 @@ class Bounds:
         system, bound, inwards = self._system, self.ends[side, i], 1.0 - 2 * side
         key = f"{('above', 'below')[side]}: {bound:g}"
         name = f"states.{system.labels[i].partition('[')[0]}"
+        if self._only_jumps(i):
+            return True
         if self._fades(i, bound, inwards):
             if bound in system.hull[:, i]:
                 raise InputError(
@@ -93,6 +106,8 @@ class Bounds:
         noisy = (volatility * self.span**0.5 > 1e-3 * self.scale[i]) & (
             volatility**2 > 2.1 * inwards * drift * distance
         )
+        # So is one whose noise fades, however slowly, as a power of the distance does.
+        noisy &= ~(volatility < 0.9 * self._motion_at(i, bound + inwards * 1e6 * distance)[1])
         if noisy.any():
             cause = f"its volatility there is {volatility.max():.3g}, and must be 0"
         elif (inwards * drift * self.span < -1e-5 * self.scale[i]).any():

@@ -8,17 +8,21 @@ from scipy.special import exprel, gammaincinv, ndtr
 from fbr_core.basics.arrays import Array
 from fbr_core.formulas.problems.bounds import Bounds
 from fbr_core.formulas.problems.system import System
+from fbr_core.formulas.problems.timeline import Timeline
 
 
 class Motion:
     """Steps are taken in the charts, where they are exact for a stock and for a state that reverts at a fixed speed."""
 
     def __init__(self, system: System, bounds: Bounds) -> None:
-        self.system, self.bounds, self.charts = system, bounds, bounds.charts
+        self.system = system
+        self.bounds = bounds
+        self.charts = bounds.charts
+        self.timeline = Timeline(system)
         self._touching = bounds.touching
         self._pull, self.speed = self._rates()
 
-    def _in_charts(self, time: Array | float, states: Array) -> tuple[Array, Array]:
+    def in_charts(self, time: Array | float, states: Array) -> tuple[Array, Array]:
         """The drift and the volatility of y; or of the state itself if it can touch a bound."""
         drift, volatility = self.system.motion(time, states)
         first, second = self.charts.derivatives(states)
@@ -30,13 +34,13 @@ class Motion:
         bounds, count = self.bounds, self.system.count
         time, states = bounds.probe_times, bounds.inside(bounds.probes)
         unit = np.where(self._touching, 1.0, self.charts.derivatives(states)[0])
-        drift, volatility = self._in_charts(time, states)
+        drift, volatility = self.in_charts(time, states)
         pull, speed = np.zeros((count, 1)), np.full(count, float(any(n.timed for n in self.system.formulas.values())))
         speed *= 2 / bounds.span
         for i in range(count):
             moved, shift = states.copy(), 1e-6 * min(bounds.scale[i], np.ptp(bounds.ends[:, i]))
             moved[i] += shift
-            new_drift, new_volatility = self._in_charts(time, moved)
+            new_drift, new_volatility = self.in_charts(time, moved)
             pull[i] = max(-np.nanmedian((new_drift - drift)[i] / (shift * unit[i])), 0.0)
             # In each state's own scale, for one scale of state i.
             turn = bounds.scale[i] / shift / (bounds.scale[:, None] * unit)
@@ -62,13 +66,13 @@ class Motion:
         drifting: bool = True,
     ) -> Array:
         """With `wider` times the real noise."""
-        drift, volatility = self._in_charts(time + dt / 2, states)
+        drift, volatility = self.in_charts(time + dt / 2, states)
         move = drifting * drift * dt * exprel(-self._pull * dt)
         spread, noise = wider * volatility * np.sqrt(dt * exprel(-2 * self._pull * dt)), self.system.root @ shocks
         moved = self.charts.state(self.charts.place(states) + move + spread * noise)
         if self._touching.any():
             # From the bound itself, all of a step's noise comes after the drift has moved the state off it.
-            halfway = self._in_charts(time + dt / 2, self.bounds.inside(states + self._touching * move / 2))[1]
+            halfway = self.in_charts(time + dt / 2, self.bounds.inside(states + self._touching * move / 2))[1]
             spread = wider * halfway * np.sqrt(dt * exprel(-2 * self._pull * dt))
             moved = np.where(self._touching, self._beside_a_bound(states, move, spread, noise), moved)
         return self.bounds.inside(moved)

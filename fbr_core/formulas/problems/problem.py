@@ -1,18 +1,19 @@
 """A problem in formulas that has an answer."""
 
-import re
 from contextlib import suppress
 from functools import lru_cache
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
 from pydantic import model_validator
 
+from fbr_core.basics.arrays import Mask
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.schema import brief
-from fbr_core.formulas.language.kinks import smooth_pieces
-from fbr_core.formulas.language.parser import NAME
-from fbr_core.formulas.language.tree import Node
+from fbr_core.formulas.language.kinks import distinct, smooth_pieces
+from fbr_core.formulas.language.tree import TIME, Node, number, rewritten
 from fbr_core.formulas.problems.bounds import Bounds
+from fbr_core.formulas.problems.cautions import cautions
 from fbr_core.formulas.problems.keys import FormulaKeys
 from fbr_core.formulas.problems.motion import Motion
 from fbr_core.formulas.problems.reach import Reach
@@ -25,6 +26,21 @@ def _worked_out(keys: FormulaKeys, text: str) -> tuple[Motion, Reach]:
     system = System(keys)
     motion = Motion(system, Bounds(system))
     return motion, Reach(motion, system.hull)
+
+
+class ContactInputs(NamedTuple):
+    """How many inputs of each kind the contact form shows a network, in their order."""
+
+    base_reward_and_time: int
+    kinks: int
+    pieces: int
+    pooled: int
+    curves: int
+    states: int
+
+
+def contact_inputs(pieces: int, curves: int, states: int) -> ContactInputs:
+    return ContactInputs(3, 2 * (pieces - 1), 2 * pieces, 3 * (pieces > 2), curves, states)
 
 
 class FormulaProblem(FormulaKeys):
@@ -48,10 +64,31 @@ class FormulaProblem(FormulaKeys):
     def reach(self) -> Reach:
         return _worked_out(self, self.model_dump_json())[1]
 
+    @property
+    def state_count(self) -> int:
+        return self.motion.system.count
+
     def pieces(self) -> list[Node]:
-        """The smooth formulas of which the payoff is the largest. Raises `InputError` if there are none."""
-        motion = self.motion
-        return smooth_pieces(motion.system.payoff, motion.bounds.probe)
+        """The smooth formulas of which the value at T is the largest. Raises `InputError` if there are none."""
+        return self._pieces()[0]
+
+    def stopping_pieces(self) -> Mask:
+        """Which of `pieces` are the payoff's. The others are paid at T alone."""
+        return self._pieces()[1]
+
+    def _pieces(self) -> tuple[list[Node], Mask]:
+        contract, probe = self.motion.system.contract, self.motion.bounds.probe
+        stopping = smooth_pieces(contract.payoff, probe) if contract.has_payoff else []
+        if contract.terminal is contract.payoff:
+            return stopping, np.ones(len(stopping), dtype=bool)
+        at_the_end = rewritten(contract.terminal, lambda one, _: number(self.motion.system.T) if one is TIME else None)
+        pieces = sorted(distinct(stopping + smooth_pieces(at_the_end, probe), probe), key=lambda one: one.constant)
+        return pieces, np.array([any(piece is own for own in stopping) for piece in pieces])
+
+    def curves_of_time(self) -> list[Node]:
+        """Each place where a formula looks up a curve by time alone, once for each curve."""
+        nodes = (one for formula in self.motion.system.formulas.values() for one in formula.order)
+        return list({one.value: one for one in nodes if one.op == "curve" and one.args == (TIME,)}.values())
 
     @property
     def variant(self) -> str:
@@ -67,11 +104,10 @@ class FormulaProblem(FormulaKeys):
         return self.state_count
 
     def input_count(self, network: Any) -> int:
-        """Time, the base and the reward; two for each piece, and for each kink between them; and each state."""
         if network.form == "plain":
             return 1 + self.state_count
         try:
-            return 1 + 4 * (pieces := len(self.pieces())) + 3 * (pieces > 2) + self.state_count
+            return sum(contact_inputs(len(self.pieces()), len(self.curves_of_time()), self.state_count))
         except InputError:
             return 0  # No network can take this payoff, and training says why.
 
@@ -81,20 +117,50 @@ class FormulaProblem(FormulaKeys):
         if settings.wealth:
             raise InputError("a problem of kind: stopping has no wealth; its states have a start and a range")
 
-    def require_a_last_date(self) -> None:
-        if self.motion.system.endless:
-            raise InputError("a network needs a last date; with T = inf there is one state, so solve it on the grid")
+    def _why_no_network(self) -> str | None:
+        system = self.motion.system
+        contract = system.contract
+        if system.endless:
+            return "a network needs a last date"
+        if contract.barriers:
+            return "a network cannot take barriers"
+        if contract.events or len(contract.exercise) or contract.free_from:
+            return "a network for stopping at any time cannot take events, or limits on when one may stop"
+        if any(one.op == "curve" and one.value.steps for one in contract.payoff.order):
+            return "a network cannot take a payoff that jumps, as a curve of steps does"
+        return None
+
+    def require_trainable(self) -> None:
+        if why := self._why_no_network():
+            if self.state_count > 2:
+                raise InputError(f"{why}. Only the grid takes that, and it follows no more than two states")
+            raise InputError(f"{why}; the grid takes this problem, so use `fbr solve`")
 
     def cautions(self) -> list[str]:
-        """A constant that no formula uses is mostly a misspelt one, whose new value would go unnoticed."""
-        motions = [formula for one in self.states.values() for formula in (one.drift, one.volatility)]
-        used = set(re.findall(NAME, " ".join(map(str, [*motions, self.discount, self.reward, self.payoff]))))
-        unused = ", ".join(name for name in self.constants if name not in used)
-        return [f"no formula uses the constant {brief(unused)}, so its value makes no difference"] if unused else []
+        return cautions(self, self.motion)
+
+    def _when(self) -> str:
+        system = self.motion.system
+        contract, by = system.contract, f"by T = {system.T:g}"
+        if not contract.has_payoff:
+            return f"go on until T = {system.T:g}"
+        if count := len(contract.exercise):
+            return (
+                f"stop on one of {count:,} dates {by}"
+                if count > 1
+                else f"stop at time {contract.exercise[0]:g} or {by}"
+            )
+        if contract.free_from:
+            return f"stop from time {contract.free_from:g} on, {by},"
+        return "stop at any time" if system.endless else f"stop {by}"
 
     def describe(self) -> str:
-        named = [f"{name} (a vector of {one.length})" if one.length else name for name, one in self.states.items()]
-        states = f"the state{'s' * (len(named) > 1)} {brief(', '.join(named))}"
-        when = "at any time" if self.motion.system.endless else f"by T = {self.T:g}"
-        parts = [f"{key} {brief(value)}" for key in ("payoff", "reward", "discount") if (value := getattr(self, key))]
-        return f"The problem is to stop {when} and {self.goal} the value, with {'; '.join([states, *parts])}."
+        states = self.motion.system.states
+        named = [f"{one.name} (a vector of {one.leaf.size})" if one.leaf.size else one.name for one in states]
+        parts = [f"the state{'s' * (len(named) > 1)} {brief(', '.join(named))}"]
+        parts += [
+            f"{key} {brief(one)}" for key in ("payoff", "terminal", "reward", "discount") if (one := getattr(self, key))
+        ]
+        parts += [f"the event{'s' * (len(self.events) > 1)} {brief(', '.join(self.events))}"] * bool(self.events)
+        parts += [f"a barrier on {brief(' and '.join(self.barriers))}"] * bool(self.barriers)
+        return f"The problem is to {self._when()} and {self.goal} the value, with {'; '.join(parts)}."

@@ -1,99 +1,165 @@
-"""The nodes along one state: close where paths go and the value bends, and on every kink of the formulas."""
+"""The nodes along one axis: close where paths go and the value bends, and on every kink and peak of the formulas."""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from fbr_core.basics.arrays import Array
-from fbr_core.formulas.language.kinks import switches
-from fbr_core.formulas.language.tree import evaluate
+from fbr_core.basics.arrays import Array, Mask
+from fbr_core.formulas.language.features import Features, find_features
+from fbr_core.formulas.language.tree import Node, evaluate
 from fbr_core.formulas.problems.motion import Motion
 from fbr_core.formulas.problems.reach import Reach
-from fbr_core.formulas.problems.system import System
+from fbr_core.formulas.reference.coordinates import Coordinates
 from fbr_core.grids.complementarity import clustered_grid
 
 TABLE_NODES = 1500
+SURVEY_STRIDE = 5
 MOST_KINKS = 12
+MOST_SHARP = 6
 # Nodes crowd within this share of a deviation of each kink and each boundary.
 CROWDING = 0.3
+# And within so many of its samples of a sharp change, but no closer than this share of a deviation.
+SHARP_SAMPLES, NARROWEST = 12, 1e-4
+# The usual number of cells is for so many places at which nodes crowd.
+USUAL_CROWDS = 4
 
 
 class Axis:
-    """From `ends[0]` to `ends[1]`, in the chart of state `index`. Any other state is taken at its middle."""
+    """From `ends[0]` to `ends[1]`, in the chart of axis `index`. The other axis is taken at its middle."""
 
-    def __init__(self, motion: Motion, reach: Reach, index: int, ends: Array) -> None:
-        self._system, self._index, self._chart, self.ends = motion.system, index, motion.charts.row(index), ends
-        self._middle = motion.charts.state(reach.box.mean(axis=0)[:, None])
-        self._deviation, near = reach.deviation[index], reach.near[:, index]
-        self._centres = [near.mean()]
-        self._widths = [max(np.ptp(near) / 2.5, self._deviation)]
+    def __init__(
+        self, motion: Motion, coordinates: Coordinates, reach: Reach, index: int, ends: Array, begin: float
+    ) -> None:
+        self._system = motion.system
+        self._coordinates = coordinates
+        self._index = index
+        self._chart = coordinates.charts.row(index)
+        self._middle = coordinates.charts.state(reach.box.mean(axis=0)[:, None])
+        self._noise = min(reach.deviation[index], 2 * reach.noise[index])
+        self.ends = ends
+        deviation, near, box = reach.deviation[index], reach.near[:, index], reach.box[:, index]
+        self._reached = near + np.array([-3, 3]) * deviation
+        self._crowds = [(near.mean(), max(np.ptp(near) / 2.5, deviation))]
         # The value bends most where the question is, when paths drift far away from there.
-        if np.abs(reach.box[:, index] - near.mean()).max() > 3 * self._deviation:
-            self._centres.append(reach.box[:, index].mean())
-            self._widths.append(max(np.ptp(reach.box[:, index]) / 2, self._deviation))
-        # The value can be steep at a bound that the state touches.
-        for end, bound in zip(ends, motion.bounds.ends[:, index], strict=True):
-            if (
-                motion.bounds.touching[index, 0]
-                and abs(self._chart.state(end) - bound) < 1e-6 * motion.bounds.scale[index]
-            ):
-                self._centres.append(end)
-                self._widths.append(0.1 * CROWDING * self._deviation)
-        self._table = clustered_grid(ends[0], ends[1], np.array(self._centres), np.array(self._widths), TABLE_NODES)
-        self.kinks = self._find_kinks(motion.bounds.span)
-        self._reached = near + np.array([-3, 3]) * self._deviation
+        if np.abs(box - near.mean()).max() > 3 * deviation:
+            self._crowds.append((box.mean(), max(np.ptp(box) / 2, deviation)))
+        last, bounds = self._chart.state(ends), motion.bounds
+        barriers = motion.system.barriers[:, index]
+        # For each end: whether it is a barrier, and whether it is a bound that the state touches.
+        self.barred = np.abs(last - barriers) < 1e-9 * bounds.scale[index]
+        self.touched = bounds.touches[:, index] & (np.abs(last - bounds.ends[:, index]) < 1e-6 * bounds.scale[index])
+        self._last_nodes = np.where(self.barred, barriers, last)
+        self._crowds += [(end, 0.1 * CROWDING * deviation) for end in ends[self.touched]]
+        self._crowds += [(end, CROWDING * self._noise) for end in ends[self.barred]]
+        self._spread_out()
+        self.kinks = np.empty(0)
+        self._marks = np.empty(0)
+        self._survey(motion, begin)
 
-    def _find_kinks(self, last: float) -> Array:
-        system = self._system
+    def _spread_out(self) -> None:
+        centres, widths = np.transpose(self._crowds)
+        self._table = clustered_grid(self.ends[0], self.ends[1], centres, widths, TABLE_NODES)
 
-        def states(values: Array) -> Array:
+    def _features(self, formulas: list[Node], time: float) -> Features:
+        def along(node: Node, values: Array) -> Array:
             points = self._middle.repeat(len(values), axis=1)
             points[self._index] = values
-            return points
+            return evaluate(node, time, self._coordinates.states(time, points))
 
-        line, found = self._chart.state(self._table), []
-        for switch in [one for node in system.formulas.values() for one in switches(node)][:100]:
-            above = evaluate(switch, last, states(line)) > 0
-            cells = np.flatnonzero(np.diff(above))[:MOST_KINKS]
-            low, high = line[cells], line[cells + 1]
-            for _ in range(7 if len(cells) else 0):
-                finer = np.linspace(low, high, 257, axis=1)
-                crossed = (evaluate(switch, last, states(finer.ravel())) > 0).reshape(finer.shape) != above[cells, None]
-                low, high = (finer[np.arange(len(cells)), crossed.argmax(axis=1) - side] for side in (1, 0))
-            found += list(high)
-        return np.unique(sorted(found, key=lambda x: abs(x - self._middle[self._index, 0]))[:MOST_KINKS])
+        samples = self._chart.state(np.append(self._table[:-1:SURVEY_STRIDE], self._table[-1]))
+        found = find_features(formulas, lambda node: node.has_states, along, samples)
+        return found._replace(samples=np.setdiff1d(found.samples, np.concatenate([found.kinks, found.turns])))
 
-    def crowd_at(self, states: Array, anywhere: bool = False) -> None:
-        """At those that paths can reach, unless `anywhere`."""
-        places = self._chart.place(states)
-        for place in places if anywhere else places[(places > self._reached[0]) & (places < self._reached[1])]:
-            self._centres.append(place)
-            self._widths.append(CROWDING * self._deviation)
-        self._table = clustered_grid(
-            self.ends[0], self.ends[1], np.array(self._centres), np.array(self._widths), TABLE_NODES
-        )
+    def _survey(self, motion: Motion, begin: float) -> None:
+        """The formulas at the last date, and also halfway there if they change with time."""
+        formulas = [node for node in self._system.formulas.values() if node.has_states]
+        last = float(self._system.before_the_end(motion.bounds.span))
+        found = [self._features(formulas, last)]
+        if timed := [node for node in formulas if node.timed]:
+            found.append(self._features(timed, (begin + last) / 2))
+        # Nodes are spared for the kinks of what is paid, which the value inherits, before those of the motion.
+        paid = [
+            node
+            for key, node in self._system.formulas.items()
+            if node.kinked and not key.startswith(("states.", "discount"))
+        ]
+        all_paid = len(paid) == sum(node.kinked for node in formulas)
+        self.kinks = self._nearest(found[0].kinks if all_paid else self._features(paid, last).kinks)
+        peaks = [peak for one in found for peak in self._crowd_where_sharp(one)]
+        self._marks = np.unique([*self.kinks, *self._nearest(found[0].kinks), *peaks])
+        places = self._chart.place(self.kinks)
+        # Two kinks that lie close together, as those of a narrow spread do, need nodes between them.
+        apart = np.minimum(np.diff(places, prepend=-np.inf), np.diff(places, append=np.inf))
+        self._kink_widths = np.clip(apart, NARROWEST * self._noise, CROWDING * self._noise)
+
+    def _nearest(self, places: Array) -> Array:
+        return np.sort(places[np.argsort(np.abs(places - self._middle[self._index, 0]))[:MOST_KINKS]])
+
+    def _crowd_where_sharp(self, features: Features) -> list[float]:
+        """Returns the places where a formula turns within such a crowd, which should have a node."""
+        places = self._chart.place(features.samples)
+        spacing, middles = np.diff(places), (places[1:] + places[:-1]) / 2
+        first = np.interp(middles, self._table[1:], np.diff(self._table)) * SURVEY_STRIDE
+        sharp = (spacing < first / 5) & (SHARP_SAMPLES * spacing < CROWDING * self._noise) & self._is_reached(middles)
+        peaks, turns = [], self._chart.place(features.turns)
+        for _ in range(MOST_SHARP):
+            if not sharp.any():
+                break
+            finest = np.where(sharp, spacing, np.inf).argmin()
+            centre, width = middles[finest], max(SHARP_SAMPLES * spacing[finest], NARROWEST * self._noise)
+            if len(turns) and abs(turns[nearest := np.abs(turns - centre).argmin()] - centre) < 20 * width:
+                centre = turns[nearest]
+                peaks.append(features.turns[nearest])
+            self._crowds.append((centre, width))
+            distance = np.abs(middles - centre)
+            sharp &= (distance > 30 * width) & (spacing < distance / (4 * SHARP_SAMPLES))
+        return peaks
+
+    def _is_reached(self, places: Array) -> Mask:
+        return (places > self._reached[0]) & (places < self._reached[1])
+
+    def crowd(self, boundaries: Array, anywhere: bool = False) -> None:
+        """At the kinks and at these boundaries: those that paths can reach, unless `anywhere`."""
+        places = self._chart.place(np.concatenate([self.kinks, boundaries]))
+        widths = np.concatenate([self._kink_widths, np.full(len(boundaries), CROWDING * self._noise)])
+        chosen = self._is_reached(places) | anywhere
+        self._crowds += zip(places[chosen], widths[chosen], strict=True)
+        self._spread_out()
+
+    @property
+    def needs_crowding(self) -> bool:
+        """With two states, nodes are scarce. They crowd only if a formula is sharp, or the noise is small."""
+        return len(self._crowds) > 1 + self.touched.sum() or np.ptp(self._reached) > 24 * self._noise
+
+    @property
+    def demand(self) -> float:
+        """How many times the usual cells it needs."""
+        return max(len(self._crowds) / USUAL_CROWDS, 1.0) ** 0.5
 
     def nodes(self, cells: int, split: int = 1) -> Array:
-        """About so many cells, each split evenly, so that two grids can be extrapolated. Kinks lie on nodes."""
-        ruler, marks, kinks = np.linspace(0, cells, len(self._table)), [0.0], []
-        for kink, mark in zip(self.kinks, np.interp(self._chart.place(self.kinks), self._table, ruler), strict=True):
+        """About so many cells, each split evenly, so that grids can be extrapolated. Kinks and peaks lie on nodes."""
+        ruler, marks, exact = np.linspace(0, cells, len(self._table)), [0.0], []
+        for place, mark in zip(self._marks, np.interp(self._chart.place(self._marks), self._table, ruler), strict=True):
             if marks[-1] + 0.01 < mark < cells - 1:
                 marks.append(mark)
-                kinks.append(kink)
+                exact.append(place)
         counts = np.cumsum([0, *np.maximum(np.round(np.diff([*marks, cells])), 1).astype(int) * split])
-        nodes = self._chart.state(
-            np.interp(np.interp(np.arange(counts[-1] + 1), counts, [*marks, cells]), ruler, self._table)
-        )
-        nodes[counts[1:-1]] = kinks
+        on_the_ruler = np.interp(np.arange(counts[-1] + 1), counts, [*marks, cells])
+        nodes = self._chart.state(np.interp(on_the_ruler, ruler, self._table))
+        nodes[counts] = [self._last_nodes[0], *exact, self._last_nodes[1]]
         return nodes
 
 
-def smoothed_payoff(system: System, axes: list[Array]) -> Array:
-    """At T on the grid, averaged over a cell around each node, so that no result depends on where in it a kink lies."""
-    grid, total = np.array(np.meshgrid(*axes, indexing="ij")), np.zeros([len(nodes) for nodes in axes])
+def cell_means(function: Callable[[Array], Array], axes: list[Array]) -> Array:
+    """Of a function of points, over a cell around each node, so that no result depends on where in it a kink lies."""
+    grid = np.array(np.meshgrid(*axes, indexing="ij"))
     cells = [np.pad(np.minimum(np.diff(nodes)[1:], np.diff(nodes)[:-1]), 1) for nodes in axes]
-    widths = np.array(np.meshgrid(*cells, indexing="ij")).reshape(len(axes), -1)
+    points, widths = (np.reshape(one, (len(axes), -1)) for one in (grid, np.meshgrid(*cells, indexing="ij")))
     # A lattice of points in the cell, symmetric about its middle.
     offsets = ((np.outer(np.arange(16), [1, 7][: len(axes)]) + [0.5, 3.5][: len(axes)]) % 16) / 16 - 0.5
-    for offset in offsets:
-        states = grid.reshape(len(axes), -1) + offset[:, None] * widths
-        total += evaluate(system.payoff, system.T, states).reshape(total.shape)
-    return total / len(offsets)
+    groups = np.array_split(offsets, 1 if len(axes) == 1 else len(offsets))
+    total = sum(
+        function(np.hstack([points + offset[:, None] * widths for offset in group])).reshape(len(group), -1).sum(axis=0)
+        for group in groups
+    )
+    return np.reshape(total, grid.shape[1:]) / len(offsets)

@@ -1,105 +1,247 @@
-"""What the grids share: a domain that is wide enough, an estimate of the error, and answers beyond the domain."""
+"""The solution by grids. It estimates its error at each point that it is asked about, and solves again where needed.
+
+One patch covers the ranges from time 0. A point that it answers poorly gets a patch of its own, which begins at that
+point's time, and so spends all its nodes and steps on what is left.
+"""
 
 import warnings
-from abc import abstractmethod
-from typing import ClassVar
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from fbr_core.basics.arrays import Array
-from fbr_core.basics.errors import AccuracyWarning, InputError
-from fbr_core.formulas.answers.points import scored_states
+from fbr_core.basics.arrays import Array, Indices, Mask
+from fbr_core.basics.errors import InputError, ShortOfMemoryError, SolverError
+from fbr_core.engine.jets import Carry
+from fbr_core.formulas.answers.points import Reading, scored_states
 from fbr_core.formulas.answers.solution import FormulaSolution
 from fbr_core.formulas.problems.problem import FormulaProblem
 from fbr_core.formulas.problems.reach import Reach
-from fbr_core.settings import ReferenceSettings
+from fbr_core.formulas.reference.coordinates import Coordinates, Trend
+from fbr_core.formulas.reference.domain import Domain
+from fbr_core.formulas.reference.patch import Patch
+from fbr_core.grids.refining import refined, warn_of_coarseness
+from fbr_core.settings import ReferenceSettings, Settings
 
-# The domain is widened until its outer part changes the value by less than this.
-EDGE_ERROR, MOST_WIDENINGS = 2e-7, 4
-INFINITE = "the value is infinite, or too large to compute: it keeps growing as the states are followed further out"
+
+class Effort(NamedTuple):
+    """Above the error `aim` at the scored points, and above `retry` at any other, it solves again. Above `tolerance`
+    it warns. It doubles a patch's nodes and steps at most `doublings` times, and makes `patches` for one question.
+    """
+
+    aim: float
+    retry: float
+    tolerance: float
+    doublings: int
+    patches: int
 
 
-def relative_difference(values: Array, others: Array, scale: float = 0.0) -> float:
-    """Over the mean size of the values. Those below a billionth of `scale` count as that."""
-    return float(np.abs(values - others).max() / (max(np.abs(others).mean(), 1e-9 * scale) or 1.0))
+# With one state, and with two.
+EFFORT = {1: Effort(1e-5, 3e-5, 1e-4, 2, 24), 2: Effort(3e-4, 4e-4, 5e-4, 1, 5)}
+# A value that is below the first share of those nearby is measured against that. So is one below the second share, if
+# the others in the question are no larger.
+SMALL, TINY = 0.1, 1e-3
+# One patch serves the points within so many deviations of each other, whose time left is within this factor.
+NEIGHBOURS, SOON = 3.0, 4.0
+KEPT_PATCHES = 2
+# Boundaries that no path reaches are sought over so many deviations, or within a factor of 1,000, and so many are kept.
+FAR_DEVIATIONS, FAR_LOG, MOST_FAR = 200, np.log(1000), 4
+
+
+def _probes(box: Array, motion_inside: Callable[[Array], Array], scored: Array) -> Array:
+    lattice = np.reshape(np.meshgrid(*np.linspace(box[0], box[1], 5).T), (box.shape[1], -1))
+    return motion_inside(np.unique(np.hstack([np.clip(scored, *box[..., None]), lattice]), axis=1))
 
 
 class Grid(FormulaSolution):
-    """Solves once for all times and for the states in `box`, which is the problem's ranges by default.
+    """`error_estimate` is that of the value at the scored points, as a share of its mean size there."""
 
-    `error_estimate` is what extrapolation from two grids changed at t = 0, which is mostly well above the error.
-    """
-
-    # Above the first, it tries once more with twice the nodes. Above the second, it warns.
-    tolerances: ClassVar[tuple[float, float]]
-
-    def __init__(self, problem: FormulaProblem, options: ReferenceSettings, box: Array | None = None) -> None:
+    def __init__(self, problem: FormulaProblem, options: ReferenceSettings) -> None:
         super().__init__(problem)
-        self._options, self._box = options, self.system.hull if box is None else box
-        self.reach = problem.reach if box is None else Reach(self.motion, box)
-        self._elsewhere: Grid | None = None
-        corners = np.array(np.meshgrid(*np.linspace(self._box[0], self._box[1], 5).T)).reshape(self.system.count, -1)
-        self.probes = self.motion.bounds.inside(
-            np.hstack([np.clip(scored_states(self.system), *self._box[..., None]), corners])
-        )
-        self.ends = self._wide_enough()
         usual = ReferenceSettings()
-        fineness = np.array([options.fd_nodes / usual.fd_nodes, options.fd_steps / usual.fd_steps])
-        self.error_estimate = self._solve(*fineness)
-        if self.error_estimate > self.tolerances[0] and (fineness == 1).all():
-            self.error_estimate = self._solve(*2 * fineness)
-        if self.error_estimate > self.tolerances[1]:
-            warnings.warn(
-                f"the grid is coarse for this problem: values may be off by about {100 * self.error_estimate:.2g} %; "
-                "raise reference.fd_nodes and reference.fd_steps",
-                AccuracyWarning,
-                stacklevel=2,
+        self._fineness = np.array([options.fd_nodes / usual.fd_nodes, options.fd_steps / usual.fd_steps])
+        # Whoever asks for a coarser grid wants it to be quick.
+        self._adapts = bool((self._fineness >= 1).all())
+        self._effort = EFFORT[self.system.count]
+        self._others: deque[Patch] = deque(maxlen=KEPT_PATCHES)
+        scored = self.motion.bounds.inside(scored_states(self.system))
+        time = np.zeros(scored.shape[1])
+
+        def error_of(patch: Patch) -> float:
+            return float(patch.errors(time, scored).error.max() / self._mean_size(patch, time, scored))
+
+        self._main, self.error_estimate = self._best_patch(0.0, self.system.hull, error_of, self._effort.aim)
+        if not self._adapts:
+            self._warn_of_the_main_patch()
+
+    def _mean_size(self, patch: Patch, time: Array, states: Array) -> float:
+        size = np.abs(patch.values(time, states)).mean()
+        return float(max(size, TINY * self._nearby(patch, time, states).min()) or 1.0)
+
+    def _nearby(self, patch: Patch, time: Array, states: Array) -> Array:
+        """The size of the values within two deviations of the noise, or a millionth of those within five."""
+        charts, noise, sizes = self.motion.charts, self.problem.reach.noise, []
+        for distance, share in ((2, 1.0), (5, 1e-6)):
+            for shift in np.vstack([np.diag(noise), -np.diag(noise)])[..., None] * distance:
+                moved = np.clip(charts.state(charts.place(states) + shift), *self.system.barriers[..., None])
+                sizes.append(share * np.abs(patch.values(time, self.motion.bounds.inside(moved))))
+        return np.nan_to_num(np.max(sizes, axis=0))
+
+    def _domains(self, begin: float, box: Array) -> Iterator[Domain]:
+        """With the axes that are likely to do best, and then with others that may do better."""
+        motion = self.motion
+        is_main = begin == 0 and (box == self.system.hull).all()
+        reach = self.problem.reach if is_main else Reach(motion, box, begin)
+        probes = _probes(box, motion.bounds.inside, scored_states(self.system))
+        trend = None if self.system.endless else Trend(motion, box, begin)
+        order = (
+            [None]
+            if trend is None or not trend.may_help(reach)
+            else [trend, None]
+            if trend.comes_first(reach)
+            else [None, trend]
+        )
+        for one in order:
+            coordinates = Coordinates(motion, one)
+            yield Domain(
+                motion, coordinates, Reach(motion, box, begin, coordinates.view) if one else reach, begin, probes
             )
 
-    @abstractmethod
-    def _edge_error(self, ends: Array) -> float:
-        """How much a rough solution changes at the probes when the outer part of this domain is cut off."""
+    def _best_patch(
+        self, begin: float, box: Array, error_of: Callable[[Patch], float], aim: float
+    ) -> tuple[Patch, float]:
+        domains = self._domains(begin, box)
+        best = Patch(self.problem, next(domains), self._fineness)
+        error = error_of(best)
+        if error <= aim or not self._adapts:
+            return best, error
+        with suppress(InputError, SolverError):  # The other axes are only a try.
+            for domain in domains if error > 4 * aim else ():
+                if (other := error_of(patch := Patch(self.problem, domain, self._fineness))) < error:
+                    best, error = patch, other
+        with suppress(ShortOfMemoryError):
+            return refined(best, Patch.finer, error_of, aim, self._effort.doublings)
+        return best, error
 
-    @abstractmethod
-    def _solve(self, nodes: float, steps: float) -> float:
-        """With these multiples of the usual nodes and steps. Returns the estimate of the error."""
+    def _warn_of_the_main_patch(self) -> None:
+        if self.error_estimate > self._effort.tolerance:
+            warn_of_coarseness("values", self.error_estimate)
 
-    def _wide_enough(self) -> Array:
-        ends = self.reach.far
-        for _ in range(MOST_WIDENINGS):
-            if (error := self._edge_error(ends)) < EDGE_ERROR:
-                return ends
-            last, ends = ends, np.clip(ends + (ends - self.reach.near) / 2, *self.reach.ends)
-        if not error < 1e-2:
-            raise InputError(INFINITE)
-        if error > self.tolerances[1]:
-            message = (
-                f"states far from the start matter, and the grid leaves some out: values may be off by {error:.2%}"
-            )
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
-        return last
+    def _read(self, time: Array, states: Array) -> Reading:
+        return self._main._read(time, states)
 
-    def inner_part(self, ends: Array, share: float) -> Array:
-        """As [2, states]: this share of the way from where most paths stay to the ends, or a bound that those touch."""
-        places = np.where(self.motion.bounds.touches & (ends <= self.reach.ends[:1] + 1e-6), ends, np.nan)
-        places[1] = np.where(self.motion.bounds.touches[1] & (ends[1] >= self.reach.ends[1] - 1e-6), ends[1], np.nan)
-        places = np.where(np.isnan(places), self.reach.near + share * (ends - self.reach.near), places)
-        return self.motion.bounds.inside(self.motion.charts.state(places.T)).T
+    def stops_within(self, time: Array, states: Array) -> Mask:
+        return self._main.stops_within(time, states)
 
     def window(self, time: float) -> Array:
-        return self.inner_part(self.ends, 0.6)
+        return self._main.window(time)
 
-    def _covers(self) -> Array:
-        return self.inner_part(self.ends, 0.2)
+    def reliable(self, time: Array, states: Array) -> Mask:
+        return self._main.reliable(time, states)
 
-    def covering(self, time: Array, states: Array) -> "Grid":
-        """Beyond where it is accurate, another grid is solved, and kept for the next question."""
-        wanted = np.array([states.min(axis=1), states.max(axis=1)])
-        for grid in (self, self._elsewhere or self):
-            low, high = grid._covers()
-            slack = 1e-9 * (high - low)
-            if (wanted[0] >= low - slack).all() and (wanted[1] <= high + slack).all():
-                return grid
-        box = np.array([np.minimum(wanted[0], self._box[0]), np.maximum(wanted[1], self._box[1])])
-        self._elsewhere = type(self)(self.problem, self._options, box)
-        return self._elsewhere
+    def _scales(self, patch: Patch, time: Array, states: Array, values: Array, mean: float) -> Array:
+        """What each point's error is measured against: its own value, or the question's mean if that is less."""
+        nearby = self._nearby(patch, time, states)
+        least = np.maximum(np.minimum(SMALL * nearby, mean), TINY * nearby)
+        return np.maximum(np.minimum(np.abs(values), mean), least) + 1e-300
+
+    def _shares(self, patch: Patch, time: Array, states: Array, mean: float | None) -> tuple[Array, Mask]:
+        """Each point's error as a share, and whether the grids converge there."""
+        (error, converging), values = patch.errors(time, states), patch.values(time, states)
+        mean = float(np.abs(values).mean()) if mean is None else mean
+        with np.errstate(over="ignore"):
+            shares = error / (np.minimum(np.abs(values), mean) + 1e-300)
+            if (small := (shares > self._effort.retry) & np.isfinite(error)).any():
+                shares[small] = error[small] / self._scales(patch, time[small], states[:, small], values[small], mean)
+        return shares, converging
+
+    def _neighbours(self, time: Array, states: Array, poor: Indices) -> Indices:
+        """Those of the poor points that one patch can serve along with the latest."""
+        first = poor[time[poor].argmax()]
+        left = np.ones(len(time)) if self.system.endless else (self.system.T - time) / self.system.T
+        places = self.motion.charts.place(states[:, poor]) - self.motion.charts.place(states[:, [first]])
+        near = (np.abs(places) <= NEIGHBOURS * self.problem.reach.noise[:, None] * left[first] ** 0.5).all(axis=0)
+        return poor[near & (left[poor] <= SOON * left[first])]
+
+    def _patch_for(self, time: Array, states: Array, mean: float | None) -> Patch:
+        def error_of(patch: Patch) -> float:
+            return float(self._shares(patch, time, states, mean)[0].max())
+
+        for patch in self._others:
+            if patch.covers(time, states).all() and error_of(patch) <= self._effort.retry:
+                return patch
+        begin = 0.0 if self.system.endless else float(time.min())
+        box = np.array([states.min(axis=1), states.max(axis=1)])
+        self._others.append(self._best_patch(begin, box, error_of, self._effort.retry)[0])
+        return self._others[-1]
+
+    def _answer(self, time: Array, states: Array) -> Reading:
+        found = self._main.read_in_chunks(time, states)
+        covered = self._main.covers(time, states)
+        mean = float(np.abs(found.value[covered]).mean()) if covered.all() and len(time) else np.inf
+        shares, converging = self._shares(self._main, time, states, mean)
+        tried = np.zeros(len(time), dtype=bool)
+        for left in reversed(range(self._effort.patches + 1)):
+            # The last patch takes all that no other has covered, however far apart.
+            limit = self._effort.retry if self._adapts and left else np.finfo(float).max
+            if not len(poor := np.flatnonzero((shares > limit) & ~tried)):
+                break
+            rows = self._neighbours(time, states, poor) if left else poor
+            patch = self._patch_for(time[rows], states[:, rows], mean)
+            own, settled = self._shares(patch, time[rows], states[:, rows], mean)
+            better, tried[rows] = own <= shares[rows], True
+            rows = rows[better]
+            found.put(rows, patch.read_in_chunks(time[rows], states[:, rows]))
+            shares[rows], converging[rows] = own[better], settled[better]
+        if (poor := np.flatnonzero(shares > self._effort.tolerance)).size:
+            worst = poor[shares[poor].argmax()]
+            where = self.system.place(states[:, worst]) + f" and time {time[worst]:.10g}" * bool(time[worst])
+            others = f", the worst of {len(poor)} such points," * (len(poor) > 1)
+            warn_of_coarseness(f"the value at {where}{others}", shares[worst], bool(converging[worst]))
+        return found
+
+    def covering(self, time: Array, states: Array) -> FormulaSolution:
+        """One patch for all these points and what follows them."""
+        patch = self._main
+        if self._shares(patch, time, states, None)[0].max() > (self._effort.tolerance if self._adapts else 1e300):
+            patch = self._patch_for(time, states, None)
+        shares, converging = self._shares(patch, time, states, None)
+        if shares.max() > self._effort.tolerance:
+            warn_of_coarseness("values", shares.max(), bool(converging.all()))
+        return patch
+
+    @cached_property
+    def _far_patches(self) -> list[Patch]:
+        """One around each place beyond the paths' reach where a boundary starts at T: there G[payoff] changes sign."""
+        system, charts, reach = self.system, self.motion.charts, self.problem.reach
+        span = FAR_DEVIATIONS * reach.deviation[0] if charts.plain.all() else FAR_LOG
+        first, last = np.clip(reach.box[:, 0] + [-span, span], *reach.ends[:, 0])
+        states = charts.state(np.linspace(first, last, 4000)[None])
+        time = np.full(states.shape[1], system.before_the_end(system.T))
+        with np.errstate(all="ignore"):
+            costs = system.waiting_cost(time, states)
+            costly = costs > 1e-12 * np.abs(system.jets(time, states, Carry.MOTION).of(system.payoff).heat)
+        roots = states[:, 1:][:, np.diff(costly)]
+        patches = []
+        for root in roots[0, ~self._main.covers(time[: roots.shape[1]], roots)][:MOST_FAR]:
+            # So far out, the formulas need not describe anything.
+            with suppress(InputError, SolverError), warnings.catch_warnings(action="ignore"):
+                patches.append(Patch(self.problem, next(self._domains(0.0, np.full((2, 1), root))), self._fineness))
+        return patches
+
+    def _boundaries(self, time: float) -> Array:
+        """Each stretch of the state is left to the first patch whose window holds it."""
+        found: list[float] = []
+        seen: list[Array] = []
+        for patch in [self._main, *([] if self.system.endless else self._far_patches)]:
+            edges = patch.boundaries_in_window(time)
+            found += [edge for edge in edges if not any(low <= edge <= high for low, high in seen)]
+            seen.append(patch.window(time)[:, 0])
+        return np.sort(found)
+
+
+def grid_of(settings: Settings) -> Grid:
+    return Grid(settings.problem, settings.reference)

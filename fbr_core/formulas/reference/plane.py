@@ -1,33 +1,32 @@
-"""The grid for two states: alternating directions, extrapolated from two grids."""
+"""The grid for two states, by alternating directions. z is the layout's leading axis, and k the other."""
 
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fbr_core.basics.arrays import Array, Mask
+from fbr_core.basics.arrays import Array
 from fbr_core.basics.errors import SolverError
-from fbr_core.engine.jets import Carry
-from fbr_core.formulas.answers.points import Reading
-from fbr_core.formulas.language.tree import Node, evaluate
-from fbr_core.formulas.reference.axes import Axis, smoothed_payoff
-from fbr_core.formulas.reference.grid import Grid, relative_difference
+from fbr_core.formulas.problems.timeline import Stage
+from fbr_core.formulas.reference.sheet import Sheet
 from fbr_core.grids.alternating import AlongZ, PlaneTerms, Stepper, stencils
-from fbr_core.grids.complementarity import require_grid_memory, time_levels
+from fbr_core.grids.complementarity import time_levels
+from fbr_core.grids.line import NO_OBSTACLE
 from fbr_core.grids.tricubic import read_table
 
-# Of the coarser grid: cells along each side if both need as many, and steps. So many levels are kept.
-CELLS, STEPS, LEVELS = 200, 192, 48
-SCOUT_CELLS, SCOUT_STEPS = 48, 24
+# Of a stage's levels, at most so many are kept.
+LEVELS = 48
+# One stops where the nodes around have, by this share.
+MOSTLY = 0.8
 
 
 class Table(NamedTuple):
-    """`values` and `stopped` are [levels, k, z]. The obstacle is taken exactly along z."""
+    """`values` and `stopped` are [levels, k, z], and `roots` the roots of the levels' time left."""
 
-    levels: Array
-    k: Array
-    z: Array
+    roots: Array
     values: Array
-    stopped: Any
+    stopped: NDArray[np.int8] | None
 
 
 def _with_ends(nodes: Array) -> tuple[Array, Array]:
@@ -38,127 +37,117 @@ def _with_ends(nodes: Array) -> tuple[Array, Array]:
     return first, second
 
 
-class _Mesh:
-    """Fields are [z, k], with a row beyond each end in z to which nothing is tied."""
+class Plane(Sheet[Table]):
+    """The stepper's fields are [z, k], with a row beyond each end in z to which nothing is tied."""
 
-    def __init__(self, plane: "Plane", z: Array, k: Array) -> None:
-        self._system, self._order, self.shape = plane.system, plane.order, (len(z) + 2, len(k))
-        grid = np.meshgrid(np.pad(z, 1, mode="edge"), k, indexing="ij")
-        self._states = np.reshape(grid, (2, -1))[plane.order]
-        self.z_stencils = [np.pad(one, ((0, 0), (1, 1))) for one in _with_ends(z)]
-        self._k_stencils = _with_ends(k)
+    usual_steps = 96
+    least_steps = 4
 
-    def field(self, node: Node, time: float) -> Array:
-        field = evaluate(node, time, self._states)
-        if not np.isfinite(field).all():
-            self._system.require_finite(time, self._states)
-        return np.array(field).reshape(self.shape)
+    @cached_property
+    def _order(self) -> list[int]:
+        return [self.layout.leading, 1 - self.layout.leading]
 
-    def terms(self, time: float) -> PlaneTerms:
-        system, (first, second) = self._system, self._k_stencils
-        drift, volatility = (one[self._order].reshape(2, *self.shape) for one in system.motion(time, self._states))
-        if not np.isfinite(drift + volatility).all():
-            system.require_finite(time, self._states)
-        along_k = drift[1][:, None] * first + volatility[1][:, None] ** 2 / 2 * second
-        along_k[:, 1] -= self.field(system.discount, time)
-        cross = (system.root[0] @ system.root[1] * volatility[0] * volatility[1])[:, None] * first
+    def _numbers_for_each_node(self) -> float:
+        return LEVELS + 40
+
+    def _table_size(self, table: Table) -> int:
+        return table.values.size
+
+    def _padded(self, field: Array) -> Array:
+        return np.ascontiguousarray(
+            np.pad(field.reshape(self.shape).transpose(self._order), ((1, 1), (0, 0)), mode="edge")
+        )
+
+    @cached_property
+    def _stencils(self) -> tuple[list[Array], tuple[Array, Array]]:
+        z, k = (self.nodes[i] for i in self._order)
+        return [np.pad(one, ((0, 0), (1, 1))) for one in _with_ends(z)], _with_ends(k)
+
+    @cached_property
+    def _open(self) -> Array:
+        """0 on a barrier, where the equation does not hold, and else 1."""
+        states = self.coordinates.states(self.layout.stages[0].start, self.points)
+        return self._padded(np.where(self.system.contract.at_barriers(0.0, states)[0], 0.0, 1.0))
+
+    def _terms(self, time: float) -> PlaneTerms:
+        found, (z, k), (along_z, (first, second)) = (
+            self.coordinates.terms(time, self.points),
+            self._order,
+            self._stencils,
+        )
+        fields = (
+            found.drift[z],
+            found.covariance[z, z],
+            found.drift[k],
+            found.covariance[k, k],
+            found.covariance[z, k],
+            found.discount,
+        )
+        drift_z, variance_z, drift_k, variance_k, mixed, discount = (self._padded(one) * self._open for one in fields)
+        along_k = drift_k[:, None] * first + variance_k[:, None] / 2 * second
+        along_k[:, 1] -= discount
+        cross = mixed[:, None] * first
         # A mixed term without the two pure ones beside it would not be stable.
         cross[:2], cross[-2:], cross[..., 0], cross[..., -1] = 0.0, 0.0, 0.0, 0.0
-        reward = None if system.reward.constant and not system.reward.value else self.field(system.reward, time)
-        return PlaneTerms(
-            AlongZ(self.z_stencils[0], self.z_stencils[1], drift[0], volatility[0] ** 2 / 2), along_k, cross, reward
+        reward = self._padded(found.reward) * self._open if found.reward.any() else None
+        return PlaneTerms(AlongZ(along_z[0], along_z[1], drift_z, variance_z / 2), along_k, cross, reward)
+
+    @cached_property
+    def _steady_terms(self) -> PlaneTerms | None:
+        own = (node for key, node in self.system.formulas.items() if key.startswith(("states.", "discount", "reward")))
+        return None if self.coordinates.moves or any(node.timed for node in own) else self._terms(0.0)
+
+    def _obstacle(self, stage: Stage, time: float) -> Array:
+        if not stage.free:
+            return np.full_like(self._open, NO_OBSTACLE)
+        return self._padded(self.coordinates.field(self.system.payoff, time, self.points))
+
+    def _with_barriers(self, terms: PlaneTerms, p: Array, time: float, dt: float) -> PlaneTerms:
+        """A source takes the nodes on a barrier to what it pays at the step's end."""
+        paid = self._padded(self._hold_barriers(time, np.zeros(self.shape)))
+        source = (1 - self._open) * (paid - p) / dt
+        return terms._replace(source=source if terms.source is None else terms.source + source)
+
+    def _march(self, stage: Stage, level: Array, wants_table: bool) -> tuple[Array, Table | None]:
+        # Each grid keeps the same levels, or all of its own if it has no more.
+        count = max(self.step_count(stage) // self._split, 3)
+        each = -(-count // LEVELS)
+        kept, stride = round(count / each), each * self._split
+        while 2 * kept <= LEVELS and stride % 2 == 0:
+            kept, stride = 2 * kept, stride // 2
+        levels = time_levels(stage.end - stage.start, kept * stride)
+        times = stage.inside(stage.end - levels)
+        stepper = Stepper(np.zeros_like(self._open), self._stencils[0][0])
+        stepper.p[:] = self._padded(level)
+        obstacle, moving = self._obstacle(stage, times[0]), self.system.payoff.timed or self.coordinates.moves
+        pays_vary = (
+            any(one.pay.timed for one in self.system.contract.barriers)
+            or self.coordinates.moves
+            or self.system.payoff.timed
         )
-
-
-class Plane(Grid):
-    tolerances = (3e-4, 5e-4)
-
-    @property
-    def order(self) -> list[int]:
-        """Which state is z, and which k: z is the one whose noise moves the payoff and the reward more."""
-        system, bounds = self.system, self.motion.bounds
-        time, states = bounds.probe_times, bounds.inside(bounds.probes)
-        jets, noise = system.jets(time, states, Carry.GRADIENT), np.abs(system.motion(time, states)[1])
-        effect = np.abs(jets.of(system.payoff).slope) + bounds.span * np.abs(jets.of(system.reward).slope)
-        moves = np.nan_to_num(effect * noise).mean(axis=1) + 1e-30 * noise.mean(axis=1) / bounds.scale
-        return [0, 1] if moves[0] >= moves[1] else [1, 0]
-
-    def _table(self, nodes: list[Array], kept: int, stride: int) -> Table:
-        system, order = self.system, self.order
-        z, k = (nodes[i] for i in order)
-        require_grid_memory(len(z) * len(k) * (kept + 40))
-        mesh, steps = _Mesh(self, z, k), time_levels(system.T, kept * stride)
-        timed = any(node.timed for key, node in system.formulas.items() if key != "payoff")
-        stepper, obstacle, terms = (
-            Stepper(np.zeros(mesh.shape), mesh.z_stencils[0]),
-            mesh.field(system.payoff, system.T),
-            mesh.terms(system.T / 2),
-        )
-        stepper.p[1:-1] = smoothed_payoff(system, nodes).transpose(order)
-        values, stopped = np.empty((kept + 1, len(k), len(z))), np.zeros((kept + 1, len(k), len(z)), dtype=np.int8)
-        values[0] = obstacle[1:-1].T
-        for n in range(1, len(steps)):
-            obstacle = mesh.field(system.payoff, system.T - steps[n]) if system.payoff.timed else obstacle
-            terms = mesh.terms(system.T - steps[n - 1 : n + 1].mean()) if timed else terms
-            stepper.advance(obstacle, terms, steps[n] - steps[n - 1])
-            if n % stride == 0:
+        values = np.empty((kept + 1 if wants_table else 1, *stepper.p[1:-1].T.shape))
+        stopped = np.zeros(values.shape, dtype=np.int8)
+        values[0] = stepper.p[1:-1].T
+        for n in range(1, len(levels)):
+            dt = levels[n] - levels[n - 1]
+            obstacle = self._obstacle(stage, times[n]) if stage.free and moving else obstacle
+            terms = self._steady_terms or self._terms(times[n - 1 : n + 1].mean())
+            terms = self._with_barriers(terms, stepper.p, times[n], dt) if np.any(self.barred) and pays_vary else terms
+            stepper.advance(obstacle, terms, dt)
+            if wants_table and n % stride == 0:
                 values[n // stride], stopped[n // stride] = stepper.p[1:-1].T, (stepper.p == obstacle)[1:-1].T
-        if not np.isfinite(values[-1]).all():
+        if not np.isfinite(stepper.p[1:-1]).all():
             raise SolverError("the finite-difference solver did not settle on finite values")
-        stopped[0] = stopped[1]
-        return Table(np.sqrt(steps[::stride]), k, z, values, stopped)
+        stopped[0] = stopped[min(1, len(stopped) - 1)]
+        table = Table(np.sqrt(levels[::stride]), values, stopped if stage.free else None)
+        return stepper.p[1:-1].transpose(self._order).copy(), table if wants_table else None
 
-    def _rows(self, table: Table, field: Array, time: Array, states: Array) -> Array:
-        z, k = (
-            np.clip(one, *nodes[[0, -1]]) for one, nodes in zip(states[self._z_then_k], (table.z, table.k), strict=True)
-        )
-        return read_table(table.levels, table.k, table.z, field, np.sqrt(self.system.T - time), k, z, 6)
-
-    def _difference(self, one: Table, other: Table) -> float:
-        now = np.zeros(self.probes.shape[1])
-        rough, close = (self._rows(table, table.values, now, self.probes)[0] for table in (one, other))
-        return relative_difference(rough, close, 1e3 * np.quantile(np.abs(other.values[-1]), 0.75))
-
-    def _edge_error(self, ends: Array) -> float:
-        self._z_then_k = self.order
-        self._axes = [Axis(self.motion, self.reach, i, ends[:, i]) for i in range(2)]
-        nodes, inner = [axis.nodes(SCOUT_CELLS) for axis in self._axes], self.inner_part(ends, 0.85).T
-        cut = [
-            one[(one >= low - 1e-9 * abs(low)) & (one <= high)] for one, (low, high) in zip(nodes, inner, strict=True)
-        ]
-        self._scout = self._table(nodes, SCOUT_STEPS, 1)
-        # This grid aims at a larger error than that for one state.
-        return self._difference(self._table(cut, SCOUT_STEPS, 1), self._scout) / 25
-
-    def _solve(self, nodes: float, steps: float) -> float:
-        """Each direction gets nodes by how much doubling them changes a rough solution."""
-        finer = ([axis.nodes(SCOUT_CELLS, 1 + (i == j)) for j, axis in enumerate(self._axes)] for i in range(2))
-        first, second = (self._difference(self._scout, self._table(one, SCOUT_STEPS, 1)) + 1e-9 for one in finer)
-        ratio = np.clip((first / second) ** 0.25, 0.5, 2)
-        cells = [max(round(CELLS * nodes**0.5 * one), 8) for one in (ratio, 1 / ratio)]
-        count = max(round(STEPS * steps), 4)
-        stride = -(-count // LEVELS)
-        self._tables = []
-        for split in (1, 2):
-            own = [axis.nodes(one, split) for axis, one in zip(self._axes, cells, strict=True)]
-            self._tables.append(self._table(own, round(count / stride), stride * split))
-        return self._difference(*self._tables) / 3
-
-    def _read(self, time: Array, states: Array) -> Reading:
-        coarse, fine = (self._rows(table, table.values, time, states) for table in self._tables)
-        rows, order = fine + (fine - coarse) / 3, self._z_then_k
-        return Reading(rows[0], rows[[1, 3]][order], rows[[2, 5]][order], self.stops(time, states))
-
-    def stops(self, time: Array, states: Array) -> Mask:
-        """Where the value is the payoff and waiting would cost something."""
-        system, table = self.system, self._tables[1]
-        stop = self._rows(table, table.stopped, time, states)[0] > 0.8
-        time, states = time[stop], states[:, stop]
-        payoff = system.jets(time, states, Carry.MOTION).of(system.payoff)
-        discount, reward = (evaluate(one, time, states) for one in (system.discount, system.reward))
-        stop[stop] = (
-            (payoff.heat + discount * payoff.value - reward != 0)
-            | (payoff.slope != 0).any(axis=0)
-            | (payoff.value != 0)
-        )
-        return stop
+    def _read(self, table: Table, left: Array, points: Array) -> Array:
+        (z, k), (at_z, at_k) = (self.nodes[i] for i in self._order), points[self._order]
+        value, u_z, u_zz, u_k, u_zk, u_kk = read_table(table.roots, k, z, table.values, np.sqrt(left), at_k, at_z, 6)
+        waits = np.ones(len(left))
+        if table.stopped is not None:
+            waits = MOSTLY - read_table(table.roots, k, z, table.stopped, np.sqrt(left), at_k, at_z)[0]
+        if self.layout.leading:
+            return np.array([value, u_k, u_z, u_kk, u_zk, u_zk, u_zz, waits])
+        return np.array([value, u_z, u_k, u_zz, u_zk, u_zk, u_kk, waits])

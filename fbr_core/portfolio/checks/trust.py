@@ -108,7 +108,7 @@ def check_model(
     rms, worst, convex, estimates, found = (
         _along_paths(model, start, surveyor) if model.dual.drift.moves else _on_a_grid(model, start)
     )
-    warnings = poor_model_warning(estimates.max())
+    warnings = poor_model_warning(estimates.max(), model.settings)
     if not convex:
         warnings.append("the dual is not convex everywhere, so holdings can have the wrong sign")
     points = [

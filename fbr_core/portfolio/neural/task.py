@@ -91,7 +91,7 @@ class DualTask(Task):
     def along(self, random: np.random.Generator, tau: Array) -> Array | None:
         return self.sampler.states(random, tau)
 
-    def initial(self, random: np.random.Generator) -> tuple[Points, Array, Points, Rescaled]:
+    def initial(self, random: np.random.Generator) -> tuple[Points, Misfit, Points, Rescaled]:
         normal, uniform = self.unit(random, self.settings.sampling.initial, 2)
         tau = np.zeros_like(normal)
         points = Points(tau, self.sampler.normal_z(normal), self.along(random, tau))
@@ -100,8 +100,10 @@ class DualTask(Task):
         below, scale, above = (
             measure * self.scales(others._replace(z=others.z + shift))[0] for shift in (-step, 0, step)
         )
-        rescaled = Rescaled(*self._in_units(scale, (above - below) / (2 * step)))
-        return points, self.scales(points)[0] / self.form.unit, others, rescaled
+        # At T the gap is 0, and so is its slope.
+        nothing = np.zeros_like(tau)
+        rescaled = Rescaled(*self._in_units(scale, (above - below) / (2 * step), nothing, nothing))
+        return points, Misfit(*self._in_units(nothing, self.scales(points)[0])), others, rescaled
 
     def side(self, shares: Array, along: Array | None) -> Side:
         tau, z = self.horizon * shares.ravel(), np.repeat(np.resize(self.interval, len(shares)), shares.shape[1])

@@ -10,7 +10,7 @@ from pydantic import Field, PlainValidator, SerializationInfo, field_validator, 
 from fbr_core.basics.arrays import Array
 from fbr_core.basics.correlation import number_or_matrix
 from fbr_core.basics.problem import StatedProblem
-from fbr_core.basics.schema import finite_number, is_list
+from fbr_core.basics.schema import factor_caution, finite_number, is_list
 from fbr_core.portfolio.problems.labels import aligned
 
 MAX_STOCKS = 500
@@ -201,12 +201,14 @@ class ProblemKeys(StatedProblem):
         given = {key: np.ravel(value) for key in _PER_CENT_FROM if (value := getattr(self, key)) is not None}
         largest = {key: values[np.abs(values).argmax()] for key, values in given.items()}
         large = {key: value for key, value in largest.items() if abs(value) >= _PER_CENT_FROM[key]}
+        factor = [factor_caution("beta", self.beta)] if 0.8 <= self.beta < 1 else []
         if not large:
-            return []
+            return factor
         (key, value), *_ = large.items()
         read = " and ".join(f"{name} = {one:g} means {100 * one:,.6g} %" for name, one in large.items())
         return [
-            f"rates are fractions, so {read} a year. If you meant per cent, write {key}: {value:g}% or {value / 100:g}"
+            f"rates are fractions, so {read} a year. If you meant per cent, write {key}: {value:g}% or {value / 100:g}",
+            *factor,
         ]
 
     def per_stock(self, key: str) -> Array:

@@ -4,22 +4,22 @@ With one reverting stock, k = m. When every Sharpe ratio is equally uncertain, o
 The premium p = v - e is solved on two grids, the second twice as fine in every way, and extrapolated.
 """
 
-import warnings
 from typing import Self
 
 import numpy as np
 
 from fbr_core.basics.arrays import Array, Mask
-from fbr_core.basics.errors import AccuracyWarning, InputError, SolverError
+from fbr_core.basics.errors import InputError, SolverError
 from fbr_core.grids.alternating import AlongZ, PlaneTerms, Stepper, stencils
 from fbr_core.grids.complementarity import clustered_grid, require_grid_memory, time_levels
+from fbr_core.grids.refining import error_of_two, refined, warn_of_coarseness
 from fbr_core.portfolio.answers.solution import Solution
 from fbr_core.portfolio.duals.dual import DualValue
 from fbr_core.portfolio.duals.moving_dual import MovingDual
 from fbr_core.portfolio.problems.learning import Learning
 from fbr_core.portfolio.problems.problem import Problem
 from fbr_core.portfolio.problems.reach import Reach
-from fbr_core.portfolio.reference.drift_table import Layer, Table, extrapolated
+from fbr_core.portfolio.reference.drift_table import Layer, Table, read_both
 
 # The coarser grid's nodes in z and in k, for the default `reference.fd_nodes`, and its steps for each level. A boundary
 # runs furthest across k where G[g] depends on k. There, and with reversion, most of the error beside it is the steps'.
@@ -145,31 +145,28 @@ class DriftGrid(Solution):
             require_grid_memory(1.25 * (kept + 1) * 2 * nodes * len(z))
             return [self._solve(z[::2], nodes, kept, each), self._solve(z, 2 * nodes, kept, 2 * each)]
 
-        tables = attempt(1, 1, 1, 1)
-        if (error := self._difference(*tables)) > REFINE_ABOVE / in_space**2 and in_space >= 1:
-            from_k = self._difference(tables[0], self._solve(tables[0].z, 2 * in_k, levels, stride))
-            more_z, more_k, more_steps = FINER_IN_K if from_k > 0.7 * error else FINER_IN_Z
+        def finer(tables: list[Table]) -> list[Table]:
+            from_k = self._difference([tables[0], self._solve(tables[0].z, 2 * in_k, levels, stride)])
+            more_z, more_k, more_steps = FINER_IN_K if from_k > 0.7 * self._difference(tables) else FINER_IN_Z
             # A finer attempt keeps half the levels, to make room.
-            tables = attempt(more_z, more_k, more_steps, 2)
-            error = self._difference(*tables)
+            return attempt(more_z, more_k, more_steps, 2)
+
+        aim, retries = REFINE_ABOVE / in_space**2, int(in_space >= 1)
+        tables, error = refined(attempt(1, 1, 1, 1), finer, self._difference, aim, retries)
         if error > WARN_ABOVE and in_space >= 1:
-            warnings.warn(
-                f"the layer at the stopping boundary is too thin for this grid: near it, values may be off by about "
-                f"{100 * error:.2g} %; raise reference.fd_nodes, or train a network, which has a bracket",
-                AccuracyWarning,
-                stacklevel=2,
-            )
+            advice = "raise reference.fd_nodes, or train a network, which has a bracket"
+            warn_of_coarseness("values in the thin layer beside the stopping boundary", error, advice=advice)
         return tables
 
-    def _difference(self, coarse: Table, fine: Table) -> float:
+    def _difference(self, tables: list[Table]) -> float:
         """What extrapolation adds today, at most: about the finer grid's error, as a share of wealth."""
+        coarse, fine = tables
         z = coarse.z[np.abs(coarse.z[:, None] - self._centres).min(axis=1) < 5]
         tau, k = np.full_like(z, self.dual.L), np.full_like(z, self._k(self._centre))
         rough, close = (one.read(tau, k, z)[0] for one in (coarse, fine))
         waits = ~fine.stops(tau, k, z)
-        return float(
-            np.max(waits * np.abs(close - rough) / 3 / self.dual.given(self._centre).primal_size(tau, z), initial=0)
-        )
+        wealth = self.dual.given(self._centre).primal_size(tau, z)
+        return float(np.max(waits * error_of_two(rough, close) / wealth, initial=0))
 
     def _solve(self, z: Array, k_count: int, level_count: int, stride: int) -> Table:
         dual, problem = self.dual, self.problem
@@ -212,7 +209,7 @@ class DriftGrid(Solution):
             return np.zeros((5, len(z))), stop
         fine = self._tables[1]
         inside, k = (z > fine.z[0]) & (z < fine.z[-1]), np.clip(self._k(dual.states(len(z))), *self._k_range)
-        premium, stop = extrapolated(self._tables, tau, k, z), np.where(inside, fine.stops(tau, k, z), stop)
+        premium, stop = read_both(self._tables, tau, k, z), np.where(inside, fine.stops(tau, k, z), stop)
         layer = Layer(self._tables, tau, k, z)
         if len(layer.rows):
             layer.mend(premium, stop, dual.q, *self.for_rows(layer.rows)._gain(tau[layer.rows]))

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from fbr_core.basics.arrays import Array, Indices, Mask
 from fbr_core.basics.compiled import compiled
+from fbr_core.grids.refining import extrapolated
 from fbr_core.grids.tricubic import cubic_weights, read_table
 
 # The nodes to which the root is fitted, counted from the last one that stops in any row that counts.
@@ -41,9 +42,8 @@ class Table(NamedTuple):
         return read_table(self.levels, self.k, self.z, self.stopped, tau, k, z)[0] > 0.8
 
 
-def extrapolated(tables: list[Table], tau: Array, k: Array, z: Array) -> Array:
-    rough, close = (table.read(tau, k, z) for table in tables)
-    return close + (close - rough) / 3
+def read_both(tables: list[Table], tau: Array, k: Array, z: Array) -> Array:
+    return extrapolated(*(table.read(tau, k, z) for table in tables))
 
 
 @compiled()
@@ -106,7 +106,7 @@ class Layer:
         self._z, self._anchors = z[rows], nodes[:, :-1]
         self._share = np.clip((nodes[:, -1] - self._z) / (nodes[:, -1] - nodes[:, 0]), 0, 1)
         tau, k = (np.repeat(one[rows], len(ANCHORS)) for one in (tau, k))
-        self._premium = extrapolated(tables, tau, k, self._anchors.ravel()).reshape(5, *self._anchors.shape)
+        self._premium = read_both(tables, tau, k, self._anchors.ravel()).reshape(5, *self._anchors.shape)
 
     def mend(self, premium: Array, stop: Mask, q: Array, gain: Array, gain_k: Array) -> None:
         """Correct the readings in place. `gain` has the factors of g - e at `rows`, and `gain_k` their slopes."""

@@ -68,14 +68,15 @@ class Life:
 
 
 class Tables:
-    """W for each stretch between two of the life's dates."""
+    """W for each stretch between two of the life's dates, from the time `begin` on."""
 
-    def __init__(self, life: Life, frontier: Frontier, nodes: Array, steps: int) -> None:
+    def __init__(self, life: Life, frontier: Frontier, nodes: Array, steps: int, begin: float = 0.0) -> None:
         require_grid_memory(6 * len(nodes) * steps)
         self._life, self._frontier, self.nodes = life, frontier, nodes
+        self._dates = [begin, *(date for date in life.dates if date > begin)]
         self._tables: dict[tuple[float, bool], LineTable] = {}
         retiree = worker = life.problem.leisure * (nodes + (life.annuity(0.0) if math.isinf(life.end) else 0.0))
-        for start, end in reversed(list(pairwise(life.dates))):
+        for start, end in reversed(list(pairwise(self._dates))):
             levels = ENDLESS_LEVELS if math.isinf(end) else time_levels(end - start, steps)
             times = np.full_like(levels, start) if math.isinf(end) else np.maximum(end - levels, start)
             retired = self._solve(start, True, levels, times, retiree, np.zeros((len(levels), len(nodes))))
@@ -110,7 +111,7 @@ class Tables:
     def read(self, time: Array, x: Array, retired: bool) -> Array:
         """Rows for W, W_x, W_xx and the distance to where one retires, at `x` above the floor."""
         found = np.tile([[0.0], [0.0], [0.0], [FAR]], len(x))
-        for start, end in pairwise(self._life.dates):
+        for start, end in pairwise(self._dates):
             if (here := (time >= start) & (time < end)).any():
                 left = np.ones(here.sum()) if math.isinf(end) else end - time[here]
                 found[:, here] = self._tables[start, retired].read(left, x[here])

@@ -21,7 +21,8 @@ def test_solve_prints_json_with_the_promised_fields(fbr):
     code, out, _ = fbr("solve", *PUT, "--at", "S=90", "--time", 0, "--outlook", "--json")
     answer, right = json.loads(out), KNOWN["put"]
     (point,) = answer["points"]
-    assert code == 0 and set(point) == {"time", "state", "value", "payoff", "stop", "slopes", "curvatures"}
+    assert code == 0
+    assert set(point) == {"time", "state", "value", "payoff", "stop", "slopes", "curvatures", "time_slope"}
     assert point["value"] == pytest.approx(right["points"][1]["value"], rel=2e-6) and point["state"] == {"S": 90}
     assert answer["boundaries"] == pytest.approx(right["boundaries"], rel=1e-3)
     assert 0 < answer["outlook"][0]["stopped_early"] < 1

@@ -17,7 +17,8 @@ def test_time_and_state_broadcast_and_become_a_table(put):
     assert isinstance(put, fbr_core.Solution) and points.slopes["S"].shape == (2, 3)
     assert points.stop.tolist() == [[True, False, False], [True] * 3] and points.value[1].tolist() == [40, 0, 0]
     table = points.to_pandas()
-    assert list(table) == ["time", "S", "value", "payoff", "stop", "slope S", "curvature S"] and len(table) == 6
+    assert list(table) == ["time", "S", "value", "payoff", "stop", "slope S", "curvature S", "time_slope"]
+    assert len(table) == 6
 
 
 def test_slopes_and_curvatures_are_those_of_the_value_at_a_later_date(put):

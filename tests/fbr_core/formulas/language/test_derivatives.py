@@ -10,9 +10,9 @@ from fbr_core import InputError
 from fbr_core.formulas.language.derivatives import Jets
 from fbr_core.formulas.language.kinks import gradient, smooth_pieces
 from fbr_core.formulas.language.parser import parse
-from fbr_core.formulas.language.tree import TIME, Node, evaluate, number
+from fbr_core.formulas.language.tree import TIME, evaluate, number, state
 
-NAMES = {"x": Node("state", value=0), "S": Node("state", value=1, size=3), "w": number([0.5, 1, 2]), "t": TIME}
+NAMES = {"x": state(0), "S": state(1, 3), "w": number([0.5, 1, 2]), "t": TIME}
 RANDOM = np.random.default_rng(0)
 STATES, SCALE, DRIFT = RANDOM.uniform(0.5, 1.5, (3, 4, 1))
 MIX, NOW = RANDOM.normal(size=(4, 2)), np.array([0.3])

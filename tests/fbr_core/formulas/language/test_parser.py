@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 
 from fbr_core import InputError
 from fbr_core.formulas.language.parser import CALLS, MAX_DEPTH, MAX_LENGTH, parse
-from fbr_core.formulas.language.tree import TIME, Node, evaluate, number
+from fbr_core.formulas.language.tree import TIME, evaluate, number, state
 
 NAMES = {
-    "x": Node("state", value=0),
-    "S": Node("state", value=1, size=3),
+    "x": state(0),
+    "S": state(1, 3),
     "w": number([1, 2, 3]),
     "pair": number([1, 2]),
     "lambda": number(4),
@@ -60,7 +60,9 @@ def test_the_users_names_come_before_pi_and_e():
         ("1 + lamda", r"unknown name 'lamda'; the nearest valid name is 'lambda' \(at character 5"),
         ("sqr(x)", "unknown function 'sqr'; the nearest valid name is 'sqrt'"),
         ("2S", r"operator is missing before 'S'.*character 2"),
-        ("x(1)", "operator is missing"),
+        ("x(t)", "x is no function; write x alone"),
+        ("x if x > 1 else 0", "max"),
+        (r"\frac{x}{2}", "LaTeX"),
         ("max(x, 0", r"closing '\)' is missing"),
         ("x)", "never opened"),
         ("x +", "ends too early"),

@@ -29,9 +29,9 @@ THREE = {"S": STOCK | {"size": 3}}
         ({"states": {"S": STOCK | {"size": 60}, "B": FREE | {"size": 60}}}, "from 1 to 100 states, got 120"),
         ({"constants": {"S": 1}}, "S is both a constant and a state"),
         ({"constants": {"exp": 1}}, "the name exp is taken"),
-        ({"jumps": 1}, "jumps are not modelled"),
-        ({"stock": {"barrier": 80}}, "barriers are not modelled"),
-        ({"exercise_dates": [0.5]}, "fixed exercise dates are not modelled"),
+        ({"jumps": 1}, "jumps at random times are not offered"),
+        ({"stock": {"barrier": 80}}, "a barrier is written at the top level"),
+        ({"exercise_dates": [0.5]}, "the key for that is exercise"),
         ({"controls": {}}, "controls are not modelled"),
     ],
 )
@@ -82,3 +82,63 @@ def test_paths_come_as_near_to_a_bound_as_the_state_does():
     walker.walk(0.5, 30)
     variance = walker.states
     assert 0.005 < (variance < 5e-4).mean() < 0.02
+
+
+def event(**keys):
+    return {"events": {"d": {"at": 0.5} | keys}}
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"exercise": [0.5, 1.5]}, "exercise: the date 1.5 is past the last date"),
+        ({"exercise": [0.5, 0.25]}, "exercise: the dates are out of order"),
+        ({"exercise": {"count": 2.5}}, "exercise.count: should be a whole number"),
+        ({"exercise": {"every": 1e-6}}, "the limit is 20,000"),
+        ({"exercise": ["2027-03-19"]}, "a day of the calendar"),
+        (event(at=2), "events.d.at: the date 2 is past"),
+        (event(set={"S": "S - 200"}), r"events.d.set: .* sends S .* past its bound, 0; write max\("),
+        (event(set={"X": 1}), "events.d.set: unknown state 'X'"),
+        ({"barriers": {"S": {"high": 90}}}, "barriers.S: the start, S = 100, is beyond the barrier"),
+        ({"barriers": {"S": {"pay": 1}}}, "needs a level"),
+        ({"curves": {"v": {"at": [[0, 1], [1, 2]], "values": [[1, 2], [3]]}}}, "curves.v: the table is ragged"),
+        ({"curves": {"v": {"at": [1, 0], "values": [1, 2]}}}, "curves.v.at: the places are out of order"),
+        ({"constants": {"a": "b", "b": "2 * a"}}, "in a circle: . uses . uses ."),
+        ({"constants": {"a": "S"}}, "constants.a: a number is due here"),
+        ({"constants": {"K": "1,000"}}, "comma"),
+        ({"dividends": [1]}, "that is an event"),
+        ({"bermudan": True}, "the key for that is exercise"),
+        ({"knock_out": 120}, "barriers: "),
+        ({"regimes": 2}, "not offered"),
+        ({"payoff": None}, "payoff: is required"),
+    ],
+)
+def test_a_mistake_in_a_contract_names_its_key(keys, message):
+    with pytest.raises(InputError, match=message):
+        option(**keys)
+
+
+@pytest.mark.parametrize("payoff", ["(S - K)+ - 1", "(K - S)^+ + 1", "max(S - 4,200, 0)"])
+def test_what_is_read_as_something_else_is_refused_or_gets_a_caution(payoff):
+    try:
+        messages = option(payoff).cautions()
+    except InputError as error:
+        messages = [str(error)]
+    assert any(message.startswith("payoff: ") and "write" in message for message in messages)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("kind: stopping\nstates:\n\tx: {start: 1}\n", "tab"), ("```yaml\nkind: stopping\n```\n", "Markdown")],
+)
+def test_a_file_that_is_no_yaml_gets_the_real_cause(tmp_path, text, message):
+    (tmp_path / "p.yaml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        Problem.read(tmp_path / "p.yaml")
+
+
+def test_yaml_merges_a_list_of_anchors(tmp_path):
+    states = "  x: &a {start: 1, volatility: 1}\n  y: &b {start: 2, drift: 3, volatility: 2}\n  z: {<<: [*a, *b]}\n"
+    (tmp_path / "p.yaml").write_text(f"kind: stopping\npayoff: x\nstates:\n{states}")
+    merged = Problem.read(tmp_path / "p.yaml").states["z"]
+    assert (merged.start, merged.drift, merged.volatility) == (1, 3, 1)

@@ -6,6 +6,7 @@ import fbr_core
 from benchmarks import quantlib_peer
 from benchmarks.american_put import AmericanPut
 from fbr_core import InputError, Problem
+from tests import awkward
 from tests.formulas import ONE_STATE, STOCK, errors, known, option
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -90,9 +91,27 @@ def test_an_infinite_value_is_refused(keys):
         fbr_core.solve(option(**keys))
 
 
-def test_a_coarse_grid_says_so():
-    with pytest.warns(RuntimeWarning, match="the grid is coarse"):
-        fbr_core.solve(known("put"), settings={"reference.fd_nodes": 50, "reference.fd_steps": 8})
+@pytest.mark.parametrize(("nodes", "steps", "message"), [(50, 8, "cannot be trusted"), (150, 16, "off by about")])
+def test_a_coarse_grid_says_so(nodes, steps, message):
+    with pytest.warns(RuntimeWarning, match=message):
+        fbr_core.solve(known("put"), settings={"reference.fd_nodes": nodes, "reference.fd_steps": steps})
+
+
+@pytest.mark.parametrize("index", range(len(awkward.ONE_STATE)))
+def test_an_awkward_problem_is_right_with_no_warning(index):
+    outcome = awkward.attempt(index)
+    assert outcome.claimed is None and outcome.error < outcome.tolerance
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("index", range(len(awkward.ONE_STATE), 2 * len(awkward.KINDS)))
+def test_an_awkward_problem_is_right_or_warns_of_enough(index):
+    assert awkward.attempt(index).honest
+
+
+def test_one_far_state_does_not_spoil_the_others():
+    solution = fbr_core.solve(Problem(kind="stopping", states={"X": {"start": 0, "volatility": 1}}, payoff="max(X, 0)"))
+    assert solution.evaluate(0, {"X": [0, 1e5]}).value == pytest.approx([norm.pdf(0), 1e5], rel=1e-6)
 
 
 def test_a_state_far_from_the_ranges_gets_a_grid_of_its_own():

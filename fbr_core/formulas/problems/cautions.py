@@ -1,0 +1,62 @@
+"""What is valid in a problem, but probably not what its author meant."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from fbr_core.basics.schema import brief, factor_caution
+from fbr_core.formulas.language.spelling import skeleton
+from fbr_core.formulas.language.tree import Node, evaluate
+from fbr_core.formulas.problems.keys import NAMING, FormulaKeys
+from fbr_core.formulas.problems.motion import Motion
+
+# A rate or a volatility that is at least this high was probably typed in per cent.
+HIGH_RATE, HIGH_VOLATILITY = 1.0, 3.0
+
+
+def _of_names(keys: FormulaKeys, used: set[str]) -> Iterator[str]:
+    """A name that no formula uses is mostly a misspelt one, whose new value would go unnoticed."""
+    for group in ("constants", "curves", "definitions"):
+        if unused := ", ".join(name for name in getattr(keys, group) if name not in used):
+            yield f"no formula uses the {NAMING[group]} {brief(unused)}, so its value makes no difference"
+    alike = defaultdict(list)
+    for name in (name for group in NAMING for name in getattr(keys, group)):
+        alike[skeleton(name)].append(name)
+    for names in (names for names in alike.values() if len(names) > 1):
+        yield f"the names {' and '.join(names)} look alike, but are typed with different letters; rename one"
+
+
+def _looks_like_a_factor(discount: Node, motion: Motion) -> bool:
+    """As exp(-r * t) and 1 / (1 + r)^t do: it is 1 now, and falls."""
+    start = motion.system.start[:, None].repeat(2, axis=1)
+    now, later = evaluate(discount, np.array([0.0, motion.system.before_the_end(motion.bounds.span)]), start)
+    if not discount.timed:
+        return discount.constant and 0.8 <= now < 1
+    return 0 < min(now, later) < max(now, later) and abs(max(now, later) - 1) < 1e-9
+
+
+def _of_rates(motion: Motion) -> Iterator[str]:
+    system, bounds = motion.system, motion.bounds
+    now = float(evaluate(system.discount, 0.0, system.start[:, None])[0])
+    high = []
+    if _looks_like_a_factor(system.discount, motion):
+        yield factor_caution("discount", None if system.discount.timed else now)
+    elif now >= HIGH_RATE:
+        high.append(f"the discount is {100 * now:,.6g} %")
+    states = bounds.inside(bounds.probes)
+    drifts, volatilities = (
+        np.median(one / np.maximum(states, 1e-100), axis=1) for one in system.motion(bounds.probe_times, states)
+    )
+    like_stocks = (bounds.ends[0] == 0) & np.isinf(bounds.ends[1]) & ~bounds.touching[:, 0]
+    for what, values, least in (("drift", drifts, HIGH_RATE), ("volatility", volatilities, HIGH_VOLATILITY)):
+        if like_stocks.any() and (sizes := like_stocks * np.abs(values)).max() >= least:
+            high.append(f"the {what} of {system.labels[sizes.argmax()]} is {100 * values[sizes.argmax()]:,.4g} %")
+    if high:
+        yield f"rates are fractions, so {' and '.join(high)} a year. If you meant per cent, write 5% or 0.05 for 5"
+
+
+def cautions(keys: FormulaKeys, motion: Motion) -> list[str]:
+    names = motion.system.names
+    misread = [f"{key}: {doubt}" for key, doubts in names.doubts.items() for doubt in doubts]
+    return [*misread, *_of_names(keys, names.used), *_of_rates(motion)]

@@ -1,0 +1,159 @@
+"""A domain that is wide enough: it is widened until its outer part no longer changes a rough solution."""
+
+import numpy as np
+
+from fbr_core.basics.arrays import Array
+from fbr_core.basics.errors import InputError, SolverError
+from fbr_core.formulas.language.tree import evaluate
+from fbr_core.formulas.problems.motion import Motion
+from fbr_core.formulas.problems.reach import Reach
+from fbr_core.formulas.reference.axes import Axis
+from fbr_core.formulas.reference.coordinates import Coordinates
+from fbr_core.formulas.reference.endless import INFINITE as INFINITE_WITH_NO_END
+from fbr_core.formulas.reference.endless import LEAST_RATE, Endless
+from fbr_core.formulas.reference.line import Line
+from fbr_core.formulas.reference.plane import Plane
+from fbr_core.formulas.reference.sheet import Layout, Sheet
+
+# The cells along each axis of a rough solution, and its steps: with one state, and with two.
+SCOUTS = {1: (200, 40), 2: (48, 24)}
+ENDLESS_CELLS = 600
+# The outer part may change the value by so much: with one state, and with two.
+EDGE_ERROR = {1: 2e-7, 2: 5e-6}
+MOST_WIDENINGS = 4
+HOPELESS = 1e-2
+MOST_BOUNDARIES = 6
+# With no last date, a state with no bound is followed over so many deviations.
+ENDLESS_DEVIATIONS = 1e4
+LARGEST = 1e100
+INFINITE = "the value is infinite, or too large to compute: it keeps growing as the states are followed further out"
+TOO_SLOW = (
+    "with T = inf and no discount, it is best to wait for a state that takes billions of times longer to reach than "
+    "the state takes to move, and the grid cannot follow that; give a discount above 0, or a finite T"
+)
+
+
+class Domain:
+    """`ends` is [2, axes], in the axes' charts. `edge_error` is what the outer part still changes, as a share."""
+
+    def __init__(self, motion: Motion, coordinates: Coordinates, reach: Reach, begin: float, probes: Array) -> None:
+        self._motion = motion
+        self._coordinates = coordinates
+        self._begin = begin
+        self._probes = probes
+        self._stages = motion.timeline.stages(begin)
+        self._leading = self._leading_axis()
+        self.reach = reach
+        if motion.system.endless:
+            self._without_an_end()
+        else:
+            self._widen()
+
+    def _leading_axis(self) -> int:
+        """The one whose noise moves what is paid more."""
+        system, bounds, coordinates = self._motion.system, self._motion.bounds, self._coordinates
+        if system.count == 1:
+            return 0
+        time = np.maximum(system.before_the_end(bounds.probe_times), self._begin)
+        points = coordinates.points(time, bounds.inside(bounds.probes))
+        noise = np.sqrt(np.abs(np.einsum("iip->ip", coordinates.terms(time, points).covariance)))
+        paid = system.paid + system.reward * bounds.span
+        moves = []
+        for shift in 1e-4 * np.eye(2)[..., None] * noise:
+            low, high = (
+                evaluate(paid, time, bounds.inside(coordinates.states(time, points + side))) for side in (-shift, shift)
+            )
+            moves.append(np.nan_to_num(np.abs(high - low)).mean() + 1e-30 * shift.any())
+        return int(moves[1] > moves[0])
+
+    def _lay_out(self, ends: Array) -> None:
+        self.ends = ends
+        axes = [Axis(self._motion, self._coordinates, self.reach, i, one, self._begin) for i, one in enumerate(ends.T)]
+        self.layout = Layout(self._motion, self._coordinates, self._stages, axes, self._leading)
+
+    def inner_part(self, share: float, ends: Array | None = None) -> Array:
+        """[2, axes]: this share of the way from where most paths stay to the ends. A bound or a barrier is kept."""
+        ends = self.ends if ends is None else ends
+        closed = np.transpose([axis.barred | axis.touched for axis in self.layout.axes]) & (ends == self.ends)
+        places = np.where(closed, ends, self.reach.near + share * (ends - self.reach.near))
+        return self._coordinates.charts.state(places.T).T
+
+    def _cut(self, nodes: list[Array], share: float) -> list[Array]:
+        slack = 1e-9 * np.abs(inner := self.inner_part(share))
+        return [
+            own[(own >= low) & (own <= high)]
+            for own, low, high in zip(nodes, inner[0] - slack[0], inner[1] + slack[1], strict=True)
+        ]
+
+    def _at_probes(self, sheet: Sheet) -> Array:
+        time = np.full(self._probes.shape[1], self._begin)
+        found, stop = sheet.read(time, self._probes)
+        return np.where(stop, evaluate(self._motion.system.payoff, time, self._probes), found.value)
+
+    def difference(self, one: Sheet, other: Sheet) -> float:
+        """At the probes, over the mean size of the values. Those far below the values nearby count as that."""
+        first, second = self._at_probes(one), self._at_probes(other)
+        corners = self._motion.bounds.inside(self._coordinates.states(self._begin, self.inner_part(0.4).T))
+        nearby = np.abs(other.read(np.full(2, self._begin), corners)[0].value).max()
+        size = max(np.abs(second).mean(), 1e-6 * min(nearby, 1e6 * np.abs(second).mean() or np.inf))
+        return float(np.nan_to_num(np.abs(first - second).max() / (size or 1.0), nan=np.inf))
+
+    def rough(self, nodes: list[Array]) -> Sheet:
+        return (Line if len(nodes) == 1 else Plane)(self.layout, nodes, SCOUTS[len(nodes)][1])
+
+    def _widen(self) -> None:
+        count, ends = self._motion.system.count, self.reach.far
+        for _ in range(MOST_WIDENINGS):
+            self._lay_out(ends)
+            nodes = [axis.nodes(SCOUTS[count][0]) for axis in self.layout.axes]
+            try:
+                self.scout = self.rough(nodes)
+                self.edge_error = self.difference(self.rough(self._cut(nodes, 0.85)), self.scout)
+            except SolverError:
+                raise InputError(INFINITE) from None
+            if self.edge_error < EDGE_ERROR[count]:
+                break
+            ends = np.clip(ends + (ends - self.reach.near) / 2, *self.reach.ends)
+        if not self.edge_error < HOPELESS:
+            raise InputError(INFINITE)
+        for axis in self.layout.axes:
+            if count == 1:
+                axis.crowd(self.scout.boundaries[:MOST_BOUNDARIES])
+            elif axis.needs_crowding:
+                axis.crowd(np.empty(0))
+
+    def _last_finite(self, places: Array) -> float:
+        """Of places that run inwards: the first from which on no formula is too large."""
+        states = self._motion.charts.state(places[None])
+        sizes = np.max([np.abs(evaluate(one, 0.0, states)) for one in self._motion.system.formulas.values()], axis=0)
+        too_large = np.flatnonzero(~(sizes < LARGEST))
+        return float(places[min(too_large.max(initial=-1) + 1, len(places) - 1)])
+
+    def _without_an_end(self) -> None:
+        reach, system = self.reach, self._motion.system
+        furthest = reach.ends
+        if self._motion.charts.plain.all():
+            furthest = np.clip(reach.near + np.array([[-1], [1]]) * ENDLESS_DEVIATIONS * reach.deviation, *reach.ends)
+        self._lay_out(
+            np.array(
+                [
+                    [self._last_finite(np.linspace(*pair, 2000))]
+                    for pair in zip(furthest[:, 0], reach.far[:, 0], strict=True)
+                ]
+            )
+        )
+        (axis,) = self.layout.axes
+        nodes = [axis.nodes(ENDLESS_CELLS)]
+        self.scout = whole = Endless(self.layout, nodes)
+        self.edge_error = self.difference(Endless(self.layout, self._cut(nodes, 0.7), whole, 1e3 * LEAST_RATE), whole)
+        if not self.edge_error < HOPELESS:
+            payoffs, rewards, rates = (
+                evaluate(one, 0.0, nodes[0][None]) for one in (system.payoff, system.reward, system.discount)
+            )
+            inner = evaluate(system.payoff, 0.0, self._cut(nodes, 0.7)[0][None])
+            bounded = payoffs.max() - inner.max() <= 1e-3 * abs(inner.max()) and rewards.max() <= 0 <= rates.min()
+            raise InputError(TOO_SLOW if bounded else INFINITE_WITH_NO_END)
+        low, high = self.inner_part(0.7)[:, 0]
+        axis.crowd(
+            whole.boundaries[(whole.boundaries > low) & (whole.boundaries < high)][:MOST_BOUNDARIES], anywhere=True
+        )

@@ -49,12 +49,13 @@ def heston_grids() -> Iterator[Row]:
         )
 
 
-def baseline_error(name: str, settings: Settings, judge: Reference, budget: float, seed: int) -> float:
-    """The error of the value that a shipped baseline claims, after training for so long."""
+def baseline_error(
+    name: str, settings: Settings, judge: Reference, budget: float, seed: int, measure: str = "value_error"
+) -> float:
+    """Of a shipped baseline, after training for so long."""
     method = UsersMethod(name, baselines.FILES[name].read_bytes(), {})
     result = MethodRun(Job(0, seed, settings, judge, method=method, seconds=budget), "cpu").advance(1e6).result
-    assert result and result.value_error is not None
-    return result.value_error
+    return float(getattr(result, measure))
 
 
 def many_state_peers() -> Iterator[Row]:

@@ -41,7 +41,7 @@ class Family(Protocol):
     def scoring(self) -> Scoring: ...
     def task(self, settings: Settings) -> "Task": ...
     def model(self, stored: "Stored") -> Any: ...
-    def check(self, model: Any, where: Where, paths: int) -> Any: ...
+    def check(self, model: Any, where: Where, paths: int | None) -> Any: ...
     def outlook(self, solution: Any, where: Where, paths: int | None, seed: int) -> Any: ...
     def plot(self, cases: dict[str, Any], where: Where) -> "Figure": ...
 
@@ -143,13 +143,15 @@ def load(path: str | Path) -> Any:
 def check(
     model: Any,
     *,
-    paths: int = 2000,
+    paths: int | None = None,
     time: float = 0.0,
     drift: ArrayLike | None = None,
     state: Mapping[str, ArrayLike] | None = None,
     wealth: ArrayLike | None = None,
 ) -> Any:
     """How far a model can be trusted, with no reference. `paths` is per point; 0 skips the simulations.
+
+    By default there are 2,000. A model on fixed dates has true bounds, for which it chooses the paths; 0 takes few.
 
     It also takes a retirement plan with `leverage` or `pension_start`, which is checked at `wealth`.
     """
@@ -161,7 +163,7 @@ def check(
             f"{type(model).__name__}"
         )
     where = Where(as_number(time, "time"), wealth, drift, state)
-    return _family_of_solution(model).check(model, where, as_count(paths, "paths", 0, 10**7))
+    return _family_of_solution(model).check(model, where, None if paths is None else as_count(paths, "paths", 0, 10**7))
 
 
 def _family_of_solution(solution: object) -> Family:

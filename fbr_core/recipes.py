@@ -74,7 +74,19 @@ def _accurate_with(changes: dict[str, Any]) -> dict[str, dict[str, Any]]:
 # than the space between them, so it gets more; and with many kinks it gets more still, and fresh ones more often.
 _MORE_POINTS = {"sampling.interior": 6000, "optimiser.steps": 330, "checks.bracket_paths": 16_384}
 _MANY_KINKS = {"sampling.interior": 8000, "sampling.resample_every": 8, "sampling.candidates": 3, "network.width": 24}
+# On fixed dates a round fits one date, and `optimiser.steps` is for each date.
+_DATES = {
+    "network.width": 20,
+    "network.precision": "float32",
+    "loss.robust": False,
+    "sampling.interior": 6000,
+    "sampling.resample_every": 5,
+    "sampling.refine": 0.0,
+    "optimiser.steps": 15,
+    "optimiser.bracket": 1.5e-4,
+}
 BY_VARIANT = {
+    "dates": _accurate_with(_DATES),
     "moving_drift": WITH_MOVING_DRIFT,
     "formulas": WITH_MOVING_DRIFT,
     "many_states": _accurate_with(_MORE_POINTS),
@@ -96,4 +108,6 @@ def resolve(recipe: str, changes: Mapping[str, Any] | None = None, problem: Stat
     start, changes = Settings(problem={} if problem is None else problem), as_changes(changes)
     start = start.replace({key: changes.pop(key) for key in list(changes) if str(key).startswith("problem.")})
     values = RECIPES[recipe] | BY_VARIANT.get(start.problem.variant, {}).get(recipe, {})
+    if (networks := start.problem.network_count) > 1 and "optimiser.steps" in values:
+        values["optimiser.steps"] *= networks + 1
     return start.replace(values | {key: one for key, one in changes.items() if not (is_null(one) and key in values)})

@@ -121,3 +121,39 @@ def reducible_problem(index):
         few = {"payoff": f"max(A - {start_b}, 0)", "states": {"A": ratio}, "discount": r - drift_b}
     large = Problem(**shared, **many, constants=constants, states=states, correlation=correlation.tolist())
     return large, Problem(**shared | few)
+
+
+def random_dated_problem(index):
+    """A problem on fixed dates, and the same or an equal one for the grid. Ten kinds in turn."""
+    random = np.random.default_rng([26, index])
+    u, kind = random.uniform, index % 10
+    unit, T = 10 ** u(-1, 4), u(0.5, 3)
+    dates = np.sort(u(0.05, 0.95, random.integers(2, 7)) * T).tolist()
+    if kind > 7:
+        many, few = reducible_problem(3 * index + 2 * (kind - 8))
+        exercise = {"exercise": [date * many.T / T for date in dates]}
+        return Problem(**many.model_dump() | exercise), Problem(**few.model_dump() | exercise)
+    constants = {"K": unit, "r": u(0.01, 0.1), "q": u(0, 0.1), "sigma": u(0.15, 0.45)}
+    own = STOCK | {"start": unit * u(0.9, 1.1)}
+    other = {"start": unit, "drift": "r * B", "volatility": f"{u(0.15, 0.5)} * B"}
+    rate = {"start": 0.04, "drift": f"{u(0.3, 2)} * (0.05 - R)", "volatility": u(0.005, 0.02)}
+    surface = {"at": [[0, T], [0.5 * unit, unit, 2 * unit]], "values": u(0.15, 0.4, (2, 3)).tolist()}
+    fixing = {"at": [*dates, T], "set": {"A": f"A + S / {len(dates) + 1}"}}
+    keys = [
+        {"events": {"dividend": {"at": u(0.1, 0.9) * T, "set": {"S": "max(S - 0.03 * K, 0.5 * S)"}}}},
+        {"payoff": "min(max(S - K, 0), 0.3 * K)", "exercise": [0, *dates]},
+        {"states": {"S": own | {"volatility": "vol(t, S) * S"}}, "curves": {"vol": surface}},
+        {"payoff": f"{u(0.05, 0.3)} * K", "reward": "S - K", "terminal": 0},
+        {
+            **{"states": {"R": rate}, "discount": "R", "goal": "minimise", "payoff": "1.03 * K", "terminal": "K"},
+            "events": {"coupon": {"at": [*dates, T], "pay": f"{0.055 * T / (len(dates) + 1)} * K"}},
+        },
+        {"payoff": "max(min(S, B) - K, 0)", "states": {"S": own, "B": other}, "correlation": u(-0.5, 0.8)},
+        {"states": {"S": own | {"drift": "R * S"}, "R": rate}, "discount": "R", "correlation": u(-0.7, 0.7)},
+        {
+            **{"payoff": None, "exercise": None, "terminal": "max(A - K, 0)", "events": {"fixing": fixing}},
+            "states": {"S": own, "A": {"start": 0, "volatility": 0}},
+        },
+    ][kind]
+    problem = option(**{"constants": constants, "T": T, "exercise": dates, "states": {"S": own}} | keys)
+    return problem, problem

@@ -12,12 +12,13 @@ NUMBERS_AT_A_TIME = 2**22
 
 
 class Calendar:
-    """`dates` are those of a decision: the problem's, or else `count` even ones from 0. `times` adds T."""
+    """`dates` are 0 and those of a decision before T: the problem's, or else `count` even ones. `times` adds T."""
 
     def __init__(self, problem: TorchProblem, count: int) -> None:
-        own = torch.arange(count, dtype=torch.float64) * problem.T / count
-        dates = own if problem.dates is None else problem.dates[problem.dates < problem.T]
-        self.dates = dates if len(dates) else own[:1]
+        if problem.dates is None:
+            self.dates = torch.arange(count, dtype=torch.float64) * problem.T / count
+        else:
+            self.dates = torch.cat([problem.dates.new_zeros(1), problem.dates[problem.dates < problem.T]]).unique()
         self.times = torch.cat([self.dates, self.dates.new_tensor([problem.T])])
         self._problem = problem
         starts = problem.paths(64, [0.0])
@@ -44,7 +45,10 @@ class Calendar:
 
     def value(self, margin: Tensor, t: Tensor, x: Tensor) -> Tensor:
         """From by how much waiting is better than stopping."""
-        return self._problem.payoff(t, x).detach().cpu() + margin.clamp(min=0)
+        if (dates := self._problem.dates) is None:
+            return self._problem.payoff(t, x).detach().cpu() + margin.clamp(min=0)
+        may_stop = torch.isin(t.cpu(), dates.to(t.dtype))
+        return self._problem.payoff(t, x).detach().cpu() + torch.where(may_stop, margin.clamp(min=0), margin)
 
     def payoff(self, date: int, x: Tensor) -> Tensor:
         return self._problem.payoff(x.new_full((len(x),), float(self.times[date])), x)

@@ -81,7 +81,7 @@ def train(problem: TorchProblem, seed: int, options: dict[str, Any]) -> Gated:
             fresh = (*problem.sample(points * STEPS_IN_A_DRAW), *problem.sample(points * STEPS_IN_A_DRAW, problem.T))
             drawn = list(zip(*(one.to(problem.device).split(points) for one in fresh), strict=True))
         t, x, *at_the_end = (one.clone() for one in drawn.pop())
-        miss = f(*at_the_end) - problem.payoff(*at_the_end)
+        miss = f(*at_the_end) - torch.maximum(problem.payoff(*at_the_end), problem.terminal(at_the_end[1]))
         loss = (squared_residual(problem, f, root, t, x) + miss**2).mean() / f.size**2
         adam.param_groups[0]["lr"] = rate * 0.01**cooling
         adam.zero_grad()

@@ -104,6 +104,11 @@ class StatedProblem(Schema, metaclass=_AnyKind):
         """The states that training follows along paths, each with a slope of its own in the jets."""
         raise NotImplementedError
 
+    @property
+    def network_count(self) -> int:
+        """How many networks a model has."""
+        return 1
+
     def input_count(self, network: Any) -> int:
         """How many numbers a network with these settings is shown."""
         raise NotImplementedError

@@ -24,6 +24,8 @@ STANDARD_ERRORS = 4.0
 # Covers the steps' error in the law of the paths, which is a few per cent of the residual at most.
 MARGIN = 1.1
 DEFAULT_SEED = 60
+# Of a simulation that follows a model, for each point.
+USUAL_PATHS = 2000
 # On the paper's markets, a closed form that needs no solver is about this good.
 POOR_VALUE_ERROR = 1e-3
 
@@ -65,10 +67,10 @@ class SimulatedValue:
 
 
 # Calls a function with a model and each tuple of further arguments, perhaps on other machines.
-Spread = Callable[[Callable[..., Survey], Any, list[tuple[Any, ...]]], list[Survey]]
+Spread = Callable[[Callable[..., Any], Any, list[tuple[Any, ...]]], list[Any]]
 
 
-def one_by_one(function: Callable[..., Survey], model: Any, calls: list[tuple[Any, ...]]) -> list[Survey]:
+def one_by_one(function: Callable[..., Any], model: Any, calls: list[tuple[Any, ...]]) -> list[Any]:
     return [function(model, *arguments) for arguments in calls]
 
 

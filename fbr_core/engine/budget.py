@@ -6,11 +6,8 @@ settings that a model is left with repeat it exactly, with no clock.
 
 import math
 
-from fbr_core.engine.training import Trainer
+from fbr_core.engine.training import UNREACHABLE, Trainer
 from fbr_core.settings import MOST_STEPS, OptimiserSettings
-
-# No bracket is this narrow, so the best round is still kept, but training never stops on it.
-UNREACHABLE = 1e-300
 
 
 def open_ended(recipe: OptimiserSettings) -> OptimiserSettings:

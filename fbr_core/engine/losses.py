@@ -74,6 +74,8 @@ class Loss:
         """The residual of min(G[f], f - g) = 0. Times L, the operator has the size of the gap; the root is the same."""
         w, data = at.gap, at.data
         operator = self._balance * (self._task.operator(w, data.rate) + data.source) / data.scale
+        if not self._task.has_obstacle:
+            return operator
         excess = w.value / data.scale
         if self._settings.network.form == "contact":
             excess = self._task.excess(w.value, at.level, data.layer) / data.scale

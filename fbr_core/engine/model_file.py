@@ -16,7 +16,7 @@ MAX_FILE_BYTES = 2**31
 
 
 class TrainingRecord(Schema):
-    """`stopped_by` is `tolerance`, `bracket`, `budget`, or `closed_form` where no network is needed."""
+    """`stopped_by` is `tolerance`, `bracket`, `plateau`, `budget`, or `closed_form` where no network is needed."""
 
     seed: int
     steps: int
@@ -57,7 +57,8 @@ def unpack_model(content: bytes, name: str) -> Stored:
     # The header's keys are sorted, and the order of a problem's states matters.
     stated = {key: header["settings"][key] for key in header.get("order", header["settings"])}
     settings, parameters = Settings().replace(stated), tensors["parameters"]
-    if parameters.shape != (settings.network.parameter_count(settings.problem),) or not parameters.isfinite().all():
+    count = settings.problem.network_count * settings.network.parameter_count(settings.problem)
+    if parameters.shape != (count,) or not parameters.isfinite().all():
         raise InputError(f"{name} is damaged: its weights are not finite or do not fit its network")
     return Stored(settings, parameters, TrainingRecord(**header["training"]), header)
 

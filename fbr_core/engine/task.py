@@ -1,6 +1,7 @@
 """What a family of problems gives the engine: one object that draws points, frames them as jets and names its sides.
 
-The engine solves min(G[f], f - g) = 0. It works with the gap w = f - g, so that G[f] = operator(w) + source.
+The engine solves min(G[f], f - g) = 0. It works with the gap w = f - g, so that G[f] = operator(w) + source. With no
+obstacle, it solves G[f] = 0.
 """
 
 from abc import ABC, abstractmethod
@@ -92,16 +93,33 @@ class Edges(Protocol):
         """On the two sides in turn, a row of `shares` of the horizon for each."""
 
 
+class Turn(NamedTuple):
+    """Which of a task's networks a round trains. A *sweep* goes through all of them."""
+
+    network: int
+    sweep: int
+    ends_sweep: bool
+
+
 class Task(ABC):
-    # The largest tau. Whether there is anything to train, and whether a bracket is taken after each round.
+    # The largest tau. Whether there is anything to train, and whether a bracket is taken after each sweep.
     horizon: float
     trains: bool = True
     watches: bool = False
+    # Training ends after so many sweeps that did not narrow the bracket. 0 is never.
+    patience: int = 0
+    has_obstacle: bool = True
     has_sides: bool = False
     edges: Edges
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
+
+    def turn(self, round_number: int) -> Turn:
+        return Turn(0, round_number, True)
+
+    def begin(self, turn: Turn, weights: Tensor) -> None:  # noqa: B027
+        """Before a round's points are drawn. `weights` has a row for each network."""
 
     @abstractmethod
     def draw(self, random: np.random.Generator, count: int) -> Places:

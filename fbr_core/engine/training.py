@@ -17,11 +17,15 @@ from fbr_core.engine.losses import Loss, with_huber_weights
 from fbr_core.engine.model_file import TrainingRecord
 from fbr_core.engine.network import Network
 from fbr_core.engine.optimisers import DAMPING_TRIES, Adam, GaussNewton
-from fbr_core.engine.task import Task
+from fbr_core.engine.task import Task, Turn
 from fbr_core.settings import OptimiserSettings
 
 # Candidates are judged in chunks of so many numbers for each input, so that many states need little memory.
 CANDIDATE_STREAMS = 2**16
+# A sweep has narrowed the bracket if that is now below this share of the best one so far.
+NARROWER = 0.85
+# No bracket is this narrow. With it as the aim, the best weights are kept, but training never stops early.
+UNREACHABLE = 1e-300
 
 
 class Trainer:
@@ -29,6 +33,9 @@ class Trainer:
 
     Points are drawn in rounds, from a generator seeded by (seed, round). So the seed and the step count are the
     whole random state, and a restored trainer ends with the same weights as an unbroken one.
+
+    A model may have several networks, of which each round trains one. `parameters` are that one's. Those that have not
+    had a turn yet follow it, so each starts from the one before, and the model is whole at any step.
     """
 
     def __init__(self, task: Task, seed: int, device: str = "cpu") -> None:
@@ -39,7 +46,9 @@ class Trainer:
         place = usable_device(device, self.network.dtype)
         if task.trains:
             require_room(settings, free_gpu_bytes(place) if place.type == "cuda" else None)
-        self.parameters = self.network.initial_parameters(np.random.default_rng([seed, 0])).to(place)
+        first = self.network.initial_parameters(np.random.default_rng([seed, 0])).to(place)
+        self._weights = first.repeat(settings.problem.network_count, 1)
+        self.parameters = self._weights[0]
         self.residual = math.inf
         # Those in which the optimiser found no way down, since training began or was resumed.
         self.idle_steps = 0
@@ -48,8 +57,10 @@ class Trainer:
         self._optimiser = method(settings.optimiser, self.network, self.parameters)
         self._round_start = self.parameters.clone()
         self._average = self.parameters.clone()
-        # With `optimiser.bracket`: the round whose bracket was narrowest, and that width.
-        self._best, self._best_width = self.parameters.clone(), torch.tensor(math.inf, dtype=torch.float64)
+        # With `optimiser.bracket`: the weights whose bracket was narrowest, that width, and the sweeps since then.
+        self._best = self._weights.flatten().clone()
+        self._best_width = torch.tensor(math.inf, dtype=torch.float64)
+        self._fruitless = torch.tensor(0)
         self._narrow_enough = torch.tensor(False)
         self._blocks: list[Block] = []
         if task.trains:
@@ -64,11 +75,17 @@ class Trainer:
             return "tolerance"
         if self._narrow_enough:
             return "bracket"
+        if self.settings.optimiser.bracket > UNREACHABLE and 0 < self.task.patience <= self._fruitless:
+            return "plateau"
         return "budget" if self.steps >= self.settings.optimiser.steps else None
 
     @property
     def bracket_width(self) -> float:
         return float(self._best_width)
+
+    @property
+    def _turn(self) -> Turn:
+        return self.task.turn(self.steps // self.settings.sampling.resample_every)
 
     @property
     def _watches(self) -> bool:
@@ -91,16 +108,18 @@ class Trainer:
     def step(self) -> None:
         moved = self._optimiser.step([block for block in self._blocks if block.weight > 0], self.parameters, self.steps)
         self.idle_steps += not moved
+        if (turn := self._turn).sweep == 0:
+            self._weights[turn.network + 1 :] = self.parameters
         self.steps += 1
         if not torch.isfinite(self.parameters.sum()):
             raise SolverError(f"training diverged at step {self.steps}; try a lower optimiser.rate or lower weights")
         if self._averaged_steps > 0:
             self._average.lerp_(self.parameters, 1 / self._averaged_steps)
         new_round = self.steps % self.settings.sampling.resample_every == 0
-        if self._watches and (new_round or self.finished):
+        if self._watches and ((new_round and turn.ends_sweep) or self.finished):
             self._keep_if_best()
         if new_round:
-            self._round_start = self.parameters.clone()
+            self._round_start = self._weights[self._turn.network].clone()
             self._draw()
 
     def _keep_if_best(self) -> None:
@@ -108,6 +127,7 @@ class Trainer:
         model, target = self._model(self._latest), self.settings.optimiser.bracket
         width = self.task.watched_width(model, closely=False)
         narrow_enough = width < target and self.task.watched_width(model, closely=True) < target
+        self._fruitless.fill_(0 if width < NARROWER * self.bracket_width else int(self._fruitless) + 1)
         if narrow_enough or width < self.bracket_width:
             self._best.copy_(self._latest)
             self._best_width.fill_(width)
@@ -116,6 +136,8 @@ class Trainer:
     def _draw(self) -> None:
         """This round's points. They are fresh, so their residual is also the test against the tolerance."""
         sampling, loss = self.settings.sampling, self._loss
+        self.parameters = self._weights[self._turn.network]
+        self.task.begin(self._turn, self._weights)
         random = np.random.default_rng([self.seed, 1 + self.steps // sampling.resample_every])
         refined = int(sampling.refine * sampling.interior)
         points = self.task.draw(random, sampling.interior * (sampling.candidates if refined else 1))
@@ -158,7 +180,7 @@ class Trainer:
 
     @property
     def _latest(self) -> Tensor:
-        return self._average if self._averaged_steps > 0 else self.parameters
+        return self._average if self._averaged_steps > 0 else self._weights.flatten()
 
     def _model(self, weights: Tensor) -> Any:
         record = TrainingRecord(seed=self.seed, steps=self.steps, stopped_by=self.stopped_by or "unfinished")
@@ -174,7 +196,9 @@ class Trainer:
             if self._watches
             else {}
         )
-        return {"parameters": self.parameters, "round_start": self._round_start, **optional, **self._optimiser.state}
+        optional |= {"fruitless": self._fruitless} if self.task.patience else {}
+        weights = {"parameters": self._weights.view(-1), "round_start": self._round_start}
+        return weights | optional | self._optimiser.state
 
     def state(self) -> dict[str, Tensor]:
         return {"steps": torch.tensor(self.steps)} | {name: one.cpu().clone() for name, one in self._tensors().items()}

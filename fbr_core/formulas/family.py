@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 
     from fbr_core.engine.model_file import Stored
     from fbr_core.engine.task import Task
-    from fbr_core.formulas.neural.checks import StateCheck
-    from fbr_core.formulas.neural.model import FormulaModel
+    from fbr_core.formulas.answers.checked import StateCheck
+    from fbr_core.formulas.answers.judged import Judged
 
 ONLY_STATES = "a problem of kind: stopping is asked about by its states"
 
@@ -40,7 +40,7 @@ def solve(method: str, settings: Settings) -> FormulaSolution:
     return grid_of(settings)
 
 
-def vetted(model: "FormulaModel", settings: Settings) -> "FormulaModel":
+def vetted(model: "Judged", settings: Settings) -> "Judged":
     """Such a model has its bracket instead."""
     return model
 
@@ -52,22 +52,26 @@ def scoring() -> Scoring:
 
 
 def task(settings: Settings) -> "Task":
+    from fbr_core.formulas.dated.task import DatedTask
     from fbr_core.formulas.neural.task import FormulaTask
 
-    return FormulaTask(settings)
+    settings.problem.require_trainable()
+    if why := scoring().why_left_out(settings):
+        raise InputError(f"{why}; use the recipe accurate")
+    return DatedTask(settings) if settings.problem.dated else FormulaTask(settings)
 
 
-def model(stored: "Stored") -> "FormulaModel":
-    from fbr_core.formulas.neural.stored import model_of
+def model(stored: "Stored") -> "Judged":
+    from fbr_core.formulas.models import model_of
 
     return model_of(stored)
 
 
-def check(model: "FormulaModel", where: Where, paths: int) -> "StateCheck":
-    from fbr_core.formulas.neural.checks import check_model
+def check(model: "Judged", where: Where, paths: int | None) -> "StateCheck":
+    from fbr_core.formulas.models import checked
 
     where.require_none("wealth", "drift", because=ONLY_STATES)
-    return check_model(model, where.time, where.state, paths)
+    return checked(model, where.time, where.state, paths)
 
 
 def _one_start(solution: FormulaSolution, where: Where) -> tuple[float, Array]:

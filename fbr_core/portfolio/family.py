@@ -61,12 +61,14 @@ def model(stored: "Stored") -> "Model":
     return Model(stored.settings, (low, high), stored.parameters, stored.training)
 
 
-def check(model: "Model | WealthGrid", where: Where, paths: int) -> "CheckResult":
+def check(model: "Model | WealthGrid", where: Where, paths: int | None) -> "CheckResult":
+    from fbr_core.engine.bracket import USUAL_PATHS
     from fbr_core.portfolio.checks.following import check_plan
     from fbr_core.portfolio.checks.trust import check_model
     from fbr_core.portfolio.wealth.solution import WealthGrid
 
     where.require_none("state", because=NO_STATES)
+    paths = USUAL_PATHS if paths is None else paths
     if isinstance(model, WealthGrid):
         wealth = model.problem.default_wealth() if where.wealth is None else as_numbers(where.wealth, "wealth").ravel()
         if not len(wealth):

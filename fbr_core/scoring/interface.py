@@ -129,6 +129,10 @@ class Scoring(ABC, Generic[Model]):
         """Where there is no grid: why the accurate recipe cannot be trained either."""
         return None
 
+    def why_left_out(self, settings: Settings) -> str | None:
+        """Why our network with these settings cannot take this problem, which other settings can."""
+        return None
+
     def method_kit(self) -> MethodKit[Model]:
         raise InputError("--method needs a problem of kind: stopping; give one with --problem")
 

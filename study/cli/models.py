@@ -35,11 +35,16 @@ if TYPE_CHECKING:
     from fbr_core.engine.training import Trainer
     from fbr_core.portfolio.checks.trust import CheckResult
 
+PATHS_HELP = (
+    "Simulated paths for each point: 2,000 by default, and 0 skips the simulations. On fixed dates, more paths narrow "
+    "the bounds, and by default the check chooses how many."
+)
 _STOPPED_BY = {
+    "plateau": "the bracket no longer narrowed",
     "tolerance": "the residual met the tolerance",
     "bracket": "the bracket was narrow enough",
     "budget": "the budget of steps ran out",
-    "closed_form": "a closed form is exact for this problem and wealth range, so no network is needed",
+    "closed_form": "this problem has an answer that needs no network",
 }
 
 
@@ -100,6 +105,8 @@ def train(
     if math.isfinite(result.bracket_width):
         print(f"Wrote {output}. Estimated error at the worst point: {result.error_estimate:.1e} {measure}.")
         print(f"The bracket, in which the true value should lie, is {result.bracket_width:.1e} {measure} wide.")
+        if hasattr(result, "confidence"):
+            print(f"That is from {result.paths:,} paths. `fbr check {output}` takes more, and narrows it.")
     else:
         print(f"Wrote {output}. Its error could not be bounded.")
     _warn(result)
@@ -135,7 +142,7 @@ def _to_check(file: Path | None, sources: Sources) -> Any:
 
 def check(
     file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="A model.")] = None,
-    paths: Annotated[int, typer.Option(help="Simulated paths for each point; 0 skips the simulations.")] = 2000,
+    paths: Annotated[int | None, typer.Option(help=PATHS_HELP)] = None,
     time: Annotated[float, typer.Option(help="Years from now.")] = 0.0,
     drift: DriftOption = None,
     at: AtOption = None,

@@ -15,7 +15,8 @@ from study.cli.terminal import amount, print_table
 from study.cli.wording import SIMULATION_KEY, print_stop_times, simulated
 
 if TYPE_CHECKING:
-    from fbr_core.formulas.neural.checks import StateCheck
+    from fbr_core.formulas.answers.checked import StateCheck
+    from fbr_core.formulas.dated.checks import BoundsCheck
 
 # More states than this do not fit beside the value, and get a table of their own.
 MOST_STATE_COLUMNS = 3
@@ -137,7 +138,36 @@ def print_outlook(answer: Answer, fields: dict[str, Any]) -> None:
         print_table(["time", "stopped"], [[f"{time:.3g}", f"{chance:.0%}"] for time, chance in rows])
 
 
+def _print_bounds(result: "BoundsCheck") -> None:
+    points: list[Any] = result.points
+    rows = [
+        [
+            _state_words(point.state),
+            f"{point.value:.8g}",
+            f"{point.value_low:.8g} to {point.value_high:.8g}",
+            "{:.8g} to {:.8g}".format(*point.interval),
+        ]
+        for point in points
+    ]
+    print_table(["state", "value", "bracket", "95 % interval"], rows)
+    print(
+        f"\nThese are true bounds but for sampling error, however good the model is. From {result.paths:,} paths, each "
+        f"bracket holds the true value with {100 * result.confidence:.2f} % confidence."
+    )
+    print(
+        f"As a share of the mean size of these values, the widest bracket is {result.bracket_width:.1e} and the widest "
+        f"95 % interval {result.interval_width:.1e}. More --paths narrows them."
+    )
+    if bias := max(point.step_bias for point in points):
+        print(f"This motion has no exact steps, so each end allows up to {bias:.2g} for their measured bias.")
+
+
 def print_check(model: Any, result: "StateCheck") -> None:
+    from fbr_core.formulas.dated.checks import BoundsCheck
+
+    if isinstance(result, BoundsCheck):
+        _print_bounds(result)
+        return
     rows = [
         [
             _state_words(point.state),

@@ -22,6 +22,7 @@ from study.cli.terminal import print_table, say
 from study.execution.environment import usable_cores
 from study.execution.needs import takes_a_gpu
 from study.search.adapting import on_problems
+from study.search.leaving_out import left_out_notes
 from study.search.plan import Plan
 from study.search.planning import make_plan
 from study.storage.store import Store
@@ -115,6 +116,8 @@ def search(
 
     uri = choose_tracking_uri(tracking_uri)
     say_cautions(*plan.all_settings())
+    for note in left_out_notes(plan):
+        say(note)
     if dry_run:
         _print_plan(plan, folder, address, gpus)
         return

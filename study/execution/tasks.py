@@ -19,7 +19,7 @@ from study.storage.references import ReferenceCache
 from study.storage.store import Store
 
 if TYPE_CHECKING:
-    from fbr_core.engine.bracket import Survey
+    pass
 
 log = logging.getLogger(__name__)
 Item = TypeVar("Item")
@@ -73,7 +73,7 @@ def score_anew(store: Store, references: ReferenceCache, keys: list[Key], window
         yield key
 
 
-def _survey(function: Any, content: bytes, *arguments: Any) -> "Survey":
+def _survey(function: Any, content: bytes, *arguments: Any) -> Any:
     use_threads(1)
     return function(model_from_bytes(content, "the model"), *arguments)
 
@@ -82,8 +82,8 @@ def _survey(function: Any, content: bytes, *arguments: Any) -> "Survey":
 _survey_task = ray.remote(num_cpus=0)(_survey)
 
 
-def remote_surveys(function: Any, model: Any, calls: list[tuple[Any, ...]]) -> "list[Survey]":
-    """The paths behind a bracket, as a task for each point, one at a time."""
+def remote_surveys(function: Any, model: Any, calls: list[tuple[Any, ...]]) -> list[Any]:
+    """The paths behind a bracket, as a task for each call, one at a time."""
     content = ray.put(model.to_bytes())
     return [ray.get(_survey_task.remote(function, content, *arguments)) for arguments in calls]
 

@@ -5,6 +5,7 @@ from collections import defaultdict
 from fbr_core.api import scoring_of
 from study.report.findings import Findings, Market
 from study.report.phrases import is_whole, listed, per_cent, rounded, spoken
+from study.search.leaving_out import left_out_notes
 from study.search.ranking import is_void
 from study.search.records import SeedResult, in_words
 from study.search.statistics import mean_and_spread
@@ -82,6 +83,10 @@ def on_failures(findings: Findings) -> list[str]:
         for name, results in _by_method(findings).items()
         if name in findings.plan.methods and (causes := [one.message for one in results if one.status == "failed"])
     ]
+
+
+def on_those_left_out(findings: Findings) -> list[str]:
+    return left_out_notes(findings.plan)
 
 
 def on_time(findings: Findings) -> list[str]:

@@ -147,6 +147,7 @@ def paragraphs(findings: Findings) -> list[str]:
         *said,
         *([caveats.how_sure(findings)] if said else []),
         *caveats.on_the_measure(findings),
+        *caveats.on_those_left_out(findings),
         *caveats.on_failures(findings),
         *caveats.on_time(findings),
         *_on_the_best(findings),

@@ -9,6 +9,7 @@ from fbr_core.basics.errors import InputError
 from fbr_core.basics.text import naming
 from search_spaces.space import MAX_SEEDS, MAX_TRIALS, OPTIONS, Space
 from study.search.adapting import baselines_in, options_in, typed, with_methods
+from study.search.leaving_out import with_those_that_can_run
 from study.search.plan import SHIPPED, Plan
 from study.search.records import ALONG_TRAINING
 
@@ -96,6 +97,8 @@ def make_plan(
     if methods:
         for part in Plan(name, space, overrides, 0, 0).parts.values():
             scoring_of(part.base.problem).method_kit()  # Raises if this kind of problem takes no method.
+    space = with_those_that_can_run(Plan(name, space, overrides, 0, 0, methods=methods))
+    methods = {one: digest for one, digest in methods.items() if digest != SHIPPED or one in baselines_in(space)}
     space = _with_an_objective(Plan(name, space, overrides, 0, 0, methods=methods))
     for key in overrides:
         if key in space.parameters or any(key in fixed.set for fixed in space.fixed.values()):

@@ -32,6 +32,11 @@ class Reading(NamedTuple):
     time_slope: Array
     stop: Mask
 
+    @classmethod
+    def empty(cls, states: int, points: int) -> "Reading":
+        slopes, curvatures = np.empty((2, states, points))
+        return cls(np.empty(points), slopes, curvatures, np.empty(points), np.zeros(points, dtype=bool))
+
     def put(self, rows: Mask | Indices, other: "Reading") -> None:
         for whole, part in zip(self, other, strict=True):
             whole[..., rows] = part

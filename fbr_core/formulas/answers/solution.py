@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,8 +17,6 @@ from fbr_core.formulas.language.tree import Node, evaluate
 from fbr_core.formulas.problems.problem import FormulaProblem
 
 QUERY_NUMBERS = 2**16
-# The step of a difference, as a share of how far the state spreads.
-DIFFERENCE = 2e-3
 # Payoffs and values that differ by this share of the payoff's size are equal.
 ROUNDING = 1e-7
 
@@ -31,6 +30,9 @@ class FormulaSolution(ABC):
     Inside, values are those of the problem that maximises, and states are [states, points]. A method answers for the
     stages between dates. What happens on a date is added here, the same for all.
     """
+
+    # The step of a difference across an event, as a share of how far the state spreads.
+    event_difference = 2e-3
 
     def __init__(self, problem: FormulaProblem) -> None:
         self.problem = problem
@@ -113,19 +115,29 @@ class FormulaSolution(ABC):
             stop[by_value] = self._pays_to_stop(*there, self.waiting(*there))
         return stop
 
-    def _across_events(self, time: Array, states: Array) -> Reading:
-        """The value of waiting on a date with events, with its derivatives in the states by differences."""
-        bounds, count = self.motion.bounds, self.system.count
-        low, high = np.clip(bounds.ends, *self.system.barriers)[..., None]
-        steps = DIFFERENCE * self.problem.reach.deviation[:, None] / self.motion.charts.derivatives(states)[0]
-        value, slopes, curvatures = self.waiting(time, states), np.empty_like(states), np.empty_like(states)
-        for i, step in enumerate(steps):
+    def difference_steps(self, states: Array, share: float) -> Array:
+        """A share of how far each state spreads."""
+        return share * self.problem.reach.deviation[:, None] / self.motion.charts.derivatives(states)[0]
+
+    def differences(self, function: Callable[[Array], Array], states: Array, steps: Array) -> tuple[Array, Array]:
+        """The slopes and the curvatures of a function of the states."""
+        low, high = np.clip(self.motion.bounds.ends, *self.system.barriers)[..., None]
+        slopes, curvatures, centre = np.empty_like(states), np.empty_like(states), function(states)
+        for i, step in enumerate(np.minimum(steps, (high - low) / 4)):
             # Beside a bound, the three points lie to one side.
             middle = np.clip(states[i], low[i] + 1.01 * step, high[i] - 1.01 * step)
-            rows = (np.where(np.arange(count)[:, None] == i, middle + side * step, states) for side in (-1, 0, 1))
-            below, on, above = (self.waiting(time, one) for one in rows)
-            curvatures[i] = (above - 2 * on + below) / step**2
-            slopes[i] = (above - below) / (2 * step) + (states[i] - middle) * curvatures[i]
+            below, on, above = (states.copy() for _ in range(3))
+            below[i], on[i], above[i] = middle - step, middle, middle + step
+            first, last = function(below), function(above)
+            own = centre if np.array_equal(middle, states[i]) else function(on)
+            curvatures[i] = (last - 2 * own + first) / step**2
+            slopes[i] = (last - first) / (2 * step) + (states[i] - middle) * curvatures[i]
+        return slopes, curvatures
+
+    def _across_events(self, time: Array, states: Array) -> Reading:
+        """The value of waiting on a date with events, with its derivatives in the states by differences."""
+        value, steps = self.waiting(time, states), self.difference_steps(states, self.event_difference)
+        slopes, curvatures = self.differences(partial(self.waiting, time), states, steps)
         rise = self.waiting(time, states, lambda *there: self._stage_reading(*there).time_slope)
         rise -= self.waiting(time, states, lambda now, _: np.zeros(len(now)))
         return Reading(value, slopes, curvatures, rise, np.zeros(len(time), dtype=bool))

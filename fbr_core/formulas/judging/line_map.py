@@ -1,5 +1,6 @@
 """With one state: a solution's value and boundaries over time and that state, and how far they are from the judge's."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -26,9 +27,18 @@ def map_ends(judge: FormulaSolution) -> Array:
     return np.clip(judge.motion.charts.state(places[None])[0], *judge.window(0.0)[:, 0])
 
 
+def map_times(motion: Motion) -> Array:
+    """Some times before T at which one may stop."""
+    timeline, last = motion.timeline, motion.system.T
+    if timeline.free_from == 0:
+        return last * np.arange(MAP_TIMES) / MAP_TIMES
+    dates = timeline.exercise[timeline.exercise < last]
+    return dates[:: math.ceil(len(dates) / MAP_TIMES) or 1]
+
+
 def line_map(motion: Motion, ends: Array, rule: Rule, values: Callable[[Array, Array], Array] | None) -> Map:
     """`stops_first` says, for each time, whether one stops below the first boundary."""
-    times = motion.system.T * np.arange(MAP_TIMES) / MAP_TIMES
+    times = map_times(motion)
     low, high = motion.charts.place(np.array([ends]))[0]
 
     def states_at(shares: Array) -> Array:
@@ -37,7 +47,7 @@ def line_map(motion: Motion, ends: Array, rule: Rule, values: Callable[[Array, A
     def stops(line: Indices, shares: Array) -> Mask:
         return rule(times[line], states_at(shares))
 
-    stops_first, edges = changes(stops, MAP_TIMES)
+    stops_first, edges = changes(stops, len(times))
     states = states_at(np.linspace(0, 1, MAP_STATES))
     found = {
         "map_time": times.tolist(),
@@ -47,7 +57,7 @@ def line_map(motion: Motion, ends: Array, rule: Rule, values: Callable[[Array, A
     }
     if values:
         found["map_value"] = (
-            values(times.repeat(MAP_STATES), np.tile(states, MAP_TIMES)).reshape(MAP_TIMES, -1).tolist()
+            values(times.repeat(MAP_STATES), np.tile(states, len(times))).reshape(len(times), -1).tolist()
         )
     return found
 
@@ -61,9 +71,9 @@ def boundary_error(motion: Motion, mine: Map, right: Map) -> float:
     unit = motion.bounds.scale[0] if motion.charts.plain.all() else 1.0
     first, last = right["map_state"][0], right["map_state"][-1]
     wrong = 0.0
-    for row in range(MAP_TIMES):
+    for row in range(len(right["map_time"])):
         edges = [first, *sorted(mine["boundaries"][row] + right["boundaries"][row]), last]
         lengths = np.diff(motion.charts.place(np.array([edges]))[0])
         agree_at_first = mine["stops_first"][row] == right["stops_first"][row]
         wrong += lengths[int(agree_at_first) :: 2].sum()
-    return float(wrong / MAP_TIMES / unit)
+    return float(wrong / len(right["map_time"]) / unit)

@@ -5,9 +5,11 @@ that are never negative:
 
     D (v - payoff) where the rule stops  +  the integral of D G[payoff] dt while it waits and the judge stops
 
+On fixed dates the integral is a sum, over the dates on which it waits, of D (v - the value of waiting).
 So a rule cannot gain by seeing a path's future, or by claiming a value.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -51,7 +53,7 @@ class _Stretch(NamedTuple):
     discount: Array
 
 
-class Referee:
+class Referee(ABC):
     """Measures rules against one judge. It keeps what waiting costs on its paths, which is the same for every rule."""
 
     def __init__(self, judge: FormulaSolution, size: float) -> None:
@@ -60,10 +62,31 @@ class Referee:
         self._size = size
         self._costs: dict[tuple[int, int], Array] = {}
 
+    def _walker(self, block: int, count: int) -> Walker:
+        start = self._judge.motion.bounds.inside(self._system.start[:, None]).repeat(count, axis=1)
+        return Walker(self._judge.motion, 0.0, start, np.random.default_rng([SEED, block]), accounts=True)
+
+    @abstractmethod
+    def _losses(self, rule: Rule, block: int, count: int) -> Array:
+        """For each path of a block."""
+
+    def rough_regret(self, rule: Rule) -> float:
+        return float(self._losses(rule, 0, ROUGH_PATHS).mean())
+
+    def regret(self, rule: Rule) -> Regret:
+        lost = np.empty(0)
+        for block in range(1, MOST_BLOCKS + 1):
+            lost = np.append(lost, self._losses(rule, block, BLOCK_PATHS))
+            mean, error = float(lost.mean()), float(lost.std(ddof=1) / len(lost) ** 0.5)
+            if error <= PRECISION * mean or mean + 2 * error < SMALL:
+                break
+        return Regret(mean, error)
+
+
+class AnyTimeReferee(Referee):
     def _stretches(self, block: int, count: int) -> Iterator[_Stretch]:
         motion, times = self._judge.motion, np.linspace(0, self._system.T, TIMES + 1)
-        start = motion.bounds.inside(self._system.start[:, None]).repeat(count, axis=1)
-        walker = Walker(motion, 0.0, start, np.random.default_rng([SEED, block]), accounts=True)
+        walker = self._walker(block, count)
         for first in range(0, TIMES, TIMES_IN_A_CALL):
             states, discounts = [walker.states], []
             for time in times[first + 1 : first + 1 + TIMES_IN_A_CALL]:
@@ -112,7 +135,6 @@ class Referee:
         return (stretch.discount * cost.reshape(stretch.time.shape)).astype(np.float32)
 
     def _losses(self, rule: Rule, block: int, count: int) -> Array:
-        """For each path of a block."""
         lost, going = np.zeros(count), np.arange(count)
         for number, stretch in enumerate(self._stretches(block, count)):
             if (block, number) not in self._costs:
@@ -131,14 +153,20 @@ class Referee:
                 break
         return lost / self._size
 
-    def rough_regret(self, rule: Rule) -> float:
-        return float(self._losses(rule, 0, ROUGH_PATHS).mean())
 
-    def regret(self, rule: Rule) -> Regret:
-        lost = np.empty(0)
-        for block in range(1, MOST_BLOCKS + 1):
-            lost = np.append(lost, self._losses(rule, block, BLOCK_PATHS))
-            mean, error = float(lost.mean()), float(lost.std(ddof=1) / len(lost) ** 0.5)
-            if error <= PRECISION * mean or mean + 2 * error < SMALL:
-                break
-        return Regret(mean, error)
+class DatedReferee(Referee):
+    """A rule is asked on the exercise dates before T."""
+
+    def _losses(self, rule: Rule, block: int, count: int) -> Array:
+        judge, motion = self._judge, self._judge.motion
+        walker, lost, going = self._walker(block, count), np.zeros(count), np.ones(count, dtype=bool)
+        for number, date in enumerate(motion.timeline.exercise[motion.timeline.exercise < self._system.T].tolist()):
+            walker.walk(date, motion.step_count(date - float(walker.time), STEPS_FOR_EACH_CHANGE))
+            now = np.full(count, date)
+            if (block, number) not in self._costs:
+                advantage = evaluate(self._system.payoff, now, walker.states) - judge.waiting(now, walker.states)
+                self._costs[block, number] = (walker.discount * advantage).astype(np.float32)
+            stops, advantage = rule(now[going], walker.states[:, going]), self._costs[block, number][going]
+            lost[going] += np.maximum(np.where(stops, -advantage, advantage), 0)
+            going[going] = ~stops
+        return lost / self._size

@@ -15,11 +15,11 @@ from fbr_core.basics.arrays import Array
 from fbr_core.basics.errors import AccuracyWarning, InputError, SolverError
 from fbr_core.basics.schema import brief
 from fbr_core.engine.bracket import Spread, one_by_one
-from fbr_core.engine.jets import Carry
+from fbr_core.formulas.answers.judged import Judged
 from fbr_core.formulas.answers.points import scored_states
 from fbr_core.formulas.answers.solution import FormulaSolution
-from fbr_core.formulas.judging.line_map import boundary_error, line_map, map_ends
-from fbr_core.formulas.judging.regret import Referee
+from fbr_core.formulas.judging.line_map import boundary_error, line_map, map_ends, map_times
+from fbr_core.formulas.judging.regret import AnyTimeReferee, DatedReferee, Referee
 from fbr_core.formulas.problems.motion import Motion
 from fbr_core.formulas.problems.problem import FormulaProblem
 from fbr_core.formulas.reference.grid import grid_of
@@ -30,10 +30,13 @@ from fbr_core.settings import ReferenceSettings, Settings
 
 if TYPE_CHECKING:
     from fbr_core.basics.drawing import Picture
-    from fbr_core.formulas.neural.model import Seeing
 
 # Regret is measured against the value at the start, or against this share of its mean size if that is more.
 LEAST_SIZE = 0.01
+
+
+def _has_a_map(problem: FormulaProblem) -> bool:
+    return problem.state_count == 1 and len(map_times(problem.motion)) > 0
 
 
 def _points(motion: Motion) -> tuple[Array, Array]:
@@ -45,7 +48,7 @@ def _points(motion: Motion) -> tuple[Array, Array]:
 def _referee(problem: FormulaProblem, options: ReferenceSettings, stored: str) -> Referee:
     """A worker keeps it from seed to seed."""
     from fbr_core.engine.model_file import unpack_model
-    from fbr_core.formulas.neural.stored import model_of
+    from fbr_core.formulas.models import model_of
 
     judge: FormulaSolution
     if stored:
@@ -54,10 +57,10 @@ def _referee(problem: FormulaProblem, options: ReferenceSettings, stored: str) -
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # The reference has them.
             judge = grid_of(Settings(problem=problem, reference=options))
     sizes = np.abs(judge.values(*_points(judge.motion)))
-    return Referee(judge, max(sizes[0], LEAST_SIZE * sizes.mean()) or 1.0)
+    return (DatedReferee if problem.dated else AnyTimeReferee)(judge, max(sizes[0], LEAST_SIZE * sizes.mean()) or 1.0)
 
 
-def _errors_at_the_points(model: "Seeing", right: Profile) -> Errors:
+def _errors_at_the_points(model: Judged, right: Profile) -> Errors:
     """A derivative that is 0 everywhere is measured against a thousandth of the size that the value suggests."""
     if model.smoothness < 0:
         return {}
@@ -72,17 +75,18 @@ def _errors_at_the_points(model: "Seeing", right: Profile) -> Errors:
     return errors
 
 
-class FormulaScoring(Scoring["Seeing"]):
+class FormulaScoring(Scoring[Judged]):
     checks = ("control",)
     derivatives = "Slope and curvature are the first and second derivatives of the value."
 
     def measures(self, settings: Settings) -> tuple[str, ...]:
-        with_one_state = ("boundary_error",) if settings.problem.state_count == 1 else ()
-        return "value_error", "slope_error", "curvature_error", "regret", *with_one_state
+        of_the_value = "value_error", "slope_error", "curvature_error"
+        of_the_rule = ("regret", "boundary_error") if _has_a_map(settings.problem) else ("regret",)
+        return of_the_value + of_the_rule * (settings.problem.payoff is not None)
 
     def require_scorable(self, settings: Settings) -> None:
         settings.problem.require_trainable()
-        if settings.network.form == "contact":
+        if settings.network.form == "contact" and not settings.problem.dated:
             settings.problem.pieces()
         if settings.checks.protocol != "corrected":
             raise InputError("checks.protocol: the paper's protocol covers investment only")
@@ -91,18 +95,25 @@ class FormulaScoring(Scoring["Seeing"]):
         return settings.problem.state_count > 2
 
     def why_no_judge(self, settings: Settings) -> str | None:
+        if settings.problem.dated:
+            return None
         try:
             settings.problem.pieces()
         except InputError as error:
             return str(error)
         return None
 
-    def method_kit(self) -> MethodKit["Seeing"]:
+    def why_left_out(self, settings: Settings) -> str | None:
+        if settings.problem.dated and settings.network.form == "plain":
+            return "DGM and FBR-DGM need stopping at any time, and this problem has fixed dates"
+        return None
+
+    def method_kit(self) -> MethodKit[Judged]:
         from fbr_core.formulas.methods.model import FormulaKit
 
         return FormulaKit()
 
-    def reference(self, settings: Settings, judge: "Seeing | None") -> Reference:
+    def reference(self, settings: Settings, judge: Judged | None) -> Reference:
         points = _points(settings.problem.motion)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", AccuracyWarning)
@@ -113,53 +124,50 @@ class FormulaScoring(Scoring["Seeing"]):
                 error = grid.error_estimate
             right = solution.read(*points)
         profile = {name: getattr(right, name).tolist() for name in ("value", "slopes", "curvatures")}
-        if solution.system.count == 1:
+        if _has_a_map(settings.problem):
             profile |= line_map(solution.motion, map_ends(solution), solution.stops, solution.values)
         cautions = [str(warning.message) for warning in caught if warning.category is AccuracyWarning]
         return Reference(profile, {}, cautions, "a grid", error)
 
-    def query(self, model: "Seeing") -> int:
+    def query(self, model: Judged) -> int:
         time, states = _points(model.motion)
-        return len(model.stops(time, states) if model.smoothness < 0 else model.see(time, states, Carry.VALUE).value)
+        return len(model.stops(time, states) if model.smoothness < 0 else model.claimed(time, states))
 
-    def _referee(self, model: "Seeing", reference: Reference) -> Referee:
+    def _referee(self, model: Judged, reference: Reference) -> Referee:
         return _referee(model.settings.problem, model.settings.reference, reference.model)
 
-    def quick_errors(self, model: "Seeing", reference: Reference, with_rule: bool = False) -> Errors:
+    def quick_errors(self, model: Judged, reference: Reference, with_rule: bool = False) -> Errors:
         errors = _errors_at_the_points(model, reference.profile or {})
+        with_rule = with_rule and "regret" in self.measures(model.settings)
         return errors | ({"regret": self._referee(model, reference).rough_regret(model.stops)} if with_rule else {})
 
-    def all_errors(self, model: "Seeing", reference: Reference) -> tuple[Errors, Profile]:
+    def all_errors(self, model: Judged, reference: Reference) -> tuple[Errors, Profile]:
         right = reference.profile or {}
         errors = _errors_at_the_points(model, right)
-        errors["regret"], errors["regret_standard_error"] = self._referee(model, reference).regret(model.stops)
+        if "regret" in self.measures(model.settings):
+            errors["regret"], errors["regret_standard_error"] = self._referee(model, reference).regret(model.stops)
         if "map_state" not in right:
             return errors, {}
-
-        def values(time: Array, states: Array) -> Array:
-            return model.see(time, states, Carry.VALUE).value
-
         ends = np.array(right["map_state"])[[0, -1]]
-        mine = line_map(model.motion, ends, model.stops, values if model.smoothness >= 0 else None)
+        mine = line_map(model.motion, ends, model.stops, model.claimed if model.smoothness >= 0 else None)
         return errors | {"boundary_error": boundary_error(model.motion, mine, right)}, mine
 
-    def late_errors(self, model: "Seeing", reference: Reference) -> Errors:
+    def late_errors(self, model: Judged, reference: Reference) -> Errors:
         return self.quick_errors(model, reference)
 
-    def bracket_width(self, model: "Seeing", spread: Spread) -> float:
-        from fbr_core.formulas.neural.checks import check_model
+    def bracket_width(self, model: Judged, spread: Spread) -> float:
+        from fbr_core.formulas.models import checked
 
-        return check_model(model, 0.0, None, 0, spread).bracket_width
+        return checked(model, 0.0, None, 0, spread).bracket_width
 
-    def simulate(self, model: "Seeing", protocol: str, seed: int) -> Simulation | None:
+    def simulate(self, model: Judged, protocol: str, seed: int) -> Simulation | None:
         """The control check alone, from the start: what the model's own rule earns, less what the model claims."""
-        from fbr_core.formulas.neural.second_opinion import follow_rule, step_count
+        from fbr_core.formulas.models import earned_by_its_rule
 
-        if model.smoothness < 0:
-            return None
         paths, (time, states) = model.settings.checks.paths, _points(model.motion)
-        claimed = model.see(time, states, Carry.VALUE).value
-        mean, error = follow_rule(model, 0.0, states[:, :1], paths, step_count(model, 0.0), seed)
+        if not (earned := earned_by_its_rule(model, states[:, :1], paths, seed)):
+            return None
+        claimed, (mean, error) = model.claimed(time, states), earned
         if not np.isfinite(mean):
             raise SolverError("the simulation met values that are not finite")
         size = float(np.abs(claimed).mean()) or 1.0
@@ -167,7 +175,8 @@ class FormulaScoring(Scoring["Seeing"]):
         return Simulation(paths, 0, 0, means, deviations, means, deviations)
 
     def words(self, settings: Settings) -> list[str]:
-        return [f"payoff {brief(settings.problem.payoff)}"]
+        key = "terminal" if settings.problem.payoff is None else "payoff"
+        return [f"{key} {brief(getattr(settings.problem, key))}"]
 
     def phrase(self, settings: Settings) -> str:
         return f"a stopping problem with {self.words(settings)[0]}"

@@ -143,6 +143,15 @@ def elements(node: Node) -> list[Node]:
     return [element(node, index) for index in range(node.size or 1)]
 
 
+def value_of(node: Node, known: dict[Node, Any], time: Array | float, states: Array) -> Any:
+    """Of one node, whose arguments are `known`."""
+    if node.args:
+        return node.operation(*(known[arg] for arg in node.args))
+    if node.constant:
+        return node.value.reshape(-1, *[1] * (states.ndim - 1)) if node.size else node.value
+    return time if node.op == "time" else states[node.rows]
+
+
 def all_values(node: Node, time: Array | float, states: Array, like: dict[Node, Any] | None = None) -> dict[Node, Any]:
     """Of every node. Each max takes the argument that is the larger in `like`, if that is given."""
     known: dict[Node, Any] = {}
@@ -151,12 +160,8 @@ def all_values(node: Node, time: Array | float, states: Array, like: dict[Node, 
             if like and one.op == "max":
                 first, second = one.args
                 known[one] = np.where(like[first] >= like[second], known[first], known[second])
-            elif one.args:
-                known[one] = one.operation(*(known[arg] for arg in one.args))
-            elif one.constant:
-                known[one] = one.value.reshape(-1, *[1] * (states.ndim - 1)) if one.size else one.value
             else:
-                known[one] = time if one.op == "time" else states[one.rows]
+                known[one] = value_of(one, known, time, states)
     return known
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from fbr_core.basics.arrays import Array, Mask, chunks
 from fbr_core.engine.jets import Carry, Jet
+from fbr_core.formulas.answers.judged import Judged
 from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.methods.answer import Answer
 from fbr_core.formulas.methods.problem import TorchProblem
@@ -17,12 +18,13 @@ from fbr_core.settings import Settings
 
 CHUNK_POINTS = 4096
 SAMPLE_POINTS = 256
+SINGLE_PRECISION = 2e-6
 
 
 class OutsideModel(Seeing):
     """With no rule of its own, it stops where f - payoff is the lesser of the min, as our plain networks do.
 
-    That needs two derivatives of f. With fewer, it stops where f is not above the payoff.
+    That needs two derivatives of f. With fewer, or on fixed dates, it stops where f is not above the payoff.
     """
 
     exact_at_the_end = False
@@ -32,6 +34,7 @@ class OutsideModel(Seeing):
         self.motion = settings.problem.motion
         self.system = self.motion.system
         self._reply = reply
+        self._dated = settings.problem.dated
         self.smoothness, self._has_rule = map(int, reply("abilities", [])[0])
 
     def covering(self, time: Array, states: Array) -> Self:
@@ -69,8 +72,21 @@ class OutsideModel(Seeing):
         return self._generator(time, states).of(f.value, f.heat)
 
     def _rule(self, time: Array, states: Array) -> Mask:
-        if self._has_rule:
-            return self._ask("stop", time, states) > 0
+        stop = self.motion.timeline.may_stop(time)
+        if stop.any():
+            rule = self._own_rule if self._has_rule else self._by_value if self._dated else self._by_equation
+            stop[stop] = rule(time[stop], states[:, stop])
+        return stop
+
+    def _own_rule(self, time: Array, states: Array) -> Mask:
+        return self._ask("stop", time, states) > 0
+
+    def _by_value(self, time: Array, states: Array) -> Mask:
+        """An f that is the larger of the payoff and something else may have been rounded to single precision."""
+        payoff = evaluate(self.system.payoff, time, states)
+        return self._ask("value", time, states) < payoff + SINGLE_PRECISION * np.abs(payoff)
+
+    def _by_equation(self, time: Array, states: Array) -> Mask:
         stop = self.system.waiting_cost(self.system.before_the_end(time), states) > 0
         time, states = time[stop], states[:, stop]
         by_branch = self.smoothness > 1 and self.settings.network.stop_rule == "active_branch"
@@ -85,7 +101,7 @@ class OutsideModel(Seeing):
 
     def _see(self, time: Array, states: Array, carry: Carry, line: Array | None) -> Seen:
         f = self._jet(time, states, carry, line)
-        gap = f.value - evaluate(self.system.payoff, time, states)
+        gap = f.value - evaluate(self.system.paid, time, states)
         # Only those who follow the model ask for its gradient, and only they need its rule.
         stop = self._rule(time, states) if carry is Carry.GRADIENT else np.zeros(len(time), dtype=bool)
         return Seen(*f.parts(), self._operator(time, states, f), gap, stop, np.zeros_like(gap))
@@ -100,11 +116,13 @@ class FormulaKit:
     def reply(self, settings: Settings, returned: object, device: str) -> Reply:
         return Answer(returned, settings.problem.motion, device)
 
-    def model(self, settings: Settings, reply: Reply) -> Seeing:
+    def model(self, settings: Settings, reply: Reply) -> Judged:
         return OutsideModel(settings, reply)
 
-    def sample_answers(self, model: Seeing) -> Array:
+    def sample_answers(self, model: Judged) -> Array:
         tau, states = sampling.draw(model.motion, np.random.default_rng(0), SAMPLE_POINTS)
         time = model.system.T - tau
-        values = model.see(time, states, Carry.VALUE).value if model.smoothness >= 0 else np.empty(0)
+        if len(dates := model.motion.timeline.exercise):
+            time = dates[np.minimum(np.searchsorted(dates, time), len(dates) - 1)]
+        values = model.claimed(time, states) if model.smoothness >= 0 else np.empty(0)
         return np.concatenate([values, model.stops(time, states)])

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterator
+from copy import copy
 from fractions import Fraction
+from itertools import product
 from typing import NamedTuple, SupportsFloat
 
 import numpy as np
@@ -14,6 +16,7 @@ from fbr_core.basics.arrays import Array
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.inputs import as_count, as_number
 from fbr_core.formulas.answers.points import read_times
+from fbr_core.formulas.language.curves import Curve
 from fbr_core.formulas.language.tree import FUNCTIONS, Node
 from fbr_core.formulas.neural import sampling
 from fbr_core.formulas.problems.walker import Walker
@@ -30,7 +33,7 @@ class Walk(NamedTuple):
     """Some paths at some times. `states` and `noise` are [paths, times, states], and the rest [paths, times].
 
     `noise` is the Brownian motion that drives each state. `discount` is the factor from time 0, and `earned` the
-    discounted reward so far. `gain` is all that one has had on stopping there, discounted.
+    discounted reward so far. `gain` is all that one has had on stopping there, or at T on doing what pays most.
     """
 
     states: Tensor
@@ -40,11 +43,23 @@ class Walk(NamedTuple):
     gain: Tensor
 
 
+def _looked_up(curve: Curve, args: list[Tensor]) -> Tensor:
+    """Within a cell the table is linear in each argument, so autograd can follow its expansion about the point."""
+    places = [one.detach().double().cpu().numpy() for one in args]
+    total = args[0].new_tensor(curve(*places))
+    for orders in list(product((0, 1), repeat=len(args)))[1:]:
+        moves = (one - one.detach() for one, order in zip(args, orders, strict=True) if order)
+        total = total + math.prod(moves, start=args[0].new_tensor(curve.derivative(orders, *places)))
+    return total
+
+
 def _evaluate(node: Node, t: Tensor, x: Tensor) -> Tensor:
     """[points], or [elements, points]. It depends on t and x, if only by 0, so that autograd can always be asked."""
     known: dict[Node, Tensor] = {}
     for one in node.order:
-        if one.args:
+        if one.op == "curve":
+            known[one] = _looked_up(one.value, [known[arg] for arg in one.args])
+        elif one.args:
             known[one] = _OPERATIONS[one.op](*(known[arg] for arg in one.args))
         else:
             known[one] = x.new_tensor(one.value) if one.constant else t if one.op == "time" else x.T[one.rows]
@@ -65,7 +80,7 @@ class TorchProblem:
         self.device = torch.device(device)
         self.T = self._system.T
         self.names = list(self._system.labels)
-        self.dates: Tensor | None = None
+        self.dates = torch.tensor(self._motion.timeline.exercise) if settings.problem.dated else None
 
     def _tensor(self, array: Array) -> Tensor:
         return torch.tensor(np.ascontiguousarray(array), dtype=torch.get_default_dtype())
@@ -90,6 +105,10 @@ class TorchProblem:
 
     def payoff(self, t: Tensor, x: Tensor) -> Tensor:
         return _evaluate(self._system.payoff, t, x)
+
+    def terminal(self, x: Tensor) -> Tensor:
+        """What one gets at T if one has not stopped, after any events of that date."""
+        return _evaluate(self._system.contract.terminal, x.new_full((len(x),), self.T), x)
 
     def reward(self, t: Tensor, x: Tensor) -> Tensor:
         return _evaluate(self._system.reward, t, x)
@@ -123,8 +142,9 @@ class TorchProblem:
             if (years := time - walker.time) > 0:
                 steps = motion.step_count(float(years), STEPS_FOR_EACH_CHANGE)
                 noise = noise + system.root @ sum(walker.steps(time, steps))
-            gain = walker.gain()
-            seen.append([self._tensor(one.T) for one in (walker.states, noise, walker.discount, walker.earned, gain)])
+            before = walker.states, noise, walker.discount, walker.earned
+            gain = copy(walker).final_gain() if time == self.T else walker.gain()
+            seen.append([self._tensor(one.T) for one in (*before, gain)])
         return Walk(*(torch.stack(by_time, dim=1) for by_time in zip(*seen, strict=True)))
 
     def paths(self, count: int, times: ArrayLike) -> Tensor:

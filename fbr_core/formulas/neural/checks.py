@@ -1,24 +1,22 @@
 """Everything that can be said about a model without a reference, and plain warnings from it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fbr_core.basics.arrays import Array
-from fbr_core.basics.errors import InputError
 from fbr_core.engine.bracket import (
     DEFAULT_SEED,
     STANDARD_ERRORS,
+    USUAL_PATHS,
     SimulatedValue,
     Spread,
     one_by_one,
     poor_model_warning,
 )
 from fbr_core.engine.jets import Carry
-from fbr_core.formulas.answers.points import by_name, read_query, read_times, scored_states
+from fbr_core.formulas.answers.checked import CheckedState, StateCheck, as_the_user_counts, named_state, where_to_check
 from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.neural.bracket import survey
 from fbr_core.formulas.neural.model import Seeing
@@ -27,34 +25,6 @@ from fbr_core.formulas.neural.second_opinion import follow_rule, step_count
 
 # Rounding, as a share of the value.
 LEAST_WIDTH = 1e-12
-
-
-@dataclass(frozen=True)
-class CheckedState:
-    """The true value should lie from `value_low` to `value_high`. `control_check` is the second opinion."""
-
-    state: dict[str, Any]
-    value: float
-    value_low: float
-    value_high: float
-    error_estimate: float
-    control_check: SimulatedValue | None
-
-
-@dataclass(frozen=True)
-class StateCheck:
-    """Errors, widths and residuals are relative to the mean size of the points' values.
-
-    `error_estimate` and `bracket_width` are the largest over the points. A model to trust has no `warnings`.
-    """
-
-    residual_rms: float
-    residual_max: float
-    error_estimate: float
-    bracket_width: float
-    paths: int
-    points: list[CheckedState]
-    warnings: list[str]
 
 
 def _second_opinion(
@@ -71,23 +41,15 @@ def _second_opinion(
     return SimulatedValue(float(model.system.sign * (mean - value) / scale), error / scale, bias / scale, consistent)
 
 
-def _states_to_check(model: Seeing, time: float, state: Mapping[str, ArrayLike] | None) -> Array:
-    states = scored_states(model.system) if state is None else read_query(model.motion, time, state).states
-    if not states.size:
-        raise InputError("there is no state to check")
-    model.covering(np.full(states.shape[1], time), model.motion.bounds.inside(states))
-    return states
-
-
 def check_model(
-    model: Seeing, time: float, state: Mapping[str, ArrayLike] | None, paths: int, spread: Spread = one_by_one
+    model: Seeing, time: float, state: Mapping[str, ArrayLike] | None, paths: int | None, spread: Spread = one_by_one
 ) -> StateCheck:
     """At the scored points, or at `state`. `paths` is for each point's second opinion; 0 skips it."""
-    system, options, time = model.system, model.settings.checks, float(read_times(model.motion, time))
-    if time == system.T:
-        raise InputError(f"at the last date, T = {time:g}, one stops, so there is nothing to check")
-    asked, seed = _states_to_check(model, time, state), options.seeds[0] if options.seeds else DEFAULT_SEED
+    system, options, paths = model.system, model.settings.checks, USUAL_PATHS if paths is None else paths
+    time, asked = where_to_check(model.motion, time, state)
+    seed = options.seeds[0] if options.seeds else DEFAULT_SEED
     states, now = model.motion.bounds.inside(asked), np.full(asked.shape[1], time)
+    model.covering(now, states)
     seen, payoff = model.see(now, states, Carry.VALUE), evaluate(system.payoff, now, states)
     value = np.where(seen.stop, payoff, np.maximum(seen.value, payoff))
     scale, starts = float(np.abs(value).mean()) or 1.0, np.split(states, len(now), axis=1)
@@ -103,8 +65,8 @@ def check_model(
     points, warnings = [], [WARNING] if unbounded else poor_model_warning(estimates.max(), model.settings)
     for i, claimed in enumerate(np.column_stack([low, value, high])):
         opinion = _second_opinion(model, time, starts[i], claimed, paths, seed, scale) if paths else None
-        least, own, most = (system.sign * claimed[:: int(system.sign)]).tolist()
-        named = {name: one.tolist() for name, one in by_name(system, asked[:, [i]], ()).items()}
+        least, own, most = as_the_user_counts(system, claimed)
+        named = named_state(system, asked[:, i])
         points.append(CheckedState(named, own, least, most, float(estimates[i]), opinion))
         if opinion and not opinion.consistent:
             warnings.append(

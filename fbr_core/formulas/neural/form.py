@@ -48,6 +48,7 @@ class Form(ABC):
     _features = 1
 
     def __init__(self, problem: FormulaProblem) -> None:
+        self.problem = problem
         self.motion, self.deviation = problem.motion, problem.reach.deviation
         self.system = self.motion.system
 

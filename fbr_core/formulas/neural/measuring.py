@@ -8,40 +8,19 @@ from fbr_core.engine.jets import Carry
 from fbr_core.formulas.language.kinks import NOT_A_MAXIMUM
 from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.neural.contact import ContactForm
+from fbr_core.formulas.neural.coverage import measure_coverage
 from fbr_core.formulas.neural.form import Form
-from fbr_core.formulas.neural.sampling import WIDENING, Places, draw, starts
+from fbr_core.formulas.neural.sampling import Places, draw
 from fbr_core.formulas.neural.scales import Scales
 from fbr_core.formulas.problems.problem import contact_inputs
-from fbr_core.formulas.problems.walker import Walker
 
-POINTS, CHUNK, DATES = 4096, 512, 8
+POINTS, CHUNK = 4096, 512
 # With several pieces to stop on, each one's term is kept narrow, so that it has died out where one stops on another.
 # Among more than two, so narrow a term is harder to learn than what it saves.
 NARROWING_OF_TWO, NARROWING_OF_MORE = 0.25, 0.5
 FLOOR_SHARE = 0.1
 # With many states, the value depends on each alone only a little, so each input is scaled down.
 FEW_STATES, SHARE_OF_FEW, SHARE_OF_MANY = 3, 0.5, 0.1
-# So small a share of training's paths lies beyond what a model answers for.
-OUTSIDE = 0.002
-
-
-def _reach(form: Form, random: np.random.Generator, places: Places) -> tuple[Array, Array, Array]:
-    motion, last = form.motion, form.system.T
-    states, between = starts(motion, random, POINTS), motion.step_count(last / DATES, 3, 1, 10)
-    walker = Walker(motion, 0.0, states, random, wider=WIDENING)
-    path = [states]
-    for date in np.linspace(0, last, DATES + 1)[1:]:
-        walker.walk(date, between)
-        path.append(walker.states)
-    hull = motion.charts.place(motion.bounds.inside(form.system.hull.T)).T
-    low, high = np.quantile([motion.charts.place(one) for one in path], [OUTSIDE, 1 - OUTSIDE], axis=2)
-    low, high = np.minimum.accumulate(np.minimum(low, hull[0])), np.maximum.accumulate(np.maximum(high, hull[1]))
-    seen = np.hstack([motion.charts.place(one) for one in (places.states, path[-1])])
-    centre, spreads = seen.mean(axis=1), np.maximum(seen.std(axis=1), 1e-3 * form.deviation)
-    covariance = np.atleast_2d(np.cov(seen / spreads[:, None])) + 1e-6 * np.eye(len(seen))
-    whitening = np.linalg.inv(np.linalg.cholesky(covariance)) / spreads
-    radius = np.quantile(np.linalg.norm(whitening @ (seen - centre[:, None]), axis=0), 1 - OUTSIDE / 4)
-    return np.stack([low, high], axis=1), centre, whitening / max(radius, 1.0)
 
 
 def _require_the_payoff(form: ContactForm, places: Places) -> None:
@@ -63,7 +42,7 @@ def measure(form: Form) -> Scales:
     random = np.random.default_rng(0)
     places = draw(form.motion, random, POINTS)
     form.system.require_finite(form.system.T - places.tau, places.states)
-    reach = _reach(form, random, places)
+    reach = measure_coverage(form.problem, random, places.states)
     return _for_contact(form, places, reach) if isinstance(form, ContactForm) else _for_plain(form, places, reach)
 
 
@@ -73,7 +52,7 @@ def _for_plain(form: Form, places: Places, reach: tuple[Array, Array, Array]) ->
     payoff, reward = (evaluate(one, system.T - places.tau, places.states) for one in (system.paid, system.reward))
     size = payoff.std() / system.T + np.sqrt(np.mean(reward**2)) or 1.0
     middles, spreads = np.append(payoff.mean(), (low + high) / 2), np.maximum(high - low, form.deviation) / 2
-    return Scales(np.ones(1), np.empty(0), np.array(size), middles, spreads, *reach)
+    return Scales(*reach, np.ones(1), np.empty(0), np.array(size), middles, spreads)
 
 
 def _for_contact(form: ContactForm, places: Places, reach: tuple[Array, Array, Array]) -> Scales:
@@ -115,4 +94,4 @@ def _for_contact(form: ContactForm, places: Places, reach: tuple[Array, Array, A
     )
     spreads = np.maximum(inputs.std(axis=1), least)
     spreads[-count:] /= SHARE_OF_FEW if count <= FEW_STATES else SHARE_OF_MANY
-    return Scales(widths, floors, np.array(size), inputs.mean(axis=1), spreads, *reach)
+    return Scales(*reach, widths, floors, np.array(size), inputs.mean(axis=1), spreads)

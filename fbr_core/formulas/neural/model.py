@@ -1,6 +1,6 @@
 """A trained network as a solution."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -8,19 +8,17 @@ import torch
 from torch import Tensor
 
 from fbr_core.basics.arrays import Array, Mask, chunks
-from fbr_core.basics.errors import InputError
 from fbr_core.engine.jets import Carry, Jet
 from fbr_core.engine.model_file import Trained, TrainingRecord
 from fbr_core.engine.network import Network
+from fbr_core.formulas.answers.judged import Judged
 from fbr_core.formulas.answers.points import Reading
-from fbr_core.formulas.answers.solution import FormulaSolution
 from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.neural.contact import ContactForm
+from fbr_core.formulas.neural.coverage import CoveredSolution
 from fbr_core.formulas.neural.form import Form
 from fbr_core.formulas.neural.plain import PlainForm
 from fbr_core.formulas.neural.scales import Scales
-from fbr_core.formulas.problems.motion import Motion
-from fbr_core.formulas.problems.system import System
 from fbr_core.settings import Settings
 
 
@@ -40,15 +38,10 @@ class Seen(NamedTuple):
     missed: Array
 
 
-class Seeing(ABC):
-    """What the checks need of a trained function f, be it ours or a user's."""
+class Seeing(Judged):
+    """A function over all times, whose derivatives the bracket and the second opinion can ask for."""
 
-    settings: Settings
-    system: System
-    motion: Motion
     exact_at_the_end: bool
-    # How many derivatives of f can be had: -1 if there is no f at all, but only a rule.
-    smoothness = 2
 
     @abstractmethod
     def _chunk_size(self, carry: Carry) -> int: ...
@@ -59,9 +52,6 @@ class Seeing(ABC):
     @abstractmethod
     def covering(self, time: Array, states: Array) -> Self: ...
 
-    @abstractmethod
-    def stops(self, time: Array, states: Array) -> Mask: ...
-
     def see(self, time: Array, states: Array, carry: Carry, line: Array | None = None) -> Seen:
         """`line` is the direction of a slope or a curvature, with a column for each point."""
         parts = [
@@ -70,8 +60,11 @@ class Seeing(ABC):
         ]
         return Seen(*(np.concatenate(one, axis=-1) for one in zip(*parts, strict=True)))
 
+    def claimed(self, time: Array, states: Array) -> Array:
+        return self.see(time, states, Carry.VALUE).value
+
     def unclipped(self, time: Array, states: Array) -> Reading:
-        """f itself, also where it lies below the payoff. Each state's curvature takes a pass of its own."""
+        """Each state's curvature takes a pass of its own."""
         count, points = states.shape
         lines = np.eye(count).repeat(points, axis=1)
         seen = self.see(np.tile(time, count), np.tile(states, count), Carry.CURVATURE, lines)
@@ -80,11 +73,11 @@ class Seeing(ABC):
         return Reading(seen.value[:points], slopes, curvatures, rise, seen.stop[:points])
 
 
-class FormulaModel(FormulaSolution, Seeing, Trained):
-    """Answers in the ranges of the states, and wherever paths from them plausibly go."""
+class FormulaModel(CoveredSolution, Seeing, Trained):
+    """One network over time and the states, for stopping at any time."""
 
     def __init__(self, settings: Settings, scales: Scales, parameters: Tensor, training: TrainingRecord) -> None:
-        super().__init__(settings.problem)
+        super().__init__(settings.problem, scales)
         self.settings, self.scales, self.parameters, self.training = settings, scales, parameters, training
         self._form, self._network = form_of(settings), Network(settings.network, settings.problem)
         self._layers = self._network.layers(parameters.double())
@@ -124,36 +117,3 @@ class FormulaModel(FormulaSolution, Seeing, Trained):
     def _values(self, time: Array, states: Array) -> Array:
         seen, payoff = self.see(time, states, Carry.VALUE), evaluate(self.system.payoff, time, states)
         return np.where(seen.stop, payoff, np.maximum(seen.value, payoff))
-
-    def _envelope(self, time: Array | float) -> Array:
-        dates = len(self.scales.envelope) - 1
-        return self.scales.envelope[np.ceil(dates * np.asarray(time) / self.system.T).astype(int).clip(0, dates)]
-
-    def window(self, time: float) -> Array:
-        return self.motion.bounds.inside(self.motion.charts.state(self._envelope(time).T)).T
-
-    def _beyond(self, time: Array, states: Array) -> tuple[Mask, Mask]:
-        """Which states lie beyond their own envelope, and at which points they do not go together."""
-        places, inside = self.motion.charts.place(states), self.motion.bounds.inside
-        (low, high), (first, last) = self._envelope(time).transpose(1, 2, 0), self.system.hull[..., None]
-        slack, running = 1e-7 * (high - low), time < self.system.T
-        strange = np.linalg.norm(self.scales.whitening @ (places - self.scales.centre[:, None]), axis=0) > 1
-        ranged = ((states >= inside(first)) & (states <= inside(last))).all(axis=0) | (len(states) == 1)
-        return ((places < low - slack) | (places > high + slack)) & running, strange & ~ranged & running
-
-    def reliable(self, time: Array, states: Array) -> Mask:
-        alone, together = self._beyond(time, states)
-        return ~(alone.any(axis=0) | together)
-
-    def covering(self, time: Array, states: Array) -> Self:
-        system, (alone, together) = self.system, self._beyond(time, states)
-        advice = "so the model was not trained for it; train one with a range that holds it"
-        for i, j in np.argwhere(alone):
-            low, high = self.window(time[j])[:, i]
-            raise InputError(
-                f"{system.labels[i]} = {states[i, j]:.6g} is beyond where the state plausibly goes by time {time[j]:g} "
-                f"({low:.4g} to {high:.4g}), {advice}"
-            )
-        for j in np.flatnonzero(together):
-            raise InputError(f"these states do not plausibly occur together ({system.place(states[:, j])}), {advice}")
-        return self

@@ -32,10 +32,11 @@ def across_ranges(motion: Motion, random: np.random.Generator, count: int) -> Ar
     return motion.bounds.inside(low + (high - low) * shares)
 
 
-def starts(motion: Motion, random: np.random.Generator, count: int) -> Array:
+def starts(motion: Motion, random: np.random.Generator, count: int, share: Array | float = 1.0) -> Array:
+    """With this share of the usual head start."""
     states = across_ranges(motion, random, count)
     return motion.step(
-        0.0, states, HEAD_START * motion.system.T, motion.shocks(random, count), WIDENING, drifting=False
+        0.0, states, share * HEAD_START * motion.system.T, motion.shocks(random, count), WIDENING, drifting=False
     )
 
 

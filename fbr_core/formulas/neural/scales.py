@@ -1,15 +1,13 @@
 """The sizes that the form takes from simulated paths. A model file stores them, since its weights depend on them."""
 
-from dataclasses import asdict, dataclass, fields
-from typing import Any
-
-import numpy as np
+from dataclasses import dataclass
 
 from fbr_core.basics.arrays import Array
+from fbr_core.formulas.neural.coverage import Coverage
 
 
 @dataclass(frozen=True)
-class Scales:
+class Scales(Coverage):
     # For each piece, eps over tau; or 0 if waiting is never worse than stopping there. For each kink, its floor.
     widths: Array
     floors: Array
@@ -17,14 +15,3 @@ class Scales:
     size: Array
     middles: Array
     spreads: Array
-    # Where training goes, in the charts: [dates, 2, states] for each state alone, and an ellipsoid for all together.
-    envelope: Array
-    centre: Array
-    whitening: Array
-
-    def header(self) -> dict[str, Any]:
-        return {name: np.asarray(value).tolist() for name, value in asdict(self).items()}
-
-    @classmethod
-    def from_header(cls, header: dict[str, Any]) -> "Scales":
-        return cls(*(np.array(header[field.name], dtype=float) for field in fields(cls)))

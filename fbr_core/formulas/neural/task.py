@@ -29,7 +29,6 @@ class FormulaTask(Task):
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
-        settings.problem.require_trainable()
         self._form = form_of(settings)
         self._scales, self.horizon = measure(self._form), HORIZON
         self.edges = self._box = Box(settings, self._scales)

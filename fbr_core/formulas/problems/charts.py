@@ -1,6 +1,7 @@
 """A coordinate for each state in which it spreads evenly: a logarithm beside a bound, and else the state itself."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import expit
@@ -22,16 +23,25 @@ class Charts:
     def plain(self) -> Mask:
         return np.isinf(self.low) & np.isinf(self.high)
 
+    @cached_property
+    def _all_like_stocks(self) -> bool:
+        """That is the usual case, and its short way saves most of the time of a step."""
+        return bool(np.all((self.low == 0) & np.isinf(self.high)))
+
     def row(self, index: int | slice) -> "Charts":
         return Charts(self.low[index], self.high[index])
 
     def place(self, states: Array) -> Array:
+        if self._all_like_stocks:
+            return np.log(states)
         above = np.log(np.where(np.isinf(self.low), 1.0, states - self.low))
         below = np.log(np.where(np.isinf(self.high), 1.0, self.high - states))
         return np.where(self.plain, states, above - below)
 
     def state(self, place: Array) -> Array:
         with np.errstate(all="ignore"):
+            if self._all_like_stocks:
+                return np.exp(place)
             one_sided = np.where(np.isinf(self.high), self.low + np.exp(place), self.high - np.exp(-place))
             if np.isfinite(width := self.high - self.low).any():
                 one_sided = np.where(np.isfinite(width), self.low + width * expit(place), one_sided)

@@ -3,10 +3,11 @@
 import math
 
 import numpy as np
-from scipy.special import exprel, gammaincinv, ndtr
+from scipy.special import exprel
 
 from fbr_core.basics.arrays import Array
 from fbr_core.formulas.problems.bounds import Bounds
+from fbr_core.formulas.problems.gamma import gamma_like
 from fbr_core.formulas.problems.system import System
 from fbr_core.formulas.problems.timeline import Timeline
 
@@ -20,6 +21,7 @@ class Motion:
         self.charts = bounds.charts
         self.timeline = Timeline(system)
         self._touching = bounds.touching
+        self._independent = np.array_equal(system.root, np.eye(system.count))
         self._pull, self.speed = self._rates()
 
     def in_charts(self, time: Array | float, states: Array) -> tuple[Array, Array]:
@@ -62,36 +64,41 @@ class Motion:
         states: Array,
         dt: Array | float,
         shocks: Array,
-        wider: float = 1.0,
+        wider: Array | float = 1.0,
         drifting: bool = True,
     ) -> Array:
-        """With `wider` times the real noise."""
+        """With `wider` times the real noise. If `shocks` has several columns for each path, it branches into those."""
+        branches = shocks.shape[1] // max(states.shape[1], 1)
+        if branches > 1 and self._touching.any():
+            states, branches = states.repeat(branches, axis=1), 1
         drift, volatility = self.in_charts(time + dt / 2, states)
         move = drifting * drift * dt * exprel(-self._pull * dt)
-        spread, noise = wider * volatility * np.sqrt(dt * exprel(-2 * self._pull * dt)), self.system.root @ shocks
-        moved = self.charts.state(self.charts.place(states) + move + spread * noise)
+        spread = wider * volatility * np.sqrt(dt * exprel(-2 * self._pull * dt))
+        noise = shocks if self._independent else self.system.root @ shocks
+        places = spread[..., None] * noise.reshape(*states.shape, branches)
+        places += (self.charts.place(states) + move)[..., None]
+        moved = self.charts.state(places.reshape(noise.shape))
         if self._touching.any():
             # From the bound itself, all of a step's noise comes after the drift has moved the state off it.
             halfway = self.in_charts(time + dt / 2, self.bounds.inside(states + self._touching * move / 2))[1]
             spread = wider * halfway * np.sqrt(dt * exprel(-2 * self._pull * dt))
-            moved = np.where(self._touching, self._beside_a_bound(states, move, spread, noise), moved)
+            rows = self._touching[:, 0]
+            moved[rows] = self._beside_a_bound(
+                self.bounds.ends[:, rows], states[rows], move[rows], spread[rows], noise[rows]
+            )
         return self.bounds.inside(moved)
 
-    def _beside_a_bound(self, states: Array, move: Array, spread: Array, noise: Array) -> Array:
-        """The distance from the nearer bound, with the step's mean and variance.
+    @staticmethod
+    def _beside_a_bound(ends: Array, states: Array, move: Array, spread: Array, noise: Array) -> Array:
+        """The distance from the nearer bound is a gamma variable with the step's mean and variance.
 
-        It is lognormal, but gamma near the bound: a lognormal would hardly ever come as close as the state does, and
-        neither training nor the bracket would see what the model does there.
+        A lognormal one would hardly ever come as close as the state does, and neither training nor the bracket would
+        see what the model does there.
         """
-        low, high = self.bounds.ends[..., None]
+        low, high = ends[..., None]
         with np.errstate(all="ignore"):
             inwards = np.where(states - low <= high - states, 1.0, -1.0)
             distance = np.minimum(states - low, high - states)
             mean = np.maximum(distance + inwards * move, 0.05 * distance)
-            width = inwards * np.sign(spread) * np.sqrt(np.log1p((spread / mean) ** 2))
-            new, shape = mean * np.exp(width * noise - width**2 / 2), (mean / spread) ** 2
-            near = self._touching & (shape < 8) & (shape > 0)
-            chance = ndtr(np.sign(width[near]) * noise[near])
-            new[near] = mean[near] / shape[near] * gammaincinv(shape[near], chance)
-            new = np.minimum(new, mean + 8 * np.abs(spread))
-            return states + inwards * (new - distance)
+            new = mean * gamma_like(np.abs(spread) / mean, inwards * np.sign(spread) * noise)
+            return states + inwards * (np.minimum(new, mean + 8 * np.abs(spread)) - distance)

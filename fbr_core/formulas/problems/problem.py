@@ -1,5 +1,6 @@
 """A problem in formulas that has an answer."""
 
+import math
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple, Self
@@ -7,9 +8,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from pydantic import model_validator
 
-from fbr_core.basics.arrays import Mask
+from fbr_core.basics.arrays import Array, Mask
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.schema import brief
+from fbr_core.formulas.language.contests import Outline, outline
 from fbr_core.formulas.language.kinks import distinct, smooth_pieces
 from fbr_core.formulas.language.tree import TIME, Node, number, rewritten
 from fbr_core.formulas.problems.bounds import Bounds
@@ -41,6 +43,11 @@ class ContactInputs(NamedTuple):
 
 def contact_inputs(pieces: int, curves: int, states: int) -> ContactInputs:
     return ContactInputs(3, 2 * (pieces - 1), 2 * pieces, 3 * (pieces > 2), curves, states)
+
+
+# On fixed dates a network sees at most so many states, and of a crowd so many leaders and smooth maxima.
+SHOWN_STATES, LEADERS, SMOOTH_MAXIMA = 12, 6, 5
+MAX_NETWORKS = 1000
 
 
 class FormulaProblem(FormulaKeys):
@@ -91,7 +98,29 @@ class FormulaProblem(FormulaKeys):
         return list({one.value: one for one in nodes if one.op == "curve" and one.args == (TIME,)}.values())
 
     @property
+    def dated(self) -> bool:
+        """Is nothing decided between dates? Then a model has a network for each date, and else one for all times."""
+        system = self.motion.system
+        return math.isinf(system.contract.free_from) and not system.endless
+
+    def dates(self) -> Array:
+        """0, T, and those between on which one may stop or an event falls."""
+        timeline = self.motion.timeline
+        return np.unique([0.0, self.motion.system.T, *timeline.exercise, *timeline.events])
+
+    def outline(self) -> Outline:
+        """Of all the money that the problem pays."""
+        system = self.motion.system
+        return outline([system.paid, system.contract.terminal, system.reward, *(e.pay for e in system.contract.events)])
+
+    @property
+    def network_count(self) -> int:
+        return max(len(self.dates()) - 2, 1) if self.dated else 1
+
+    @property
     def variant(self) -> str:
+        if self.dated:
+            return "dates"
         if self.state_count <= 2:
             return "formulas"
         with suppress(InputError):
@@ -101,9 +130,13 @@ class FormulaProblem(FormulaKeys):
 
     @property
     def followed_states(self) -> int:
-        return self.state_count
+        return 1 if self.dated else self.state_count
 
     def input_count(self, network: Any) -> int:
+        if self.dated:
+            _, rivals, pairs, crowds, sums = self.outline()
+            of_crowds = sum(min(len(rivals[one]), LEADERS) + SMOOTH_MAXIMA for one in crowds)
+            return 1 + len(pairs) + of_crowds + len(sums) + min(self.state_count, SHOWN_STATES)
         if network.form == "plain":
             return 1 + self.state_count
         try:
@@ -124,8 +157,10 @@ class FormulaProblem(FormulaKeys):
             return "a network needs a last date"
         if contract.barriers:
             return "a network cannot take barriers"
-        if contract.events or len(contract.exercise) or contract.free_from:
-            return "a network for stopping at any time cannot take events, or limits on when one may stop"
+        if self.dated:
+            return f"a network takes up to {MAX_NETWORKS:,} dates" if self.network_count > MAX_NETWORKS else None
+        if contract.events or contract.free_from:
+            return "a network takes events, or a first date to stop, only together with exercise dates"
         if any(one.op == "curve" and one.value.steps for one in contract.payoff.order):
             return "a network cannot take a payoff that jumps, as a curve of steps does"
         return None

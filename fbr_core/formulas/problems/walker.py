@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fbr_core.basics.arrays import Array, Mask
+from fbr_core.basics.arrays import Array, Indices, Mask
 from fbr_core.basics.errors import InputError
 from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.problems.contract import Event, Jump
@@ -14,13 +14,15 @@ from fbr_core.formulas.problems.timeline import INSIDE
 
 # For a number of paths, a standard normal for each source of risk: [sources, paths].
 Shocks = Callable[[int], Array]
+NO_RATES = np.empty((2, 0))
 
 
 class Walker:
     """Paths under way. `time` is one number, or one for each path, and `states` is [states, paths].
 
-    `noise` gives the shocks, and the paths have `wider` times the real noise. `paths` numbers those that are left. A
-    path on a date is at the moment before that date's events, which happen as it leaves.
+    `noise` gives the shocks, and the paths have `wider` times the real noise. If it gives several for each path, the
+    paths branch. `paths` numbers those that are left. A path on a date is at the moment before that date's events,
+    which happen as it leaves, unless `events` is off.
 
     With `accounts`, `discount` is each path's discount factor since it began, and `earned` all that it has been paid,
     discounted. Barriers are then watched too. A path that touches one is paid, is `knocked` out, and earns no more.
@@ -33,8 +35,9 @@ class Walker:
         states: Array,
         noise: np.random.Generator | Shocks,
         *,
-        wider: float = 1.0,
+        wider: Array | float = 1.0,
         accounts: bool = False,
+        events: bool = True,
     ) -> None:
         self._motion = motion
         self._system = motion.system
@@ -47,6 +50,8 @@ class Walker:
         self.earned = np.zeros(len(self))
         self.knocked = np.zeros(len(self), dtype=bool)
         self._accounts = accounts
+        self._met_at: Array | float = math.nan
+        self._events = motion.timeline.events if events else {}
 
     def __len__(self) -> int:
         return len(self.paths)
@@ -79,9 +84,11 @@ class Walker:
             )
 
     def meet_events(self, leaving: Mask | bool = True) -> None:
-        """Those of the date that each path is on. `step` calls this, so it is needed only at T."""
-        events = self._motion.timeline.events
-        for date in (date for date in np.unique(self.time).tolist() if date in events) if events else ():
+        """Those of the date that each path is on, unless it has met them. `step` calls this."""
+        if not (events := self._events) or np.array_equal(self._met_at, self.time):
+            return
+        self._met_at = self.time if np.all(leaving) else math.nan
+        for date in (date for date in np.unique(self.time).tolist() if date in events):
             rows = np.broadcast_to((self.time == date) & leaving, len(self))
             for event in events[date]:
                 jump = self._system.contract.jump([event], date, self.states)
@@ -115,12 +122,16 @@ class Walker:
         dt, before = until - self.time, self.states
         # Just inside the step, a curve of steps has that step's own value.
         margin = np.minimum(INSIDE * self._motion.bounds.span, dt / 2)
-        first = self._rates(self._system.before_the_end(self.time + margin)) if self._accounts else 0.0
+        first = self._rates(self._system.before_the_end(self.time + margin)) if self._accounts else NO_RATES
         shocks = self._draw()
         self.states = self._motion.step(self.time, before, dt, shocks, self._wider)
         self.time = until
+        if (branches := shocks.shape[1] // max(len(self), 1)) > 1:
+            first = first.repeat(branches, axis=1)
+            self._take_accounts(np.arange(len(self)).repeat(branches))
         if self._accounts:
-            self.states = np.clip(self.states, *self._system.barriers[..., None])
+            if self._system.contract.barriers:
+                self.states = np.clip(self.states, *self._system.barriers[..., None])
             rate, reward = (first + self._rates(self._system.before_the_end(until - margin))) / 2
             half = np.exp(-rate * dt / 2)
             self.discount = self.discount * half
@@ -155,15 +166,18 @@ class Walker:
         for _ in self.steps(until, count):
             pass
 
+    def _take_accounts(self, rows: Mask | Indices) -> None:
+        if isinstance(self.time, np.ndarray) and self.time.ndim:
+            self.time = self.time[rows]
+        self.paths = self.paths[rows]
+        self.discount = self.discount[rows]
+        self.earned = self.earned[rows]
+        self.knocked = self.knocked[rows]
+
     def keep(self, going: Mask) -> None:
         """Drop the other paths."""
-        if isinstance(self.time, np.ndarray) and self.time.ndim:
-            self.time = self.time[going]
+        self._take_accounts(going)
         self.states = self.states[:, going]
-        self.paths = self.paths[going]
-        self.discount = self.discount[going]
-        self.earned = self.earned[going]
-        self.knocked = self.knocked[going]
 
     def gain(self) -> Array:
         """All that each path has had if it stops now."""

@@ -1,0 +1,92 @@
+"""Fixed dates with many states: the bounds beside published intervals and grids, and the baselines' fairness."""
+
+import resource
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+import fbr_core
+from benchmarks.formula_peers import baseline_error
+from benchmarks.timing import Row, best_times
+from fbr_core.api import judge_of, start_training
+from fbr_core.formulas.dated.model import DatedModel
+from fbr_core.recipes import resolve
+from tests.formulas import KNOWN, known, random_dated_problem
+
+NAMES = ("best_of_2", "best_of_5", "best_of_20", "best_of_100", "best_of_10_uneven", "geometric_30", "heston_bermudan")
+
+
+def _right(name: str) -> list[float]:
+    """At the start: the published interval, or the known value twice."""
+    case = KNOWN[name]
+    starts = [one["value"] for one in case["points"] if one["state"] in ({}, {"S": 100})]
+    return case.get("interval") or 2 * starts
+
+
+def bounds_on_dates(names: Sequence[str] = NAMES, seeds: Sequence[int] = range(3)) -> Iterator[Row]:
+    """The seed with the median width, and the median time."""
+    for name in names:
+        runs, (low, high) = [], _right(name)
+        for seed in seeds:
+            start = time.process_time()
+            checked = fbr_core.check(fbr_core.train(known(name), seed=seed))
+            runs.append((checked, time.process_time() - start))
+        checked = sorted((one for one, _ in runs), key=lambda one: one.bracket_width)[len(runs) // 2]
+        overlaps = sum(one.points[0].value_low <= high and low <= one.points[0].value_high for one, _ in runs)
+        point, peak = checked.points[0], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        yield (
+            name,
+            f"95 %: {point.interval[0]:.4f} to {point.interval[1]:.4f}, width {checked.interval_width:.1e}; "
+            f"bracket {checked.bracket_width:.1e}; {np.median([spent for _, spent in runs]):.0f} s; {peak:.1f} GB so "
+            f"far; {overlaps} of {len(runs)} brackets meet {low:g} to {high:g}",
+        )
+
+
+def spoiled(model: DatedModel, size: float) -> DatedModel:
+    noise = torch.from_numpy(np.random.default_rng(0).normal(size=len(model.parameters)))
+    return DatedModel(model.settings, model.scales, model.parameters + size * noise, model.training)
+
+
+def random_dated(indices: Sequence[int] = range(40)) -> Iterator[Row]:
+    missed = 0
+    for index in indices:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            problem, small = random_dated_problem(index)
+            model, right = fbr_core.train(problem), float(fbr_core.solve(small).evaluate(0).value)
+            cut_off = fbr_core.train(problem, settings={"optimiser.steps": 2})
+        models = {"trained": model, "cut off": cut_off, "spoiled": spoiled(model, 0.05)}
+        checks = {name: fbr_core.check(one, paths=256) for name, one in models.items()}
+        held = {name: one.points[0].value_low <= right <= one.points[0].value_high for name, one in checks.items()}
+        missed += len(held) - sum(held.values())
+        widths = [f"{name} {one.bracket_width:.1e}{'' if held[name] else ' OUTSIDE'}" for name, one in checks.items()]
+        error = abs(float(model.evaluate(0).value) / right - 1)
+        yield f"{index}: {problem.state_count} states", f"error {error:.1e}; widths: {', '.join(widths)}"
+    yield "all", f"{missed} of {3 * len(indices)} brackets miss the grid's value"
+
+
+def _one_sweep(dates: int, states: int) -> None:
+    stocks = KNOWN["best_of_5"]["problem"]["states"]["S"] | {"size": states}
+    problem = known("best_of_5", states={"S": stocks}, exercise={"count": dates})
+    trainer: Any = start_training(resolve("accurate", {"optimiser.bracket": 0}, problem), 0)
+    while trainer._turn.sweep == 0:
+        trainer.step()
+
+
+def cost_of_a_fit() -> Iterator[Row]:
+    usual, *others = best_times(*(lambda n=n: _one_sweep(*n) for n in ((10, 10), (100, 10), (10, 100))), repeats=1)
+    for label, spent in zip(("100 dates", "100 states"), others, strict=True):
+        yield f"{label}, against 10 dates and 10 states", f"{spent / usual:.1f} times the time"
+
+
+def fair_baselines() -> Iterator[Row]:
+    """What a rule earns is the judge's value less its regret."""
+    for method, name, seconds in (("lsm", "bermudan_put", 20), ("dos", "best_of_5", 600)):
+        settings = resolve("accurate", {"checks.seeds": []}, known(name))
+        judge = judge_of(settings)
+        value = (judge.profile or {})["value"][0]
+        regret = baseline_error(method, settings, judge, seconds, 0, "regret")
+        yield f"{method} on {name}, {seconds} s", f"earns {value * (1 - regret):.4f} of {value:.4f}"

@@ -1,0 +1,111 @@
+"""Taking the scales of a model on fixed dates from the formulas, at points along paths."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from fbr_core.basics.arrays import Array
+from fbr_core.engine.jets import Carry
+from fbr_core.formulas.dated.inputs import DatedScales, Inputs
+from fbr_core.formulas.dated.periods import Period
+from fbr_core.formulas.language.tree import Node, evaluate
+from fbr_core.formulas.neural.coverage import measure_coverage
+from fbr_core.formulas.neural.sampling import WIDENING, draw, starts
+from fbr_core.formulas.problems.problem import SHOWN_STATES, FormulaProblem
+from fbr_core.formulas.problems.system import System
+from fbr_core.formulas.problems.walker import Walker
+
+POINTS, FEW_POINTS, TIMES = 4096, 256, 8
+# With many states, the value depends on each alone only a little, so each input is scaled down.
+FEW_STATES, SHARE_OF_FEW, SHARE_OF_MANY = 3, 0.7, 0.5
+
+
+def _line(x: Array, y: Array) -> Array:
+    """The least-squares line: its value at 0, and its slope. Digits that are only rounding are dropped."""
+    slope = np.mean((x - x.mean()) * y) / x.var() if x.std() > 1e-9 * np.abs(x).max() else 0.0
+    at_zero = y.mean() - slope * x.mean()
+    return np.array([float(f"{one:.8g}") for one in (at_zero * (abs(at_zero) > 1e-9 * np.abs(y).max()), slope)])
+
+
+def _motion_of(system: System, nodes: list[Node], time: Array, states: Array) -> tuple[Array, Array, Array]:
+    """Of each formula: its value, its noise from each source of risk, and its trend."""
+    jets = system.jets(time, states, Carry.MOTION)
+    found = [jets.of(node) + jets.zero for node in nodes]
+    values, slopes, heats = (np.nan_to_num([one.parts()[i] for one in found]) for i in range(3))
+    return values, 2**0.5 * slopes, -heats
+
+
+def _contests(inputs: Inputs, system: System, time: Array, states: Array) -> tuple[Array, Array, list[Array]]:
+    """The scales' noises and prospects, and for each pair its noise and trend at each point."""
+    noises, prospects, of_pairs, points = [], [], [], np.arange(len(time))
+    for node, rivals in inputs.outline.rivals.items():
+        values, shocks, trends = _motion_of(system, rivals, time, states)
+        first, second = np.argsort(-values, axis=0)[[0, min(1, len(rivals) - 1)]]
+        noise = np.linalg.norm(shocks[first, :, points] - shocks[second, :, points], axis=1)
+        lead = values[first, points] - values[second, points]
+        # A state that only events move has no noise of its own, and yet it spreads.
+        typical = max(np.median(noise), 0.5 * np.median(lead) / system.T**0.5, 0.1 * noise.mean()) or 1.0
+        at_zero, rise = _line(values[first, points], noise) if np.median(noise) == typical else (typical, 0.0)
+        noises.append([at_zero, rise, 0.25 * typical])
+        if node in inputs.outline.pairs:
+            of_pairs += [noise, trends[0] - trends[1]]
+        if node in inputs.outline.crowds:
+            own_noises = np.linalg.norm(shocks, axis=1)
+            prospects += [[*_line(x, a), *_line(x, b)] for x, a, b in zip(values, own_noises, trends, strict=True)]
+    return np.reshape(noises, (-1, 3)), np.reshape(prospects, (-1, 4)).T, of_pairs
+
+
+def _mixtures(system: System, places: Array, telling: list[Array]) -> Array:
+    """Of many states: those that stand alone, each vector's mean, and the mixtures that best explain `telling`."""
+    count = system.count
+    if count <= SHOWN_STATES:
+        return np.eye(count)
+    spreads = places.std(axis=1) + 1e-300
+    centred = (places - places.mean(axis=1, keepdims=True)) / spreads[:, None]
+    explaining = [
+        np.linalg.lstsq(centred.T, one - one.mean(), rcond=1e-6)[0] / spreads for one in telling if np.ptp(one)
+    ]
+    named = sorted(system.states, key=lambda one: one.leaf.size)
+    means = [np.isin(np.arange(count), np.arange(count)[one.rows]) / spreads for one in named]
+    rows = [*means[: SHOWN_STATES // 2], *explaining, *means[SHOWN_STATES // 2 :]][:SHOWN_STATES]
+    return np.vstack([*rows, np.zeros((SHOWN_STATES - len(rows), count))])
+
+
+def _exact_periods(problem: FormulaProblem, random: np.random.Generator) -> Array:
+    motion, exact = problem.motion, []
+    walker = Walker(motion, 0.0, starts(motion, random, FEW_POINTS), random, wider=1.5 * WIDENING)
+    for start, end in pairwise(problem.dates().tolist()):
+        exact.append(Period(motion, start, end, exact=True).takes_one_step(walker.states))
+        walker.walk(end, motion.step_count(end - start, 1, 1, 8))
+    return np.array(exact, dtype=float)
+
+
+def measure(problem: FormulaProblem) -> DatedScales:
+    """The same for every seed."""
+    motion, system, random = problem.motion, problem.motion.system, np.random.default_rng(0)
+    inputs, times = Inputs(problem), system.T * (np.arange(TIMES) + 0.5) / TIMES
+    time = times.repeat(POINTS // TIMES)
+    states = draw(motion, random, POINTS, system.T - time).states
+    system.require_finite(time, states)
+    some = slice(None, None, max(system.count // 25, 1))
+    noises, prospects, telling = _contests(inputs, system, time[some], states[:, some])
+    telling += [evaluate(one, time[some], states[:, some]) for one in (system.discount, system.reward)]
+    places = motion.charts.place(states)
+    mixtures = _mixtures(system, places[:, some], telling)
+    raw = np.hstack([inputs.raw(noises, prospects, now, states[:, time == now])[1] for now in times.tolist()])
+    seen = np.vstack([raw, mixtures @ places])
+    middles, spreads = seen.mean(axis=1), seen.std(axis=1)
+    spreads = np.where(spreads > 1e-9 * np.abs(middles), spreads, np.inf)
+    # Inputs that are measured in widths have their own unit, and one that hardly varies is not blown up.
+    in_widths = slice(1 + len(inputs.outline.sums), len(raw))
+    spreads[in_widths] = np.maximum(spreads[in_widths], 0.5)
+    spreads[len(raw) :] /= SHARE_OF_FEW if system.count <= FEW_STATES else SHARE_OF_MANY
+    walker = Walker(motion, 0.0, starts(motion, random, POINTS), random, accounts=True)
+    walker.walk(system.T, motion.step_count(system.T, 2, 1, 16))
+    gains = walker.final_gain()
+    size = np.abs(gains - np.median(gains)).mean() or np.abs(gains).mean() or 1.0
+    return DatedScales(
+        *measure_coverage(problem, random, states),
+        *(noises, prospects, mixtures, np.array(size), middles, np.minimum(spreads, 1e300)),
+        _exact_periods(problem, random),
+    )

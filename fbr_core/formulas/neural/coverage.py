@@ -1,0 +1,94 @@
+"""Which states a network was trained for. It answers for those, and refuses the others."""
+
+from dataclasses import asdict, dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+
+from fbr_core.basics.arrays import Array, Mask
+from fbr_core.basics.errors import InputError
+from fbr_core.formulas.answers.solution import FormulaSolution
+from fbr_core.formulas.neural.sampling import WIDENING, starts
+from fbr_core.formulas.problems.problem import FormulaProblem
+from fbr_core.formulas.problems.walker import Walker
+
+PATHS, DATES = 4096, 8
+# So small a share of training's paths lies beyond what a model answers for.
+OUTSIDE = 0.002
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Where training goes, in the charts: [dates, 2, states] for each state alone, and an ellipsoid for all."""
+
+    envelope: Array
+    centre: Array
+    whitening: Array
+
+    def header(self) -> dict[str, Any]:
+        return {name: np.asarray(value).tolist() for name, value in asdict(self).items()}
+
+    @classmethod
+    def from_header(cls, header: dict[str, Any]) -> Self:
+        return cls(*(np.array(header[field.name], dtype=float) for field in fields(cls)))
+
+
+def measure_coverage(problem: FormulaProblem, random: np.random.Generator, drawn: Array) -> tuple[Array, Array, Array]:
+    """The fields of `Coverage`. `drawn` has states as training draws them."""
+    motion, last = problem.motion, problem.motion.system.T
+    states, between = starts(motion, random, PATHS), motion.step_count(last / DATES, 3, 1, 10)
+    walker = Walker(motion, 0.0, states, random, wider=WIDENING)
+    path = [states]
+    for date in np.linspace(0, last, DATES + 1)[1:]:
+        walker.walk(date, between)
+        path.append(walker.states)
+    hull = motion.charts.place(motion.bounds.inside(motion.system.hull.T)).T
+    low, high = np.quantile([motion.charts.place(one) for one in path], [OUTSIDE, 1 - OUTSIDE], axis=2)
+    low, high = np.minimum.accumulate(np.minimum(low, hull[0])), np.maximum.accumulate(np.maximum(high, hull[1]))
+    seen = np.hstack([motion.charts.place(one) for one in (drawn, path[-1])])
+    centre, spreads = seen.mean(axis=1), np.maximum(seen.std(axis=1), 1e-3 * problem.reach.deviation)
+    covariance = np.atleast_2d(np.cov(seen / spreads[:, None])) + 1e-6 * np.eye(len(seen))
+    whitening = np.linalg.inv(np.linalg.cholesky(covariance)) / spreads
+    radius = np.quantile(np.linalg.norm(whitening @ (seen - centre[:, None]), axis=0), 1 - OUTSIDE / 4)
+    return np.stack([low, high], axis=1), centre, whitening / max(radius, 1.0)
+
+
+class CoveredSolution(FormulaSolution):
+    """Answers in the ranges of the states, and wherever paths from them plausibly go."""
+
+    def __init__(self, problem: FormulaProblem, coverage: Coverage) -> None:
+        super().__init__(problem)
+        self._coverage = coverage
+
+    def _envelope(self, time: Array | float) -> Array:
+        dates = len(self._coverage.envelope) - 1
+        return self._coverage.envelope[np.ceil(dates * np.asarray(time) / self.system.T).astype(int).clip(0, dates)]
+
+    def window(self, time: float) -> Array:
+        return self.motion.bounds.inside(self.motion.charts.state(self._envelope(time).T)).T
+
+    def _beyond(self, time: Array, states: Array) -> tuple[Mask, Mask]:
+        """Which states lie beyond their own envelope, and at which points they do not go together."""
+        places, inside = self.motion.charts.place(states), self.motion.bounds.inside
+        (low, high), (first, last) = self._envelope(time).transpose(1, 2, 0), self.system.hull[..., None]
+        slack, running = 1e-7 * (high - low), time < self.system.T
+        strange = np.linalg.norm(self._coverage.whitening @ (places - self._coverage.centre[:, None]), axis=0) > 1
+        ranged = ((states >= inside(first)) & (states <= inside(last))).all(axis=0) | (len(states) == 1)
+        return ((places < low - slack) | (places > high + slack)) & running, strange & ~ranged & running
+
+    def reliable(self, time: Array, states: Array) -> Mask:
+        alone, together = self._beyond(time, states)
+        return ~(alone.any(axis=0) | together)
+
+    def covering(self, time: Array, states: Array) -> Self:
+        system, (alone, together) = self.system, self._beyond(time, states)
+        advice = "so the model was not trained for it; train one with a range that holds it"
+        for i, j in np.argwhere(alone):
+            low, high = self.window(time[j])[:, i]
+            raise InputError(
+                f"{system.labels[i]} = {states[i, j]:.6g} is beyond where the state plausibly goes by time {time[j]:g} "
+                f"({low:.4g} to {high:.4g}), {advice}"
+            )
+        for j in np.flatnonzero(together):
+            raise InputError(f"these states do not plausibly occur together ({system.place(states[:, j])}), {advice}")
+        return self

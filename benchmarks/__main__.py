@@ -2,7 +2,19 @@
 
 import sys
 
-from benchmarks import accuracy, early_stopping, formula_peers, formulas, limits, moving_drift, orchestration, speed
+from benchmarks import (
+    accuracy,
+    contracts,
+    controls,
+    dates,
+    early_stopping,
+    formula_peers,
+    formulas,
+    limits,
+    moving_drift,
+    orchestration,
+    speed,
+)
 from study.execution.environment import use_threads
 
 BENCHMARKS = {
@@ -24,6 +36,20 @@ BENCHMARKS = {
         formulas.many_states,
         formulas.reducible_formulas,
         formulas.formula_step_cost,
+        formulas.awkward_grids,
+        contracts.contract_grids,
+        contracts.random_contracts,
+        contracts.contract_speed,
+        contracts.many_dates,
+        dates.bounds_on_dates,
+        dates.random_dated,
+        dates.fair_baselines,
+        dates.cost_of_a_fit,
+        controls.control_grids,
+        controls.primal_and_dual,
+        controls.control_networks,
+        controls.random_controls,
+        controls.worth_of_the_dual,
         formula_peers.heston_grids,
         formula_peers.many_state_peers,
         speed.training_step,

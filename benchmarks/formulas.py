@@ -13,6 +13,7 @@ from benchmarks.steps import step_rows
 from benchmarks.timing import Row, best_times
 from fbr_core.api import start_training
 from fbr_core.recipes import resolve
+from tests.awkward import attempt
 from tests.formulas import KNOWN, ONE_STATE, errors, known, random_problem, reducible_problem
 
 CONVERGED = {"reference.fd_nodes": 12_000, "reference.fd_steps": 1600}
@@ -32,8 +33,8 @@ def _listed(found: dict[str, float]) -> str:
     return ", ".join(f"{'value' if key == 'raw' else key} {one:.1e}" for key, one in found.items() if key != "value")
 
 
-def formula_grids() -> Iterator[Row]:
-    for name in (*ONE_STATE, "heston", "best_of_two"):
+def formula_grids(names: Sequence[str] = (*ONE_STATE, "heston", "best_of_two")) -> Iterator[Row]:
+    for name in names:
         (spent,) = best_times(lambda name=name: fbr_core.solve(known(name)), repeats=1)  # type: ignore[misc]
         yield name, f"{_listed(errors(fbr_core.solve(known(name)), name))}; {spent:.2f} s"
 
@@ -119,3 +120,13 @@ def formula_step_cost() -> Iterator[Row]:
     return step_rows(
         {f"{one.state_count} states": start_training(resolve("accurate", changes, one), 0) for one in problems}
     )
+
+
+def awkward_grids(count: int = 300) -> Iterator[Row]:
+    outcomes = [attempt(index) for index in range(count)]
+    for index, one in enumerate(outcomes):
+        if not one.honest or one.claimed is not None:
+            yield f"{index}: {one.kind}", f"error {one.error:.1e}, warned of {one.claimed}"
+    silent = [one for one in outcomes if one.claimed is None]
+    yield "off by over 3 times the tolerance or the warning", str(sum(not one.honest for one in outcomes))
+    yield "with no warning", f"{len(silent)}, at most {max(one.error / one.tolerance for one in silent):.2f} tolerances"

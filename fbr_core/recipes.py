@@ -85,7 +85,24 @@ _DATES = {
     "optimiser.steps": 15,
     "optimiser.bracket": 1.5e-4,
 }
+# A round freezes the controls, so rounds are short.
+_CONTROLS = {
+    "sampling.resample_every": 5,
+    "sampling.candidates": 2,
+    "sampling.refine": 0.5,
+    "checks.bracket_paths": 2048,
+}
+
+
+def _controlled(changes: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    recipes = _accurate_with(_CONTROLS | changes)
+    return recipes | {"quick": recipes["quick"] | {"sampling.resample_every": 5}}
+
+
 BY_VARIANT = {
+    "controls": _controlled({"optimiser.steps": 250}),
+    "many_controlled": _controlled({"sampling.interior": 4000, "optimiser.steps": 200}),
+    "very_many_controlled": _controlled({"sampling.refine": 0.0, "optimiser.steps": 100, "checks.bracket_paths": 512}),
     "dates": _accurate_with(_DATES),
     "moving_drift": WITH_MOVING_DRIFT,
     "formulas": WITH_MOVING_DRIFT,

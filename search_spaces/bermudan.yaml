@@ -4,6 +4,7 @@ seeds: 3
 seconds: 40
 set:
   checks.seeds: []
+  loss.equal_terms: true
 fixed:
   accurate: {}
   lsm: {method: lsm, against: accurate}      # least-squares Monte Carlo

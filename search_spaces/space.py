@@ -18,6 +18,7 @@ Measure = Literal[
     "value_error",
     "slope_error",
     "curvature_error",
+    "control_error",
     "holding_map_error",
     "holding_error",
     "boundary_error",

@@ -40,6 +40,11 @@ def errors(solution, name):
             right = np.array([point[group][state] for point in case["points"]])
             miss = np.linalg.norm([getattr(point, group)[state] for point in points] - right) / np.linalg.norm(right)
             found[group] = max(found.get(group, 0), miss)
+    steered = [(point, one["controls"]) for point, one in zip(points, case["points"], strict=True) if "controls" in one]
+    for name in steered[0][1] if steered else ():
+        mine, right = np.array([(point.controls[name], own[name]) for point, own in steered]).swapaxes(0, 1)
+        miss = np.linalg.norm(mine - right) / (np.linalg.norm(right) or 1.0)
+        found["controls"] = max(found.get("controls", 0), miss)
     if case.get("boundaries"):
         found["boundaries"] = np.abs(solution.boundaries(0) / case["boundaries"] - 1).max()
     return found

@@ -9,6 +9,10 @@ FILES = {name: Path(__file__).with_name(f"{name}.py") for name in ("lsm", "dos",
 
 def why_not(name: str, problem: FormulaProblem) -> str | None:
     """Why this baseline cannot take the problem."""
+    if problem.controls:
+        return "the baselines only decide when to stop, and this problem has controls"
+    if problem.shocks and name in ("gated", "rdbdp"):
+        return f"{name} gives each state a noise of its own, and this problem has shocks"
     if problem.payoff is None:
         return "the baselines decide when to stop, and in this problem one cannot stop"
     if name == "gated" and problem.dated:

@@ -119,7 +119,7 @@ class Task(ABC):
         return Turn(0, round_number, True)
 
     def begin(self, turn: Turn, weights: Tensor) -> None:  # noqa: B027
-        """Before a round's points are drawn. `weights` has a row for each network."""
+        """Before a round's points are drawn. `weights` has a row for each network, as the round begins."""
 
     @abstractmethod
     def draw(self, random: np.random.Generator, count: int) -> Places:

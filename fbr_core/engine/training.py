@@ -137,7 +137,9 @@ class Trainer:
         """This round's points. They are fresh, so their residual is also the test against the tolerance."""
         sampling, loss = self.settings.sampling, self._loss
         self.parameters = self._weights[self._turn.network]
-        self.task.begin(self._turn, self._weights)
+        at_the_start = self._weights.clone()
+        at_the_start[self._turn.network] = self._round_start
+        self.task.begin(self._turn, at_the_start)
         random = np.random.default_rng([self.seed, 1 + self.steps // sampling.resample_every])
         refined = int(sampling.refine * sampling.interior)
         points = self.task.draw(random, sampling.interior * (sampling.candidates if refined else 1))

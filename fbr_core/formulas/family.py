@@ -24,8 +24,7 @@ ONLY_STATES = "a problem of kind: stopping is asked about by its states"
 
 
 def why_no_grid(settings: Settings) -> str | None:
-    count = settings.problem.state_count
-    return f"no grid can follow {count} states" if count > 2 else None
+    return settings.problem.why_no_grid
 
 
 def solve(method: str, settings: Settings) -> FormulaSolution:

@@ -1,4 +1,4 @@
-"""One figure for a problem in formulas: the value beside the payoff, where to stop, and the outlook."""
+"""One figure for a problem in formulas: the value beside the payoff, any controls, where to stop, and the outlook."""
 
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from fbr_core.basics.drawing import COLOURS, MOST_CASES, literal, tidy
 from fbr_core.basics.errors import InputError
 from fbr_core.formulas.answers.outlook import simulate_outlook
 from fbr_core.formulas.answers.solution import FormulaSolution
+from fbr_core.formulas.control_plots import draw_now, draw_over_time
 from fbr_core.formulas.language.tree import evaluate
 
 POINTS, DATES, PATHS = 480, 120, 2000
@@ -76,11 +77,15 @@ def _directions(cases: list[Shown]) -> list[_Direction]:
     return [_direction(cases, name, one.rows) for name, one in zip(names[:2], system.states, strict=False)]
 
 
-def _value(axis: Axes, case: Shown, across: _Direction, colour: str, alone: bool) -> None:
-    solution, system, time = case.solution, case.solution.system, np.full(POINTS, case.time)
+def _line(case: Shown, across: _Direction) -> Array:
     states = case.start[:, None].repeat(POINTS, axis=1)
     states[across.rows] = across.values
-    states = solution.motion.bounds.inside(states)
+    return case.solution.motion.bounds.inside(states)
+
+
+def _value(axis: Axes, case: Shown, across: _Direction, colour: str, alone: bool) -> None:
+    solution, system, time = case.solution, case.solution.system, np.full(POINTS, case.time)
+    states = _line(case, across)
     value = np.where(solution.reliable(time, states), solution.values(time, states), np.nan)
     axis.plot(across.ticks, system.sign * value, color=colour, linewidth=2, label=literal(case.label or "value"))
     label = "payoff of stopping" if system.contract.has_payoff else "paid at T"
@@ -132,51 +137,80 @@ def _region(axis: Axes, case: Shown, directions: list[_Direction], last: float, 
     return bool(unknown.any())
 
 
-def draw_cases(cases: list[Shown]) -> Figure:
-    first, alone = cases[0], len(cases) == 1
-    if len(cases) > MOST_CASES:
-        raise InputError(f"a plot overlays at most {MOST_CASES} cases, got {len(cases)}")
-    if any(case.solution.system.labels != first.solution.system.labels for case in cases):
-        raise InputError("the cases of a plot must have the same states")
-    outlooks = [simulate_outlook(case.solution, case.time, case.start, PATHS, 0) for case in cases]
-    cases = [
-        case._replace(
-            solution=case.solution.covering(
-                np.array([case.time]), case.solution.motion.bounds.inside(case.start[:, None])
-            )
-        )
-        for case in cases
-    ]
-    figure, directions, unknown = Figure(figsize=(11, 3.7), layout="constrained"), _directions(cases), False
-    value, region, chance = figure.subplots(1, 3)
-    for case, outlook, colour in zip(cases, outlooks, COLOURS, strict=False):
-        _value(value, case, directions[0], colour, alone)
+def _finish(axis: Axes, title: str, across: str, up: str = "") -> None:
+    tidy(axis)
+    axis.set_title(title, fontweight="bold", loc="left")
+    axis.set(xlabel=across, ylabel=up)
+    axis.margins(x=0)
+
+
+def _controls(axes: list[Axes], cases: list[Shown], across: _Direction) -> None:
+    """Now; and with a second panel, the first case's over time."""
+    first = cases[0]
+    for case, colour in zip(cases, COLOURS, strict=False):
+        draw_now(axes[0], case.solution, case.time, _line(case, across), across.ticks, colour if cases[1:] else None)
+    axes[0].legend(fontsize=9)
+    _finish(axes[0], f"Best control at time {first.time:g}", across.label)
+    for axis in axes[1:]:
+        title = draw_over_time(axis, first.solution, first.time, _line(first, across), across.ticks)
+        _finish(axis, title, f"time, with {literal(first.label)}" if cases[1:] else "time", across.label)
+
+
+def _stopping(region: Axes, chance: Axes, cases: list[Shown], directions: list[_Direction]) -> None:
+    first, alone, unknown = cases[0], len(cases) == 1, False
+    system = first.solution.system
+    for case, colour in zip(cases, COLOURS, strict=False):
+        outlook = simulate_outlook(case.solution, case.time, case.start, PATHS, 0)
         unknown |= _region(region, case, directions, outlook.times[-1], colour, alone)
         # All who are left stop at T, so the curve ends with those who stopped of their own accord.
         stopped = [*outlook.stopped[:-1], min(outlook.stopped[-1], outlook.stopped_early)]
         chance.plot(outlook.times, stopped, color=colour, linewidth=2, clip_on=False)
-    now, (across, *up) = f"at time {first.time:g}", [one.label for one in directions]
-    for axis, title, labels in (
-        (value, f"{'Value' if first.solution.system.sign > 0 else 'Cost'} {now}", (across, "")),
-        (
-            region,
-            f"Where to stop at time {_next_choice(first.solution, first.time):g}" if up else "When to stop",
-            (across, *up) if up else ("time", across),
-        ),
-        (chance, "Chance of having stopped", (f"time, from {first.solution.system.place(first.start, 2)}", "")),
-    ):
-        tidy(axis)
-        axis.set_title(title, fontweight="bold", loc="left")
-        axis.set(xlabel=labels[0], ylabel=labels[1])
-        axis.margins(x=0)
-    if alone and first.solution.system.contract.barriers:
-        chance.text(0.04, 0.92, f"knocked out by T: {outlooks[0].knocked_out:.0%}", transform=chance.transAxes)
-    if not first.solution.system.contract.has_payoff:
-        region.text(0.5, 0.75, "There is no stopping.", ha="center", transform=region.transAxes)
+    across, *up = (one.label for one in directions)
+    if up:
+        _finish(region, f"Where to stop at time {_next_choice(first.solution, first.time):g}", across, *up)
+    else:
+        _finish(region, "When to stop", "time", across)
+    _finish(chance, "Chance of having stopped", f"time, from {system.place(first.start, 2)}")
     chance.set_ylim(0, 1)
     chance.yaxis.set_major_formatter(PercentFormatter(1.0))
-    value.legend(fontsize=9)
-    keys = [Patch(color=COLOURS[0], alpha=0.2, label="stop"), Patch(facecolor="white", edgecolor="grey", label="wait")]
-    if alone and first.solution.system.contract.has_payoff:
+    if alone and system.contract.barriers:
+        chance.text(0.04, 0.92, f"knocked out by T: {outlook.knocked_out:.0%}", transform=chance.transAxes)
+    if not system.contract.has_payoff:
+        region.text(0.5, 0.75, "There is no stopping.", ha="center", transform=region.transAxes)
+    elif alone:
+        keys = [
+            Patch(color=COLOURS[0], alpha=0.2, label="stop"),
+            Patch(facecolor="white", edgecolor="grey", label="wait"),
+        ]
         region.legend(handles=keys + [Patch(color="0.9", label="not covered")] * unknown, fontsize=9)
+
+
+def _covering(case: Shown) -> Shown:
+    start = case.solution.motion.bounds.inside(case.start[:, None])
+    return case._replace(solution=case.solution.covering(np.array([case.time]), start))
+
+
+def draw_cases(cases: list[Shown]) -> Figure:
+    first, system = cases[0], cases[0].solution.system
+    if len(cases) > MOST_CASES:
+        raise InputError(f"a plot overlays at most {MOST_CASES} cases, got {len(cases)}")
+    if any(case.solution.system.labels != system.labels for case in cases):
+        raise InputError("the cases of a plot must have the same states")
+    if any(case.solution.system.controls.labels != system.controls.labels for case in cases):
+        raise InputError("the cases of a plot must have the same controls")
+    if any(case.time == case.solution.system.T for case in cases):
+        raise InputError(f"there is no outlook from the last date, T = {first.time:g}")
+    cases = list(map(_covering, cases))
+    directions, stops = _directions(cases), system.contract.has_payoff or not system.controls
+    panels = 4 if system.controls and stops else 3
+    figure = Figure(figsize=(11 * panels / 3, 3.7), layout="constrained")
+    value, *others = figure.subplots(1, panels)
+    for case, colour in zip(cases, COLOURS, strict=False):
+        _value(value, case, directions[0], colour, len(cases) == 1)
+    value.legend(fontsize=9)
+    _finish(value, f"{'Value' if system.sign > 0 else 'Cost'} at time {first.time:g}", directions[0].label)
+    if system.controls:
+        _controls(others[: 1 if stops else 2], cases, directions[0])
+    if stops:
+        _stopping(others[-2], others[-1], cases, directions)
     return figure

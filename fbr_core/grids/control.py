@@ -13,68 +13,93 @@ from fbr_core.basics.arrays import Array, Mask
 from fbr_core.basics.compiled import compiled
 from fbr_core.basics.errors import SolverError
 from fbr_core.grids.complementarity import backward_step, solve_level
-from fbr_core.grids.line import with_derivatives
+from fbr_core.grids.line import NO_OBSTACLE, costs_to_wait, take_out_added, weigh_neighbours, with_derivatives
 
 # A level is done when an iteration changes p by less than this share. Near a kink the control can flip for ever
 # between choices that are as good as each other, so after many iterations a larger change is accepted.
 SETTLED, NEARLY_SETTLED, MOST_ITERATIONS = 1e-6, 1e-2, 40
+# A p that is below this share of its usual size is measured against that.
+SMALL = 1e-2
 
 # From a level's number and rows for p, p_x and p_xx: rows for the best control's variance, drift, rate and source.
 Chooser = Callable[[int, Array], Array]
 
 
 @compiled(error_model="numpy")
-def _improve(
-    nodes: Array, terms: Array, own: float, past: Array, bend: Array, obstacle: Array, p: Array, stop: Mask
-) -> float:
-    """Solve with one control, and return the largest relative change. `stop` has a spare node beyond each end.
+def _weigh(nodes: Array, terms: Array, last: Array, linearised: bool) -> Array:
+    """Rows for the left weight, the right one, the rate and the source, with a spare node beyond each end."""
+    weights, added = np.zeros((4, len(nodes) + 2)), np.zeros(len(nodes) + 2)
+    weigh_neighbours(nodes, terms[0], terms[1], weights[0], weights[1], added)
+    weights[2:, 1:-1] = terms[2:]
+    if linearised:  # Such a p can be singular at an end.
+        added[:3], added[-3:] = 0.0, 0.0
+    take_out_added(nodes, added, last, weights[3])
+    return weights
 
-    Where drift dominates a cell, diffusion is raised to keep the weights positive. That would make the scheme first
-    order, so it is taken out again at the last level's curvature `bend`, wherever that is smooth.
+
+@compiled(error_model="numpy")
+def _keep_the_better(new: Array, old: Array, p: Array) -> None:
+    """Controls are chosen by central differences, and the scheme adds diffusion where drift dominates a cell.
+
+    A node takes its new control only if the scheme itself gains by it, so that p rises with each iteration.
     """
-    size = len(p)
-    left, right, shift, load, floor, new = np.zeros((6, size + 2))
-    for i in range(size):
-        variance, drift, rate, source = terms[0, i], terms[1, i], terms[2, i], terms[3, i]
-        if i == 0:
-            right[1] = max(drift, 0.0) / (nodes[1] - nodes[0])
-        elif i == size - 1:
-            left[size] = max(-drift, 0.0) / (nodes[i] - nodes[i - 1])
-        else:
-            before, after = nodes[i] - nodes[i - 1], nodes[i + 1] - nodes[i]
-            diffusion = max(variance, -drift * before, drift * after)
-            left[i + 1] = (diffusion - drift * after) / (before * (before + after))
-            right[i + 1] = (diffusion + drift * before) / (after * (before + after))
-            low, high = min(bend[i - 1], bend[i], bend[i + 1]), max(bend[i - 1], bend[i], bend[i + 1])
-            source -= (diffusion - variance) / 2 * (max(low, 0.0) + min(high, 0.0))
-        shift[i + 1], load[i + 1], floor[i + 1] = own + rate, past[i] + source, obstacle[i]
-    solve_level(left, right, shift, load, floor, new, stop)
+    for i in range(1, len(p) - 1):
+        left, right, rate, source = new[:, i + 1] - old[:, i + 1]
+        if left * (p[i - 1] - p[i]) + right * (p[i + 1] - p[i]) - rate * p[i] + source < 0:
+            new[:, i + 1] = old[:, i + 1]
+
+
+@compiled(error_model="numpy")
+def _improve(
+    weights: Array, own: float, past: Array, floor: Array, p: Array, stop: Mask, small: float, watched: Mask
+) -> float:
+    """Solve with one control, and return the largest relative change. With `small` below 0, p stays above 0."""
+    left, right, rate, source = weights
+    load, new = source.copy(), np.zeros(len(p) + 2)
+    load[1:-1] += past
+    solve_level(left, right, own + rate, load, floor, new, stop)
     change = 0.0
-    for i in range(size):
-        # An iterate that is far off must not overshoot through 0.
-        value = max(new[i + 1], p[i] / 4) if new[i + 1] < p[i] and i else new[i + 1]
-        change, p[i] = max(change, abs(value - p[i]) / (abs(value) + abs(p[1]) + 1e-300)), value
+    for i in range(len(p)):
+        value, least = new[i + 1], small
+        if small < 0:  # An iterate that is far off must not overshoot through 0.
+            value, least = max(value, p[i] / 4) if value < p[i] and i else value, abs(p[1])
+        change, p[i] = max(change, watched[i] * abs(value - p[i]) / (abs(value) + least + 1e-300)), value
     return change if np.isfinite(new).all() else np.inf
 
 
-def march_with_control(tau: Array, nodes: Array, choose: Chooser, p: Array) -> Mask:
-    """For a p that is not negative. Returns where it touches the obstacle.
+def march_with_control(
+    tau: Array, nodes: Array, choose: Chooser, p: Array, watched: Mask, linearised: bool = False
+) -> Mask:
+    """Returns where one stops. The first row of `p` is the initial value. Each other enters as the obstacle and leaves
+    as the solution. At the two ends there is no diffusion, and only a drift that points inwards counts. A level is
+    done when its `watched` nodes have settled.
 
-    The first row of `p` is the initial value. Each other enters as the obstacle and leaves as the solution. At the two
-    ends there is no diffusion, and only a drift that points inwards counts.
+    With `linearised`, the terms come from an equation that is not linear for any one control, and that holds only for a
+    p above 0. They are true only near the p for which they were chosen.
     """
     stopped, stop = np.zeros(p.shape, dtype=bool), np.zeros(len(nodes) + 2, dtype=bool)
+    floor, before, weights = np.zeros(len(nodes) + 2), p[1].copy(), np.empty((4, 0))
     for n in range(1, len(tau)):
-        (own, past), bend, obstacle = backward_step(tau, p, n), with_derivatives(nodes, p[n - 1])[2], p[n].copy()
-        # In a steep fall, as beside a corner, the older level would pull p below 0.
-        past = np.maximum(past, own * p[n - 1] / 4)
-        p[n] = np.maximum(2 * p[n - 1] - p[n - 2], p[n - 1] / 2) if n > 8 else p[n - 1]
-        for _ in range(MOST_ITERATIONS):
-            terms = choose(n, with_derivatives(nodes, p[n]))
-            if (change := _improve(nodes, terms, own, past, bend, obstacle, p[n], stop)) < SETTLED:
+        (own, past), floor[1:-1] = backward_step(tau, p, n), p[n]
+        if linearised:  # In a steep fall, as beside a corner, the older level would pull p below 0.
+            past = np.maximum(past, own * p[n - 1] / 4)
+        small = -1.0 if linearised else SMALL * np.median(np.abs(p[n - 1, ::16]))
+        p[n] = np.maximum(2 * p[n - 1] - p[n - 2], p[n - 1] / 2) if linearised and n > 8 else p[n - 1]
+        # What the levels leave undone adds up.
+        settled = SETTLED * (1.0 if linearised else max((tau[n] - tau[n - 1]) / tau[-1], 1e-3))
+        for iteration in range(MOST_ITERATIONS):
+            old, weights = weights, _weigh(nodes, choose(n, with_derivatives(nodes, p[n])), p[n - 1], linearised)
+            if iteration and not linearised:
+                _keep_the_better(weights, old, p[n])
+            if (change := _improve(weights, own, past, floor, p[n], stop, small, watched)) < settled:
                 break
         if not change < NEARLY_SETTLED:
             raise SolverError("the finite-difference solver did not settle on a best control")
-        stopped[n] = stop[1:-1]
+        if linearised:
+            stopped[n] = stop[1:-1]
+        elif floor[1] > NO_OBSTACLE:
+            gain = weights[3, 1:-1] - (floor[1:-1] - before) / (tau[n] - tau[n - 1])
+            costs_to_wait(weights[0], weights[1], weights[2, 1:-1], gain, floor, stop, stopped[n])
+            before = floor[1:-1].copy()
     stopped[0] = stopped[1]
     return stopped

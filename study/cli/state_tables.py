@@ -31,18 +31,30 @@ def plan_warnings(solution: Any, where: Where) -> list[str]:
 
 
 def _as_data(point: StatePoints) -> dict[str, Any]:
-    return {
+    """`controls` is there only if the problem has some, and is null where none is chosen."""
+    data = {
         key: {name: one.tolist() for name, one in field.items()}
         if isinstance(field, dict)
         else np.asarray(field).tolist()
         for key, field in vars(point).items()
     }
+    if not point.controls:
+        del data["controls"]
+    elif any(np.isnan(one).any() for one in point.controls.values()):
+        data["controls"] = None
+    return data
+
+
+def _as_row(point: StatePoints) -> dict[str, Any]:
+    return {key: None if np.isnan(column).all() else column.item() for key, column in point.columns().items()}
 
 
 def _boundary_sentence(solution: Any, time: float, edges: list[float]) -> str:
     system, (low, high) = solution.system, solution.window(time)[:, 0]
     if time == system.T:
         return "At the last date, one stops." if system.contract.terminal is system.payoff else "This is the last date."
+    if not system.contract.has_payoff:
+        return "There is no stopping in this problem."
     if not (timeline := solution.motion.timeline).may_stop(time):
         later = [date for date in (timeline.free_from, *timeline.exercise) if time < date <= system.T]
         return (
@@ -69,7 +81,7 @@ def answer(case: Case, question: Question) -> Answer:
     found = [solution.evaluate(*one) for one in asked]
     for point in (point for point in found if point.value.ndim):
         raise fbr_core.InputError(f"each --at is one point, but a list makes {point.value.size}; repeat --at instead")
-    rows = [{key: column.item() for key, column in point.columns().items()} for point in found]
+    rows = list(map(_as_row, found))
     data: dict[str, Any] = {"points": list(map(_as_data, found)), "method": case.method}
     edges = {time: solution.boundaries(time).tolist() for time in question.times if solution.system.count == 1}
     if edges:
@@ -87,7 +99,7 @@ def print_points(answers: list[Answer]) -> None:
     rows, varied = [one.varied | row for one in answers for row in one.rows], answers[0].varied
     keys, few = (
         list(dict.fromkeys(key for row in rows for key in row)),
-        answers[0].problem.state_count <= MOST_STATE_COLUMNS,
+        max(answers[0].problem.state_count, answers[0].problem.motion.system.controls.count) <= MOST_STATE_COLUMNS,
     )
 
     def cell(key: str, value: Any) -> str:
@@ -116,6 +128,8 @@ def print_points(answers: list[Answer]) -> None:
             for one in labels
         ]
         print_table(["state", "at", "slope", "curvature"], by_state)
+        if chosen := {key: one for key, one in row.items() if key.startswith("control ") and one is not None}:
+            print_table(["control", "best value"], [[key.split()[1], amount(one)] for key, one in chosen.items()])
 
 
 def _state_words(state: dict[str, Any]) -> str:
@@ -181,5 +195,9 @@ def print_check(model: Any, result: "StateCheck") -> None:
     print_table(["state", "value", "bracket", "estimated error", "second opinion"], rows)
     print(f"\nRelative residual on fresh paths: {result.residual_rms:.1e} (rms), {result.residual_max:.1e} (largest).")
     print("Errors are shares of the mean size of these values.")
+    if model.problem.controls:
+        side = "high" if model.problem.goal == "maximise" else "low"
+        print(f"The bracket's {side} end is an estimate, since no simulation can try every way to set the controls.")
     if result.paths:
-        print(f"The second opinion follows the model's rule on {result.paths:,} paths. It {SIMULATION_KEY}")
+        followed = "controls and rule" if model.problem.controls else "rule"
+        print(f"The second opinion follows the model's {followed} on {result.paths:,} paths. It {SIMULATION_KEY}")

@@ -7,7 +7,7 @@ from study.report.findings import Findings
 from study.report.gist import in_short
 
 TERMINAL_ROWS = 20
-_SHOWN = ("value_error", "slope_error", "curvature_error", "holding_map_error", "regret")
+_SHOWN = ("value_error", "slope_error", "curvature_error", "control_error", "holding_map_error", "regret")
 
 
 def print_summary(findings: Findings, *links: str) -> None:

@@ -127,7 +127,9 @@ def _interval(values: Sequence[float | None]) -> str:
 def overview_table(findings: Findings) -> Table:
     inner = findings.plan.base.scoring.transform == "grid"
     measures = ["value_error", *["inner_value_error"] * inner, "slope_error", "curvature_error"]
-    measures += (of_rules := ["regret", "boundary_error"] * ("regret" in findings.measures))
+    of_rules = ["control_error"] * ("control_error" in findings.measures)
+    of_rules += ["regret", "boundary_error"] * ("regret" in findings.measures)
+    measures += of_rules
     rows = []
     for market in (one for one in findings.markets if one.reference.profile):
         protocol = "corrected" if market.settings.checks.protocol == "corrected" else "paper"

@@ -39,6 +39,7 @@ def amount(ratio: float) -> str:
 def spoken(findings: Findings) -> dict[str, str]:
     """The measures of which the verdict speaks, each with its word."""
     others = [findings.objective, *["regret"] * bool(findings.plan.methods)]
+    others += ["control_error"] * ("control_error" in findings.measures)
     return _SPOKEN | {name: in_words(name).removesuffix(" error") for name in others}
 
 

@@ -13,6 +13,7 @@ MEASURE_NAMES = {
     "value_error": "Value",
     "slope_error": "Slope",
     "curvature_error": "Curvature",
+    "control_error": "Control",
     "holding_map_error": "Holding map",
     "holding_error": "Holding",
     "boundary_error": "Boundary",
@@ -127,6 +128,7 @@ class SeedResult:
     judge_error: float | None = None
     # Time that a user's method spent on work of its own outside `train`, which the clock does not count.
     seconds_off_the_clock: float | None = None
+    control_error: float | None = None
 
     @property
     def lost(self) -> bool:

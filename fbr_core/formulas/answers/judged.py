@@ -1,20 +1,19 @@
 """What the judge needs of a trained function f, be it ours or a user's."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 from fbr_core.basics.arrays import Array, Mask
 from fbr_core.formulas.answers.points import Reading
-from fbr_core.formulas.problems.motion import Motion
-from fbr_core.formulas.problems.system import System
+from fbr_core.formulas.answers.steered import Steered
 from fbr_core.settings import Settings
 
 
-class Judged(ABC):
+class Judged(Steered):
     settings: Settings
-    system: System
-    motion: Motion
     # How many derivatives of f can be had: -1 if there is no f at all, but only a rule.
     smoothness = 2
+    # Whether its `policy` is its own work.
+    steers = True
 
     @abstractmethod
     def claimed(self, time: Array, states: Array) -> Array:

@@ -36,15 +36,18 @@ class StateOutlook(StopTimes):
         return pd.DataFrame({"time": self.times, "stopped": self.stopped})
 
 
-def _crossed(solution: FormulaSolution, time: float, states: Array, dt: float, random: np.random.Generator) -> Mask:
+def _crossed(solution: FormulaSolution, walker: Walker, dt: float, random: np.random.Generator) -> Mask:
     """A path can cross a boundary and return between two steps, so it also stops when it comes near enough.
 
     With one state that is `OVERSHOOT` deviations of a step. With more, the boundary's direction is unknown, and a
     normal step to either side reaches as far across it on average.
     """
-    motion, now = solution.motion, np.full(states.shape[1], time)
-    shocks = np.ones_like(states) if len(states) == 1 else motion.shocks(random, len(now)) * (np.pi / 2) ** 0.5
-    shift = OVERSHOOT * dt**0.5 * solution.system.motion(time, states)[1] * (solution.system.root @ shocks)
+    motion, states, now = solution.motion, walker.states, np.full(len(walker), walker.time)
+    if len(states) == 1:
+        shift = OVERSHOOT * dt**0.5 * solution.system.motion(now, states, walker.controls)[1]
+    else:
+        shocks = motion.shocks(random, len(now)) * (np.pi / 2) ** 0.5
+        shift = OVERSHOOT * dt**0.5 * solution.system.generator(now, states, walker.controls).moves(shocks)
     return np.any([solution.stops_within(now, motion.bounds.inside(states + side)) for side in (-shift, shift)], axis=0)
 
 
@@ -59,7 +62,9 @@ def simulate_outlook(solution: FormulaSolution, time: float, start: Array, paths
     timeline, even = motion.timeline, np.linspace(time, last, DATES * between + 1)
     even = even if system.endless else timeline.snapped(even)
     stopped_at, knocked_out = np.full(paths, np.inf), 0
-    walker = Walker(motion, time, states.repeat(paths, axis=1), random, accounts=bool(system.contract.barriers))
+    walker = Walker(
+        motion, time, states.repeat(paths, axis=1), random, accounts=bool(system.contract.barriers), policy=rule.policy
+    )
     for now in np.union1d(even, timeline.cuts[(timeline.cuts > time) & (timeline.cuts < last)]).tolist():
         dt = now - float(walker.time)
         if dt:
@@ -70,7 +75,7 @@ def simulate_outlook(solution: FormulaSolution, time: float, start: Array, paths
             stopped_at[walker.paths] = now
             break
         watched = now - dt >= timeline.free_from and dt > 0
-        stops = _crossed(rule, now, walker.states, dt, random) if watched else np.zeros(len(walker), dtype=bool)
+        stops = _crossed(rule, walker, dt, random) if watched else np.zeros(len(walker), dtype=bool)
         stopped_at[walker.paths[stops]] = now - dt / 2
         walker.keep(~stops)
         if len(walker) and (not watched or now in timeline.events):

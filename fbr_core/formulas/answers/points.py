@@ -1,7 +1,7 @@
 """Questions and answers at points of time and state."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,8 @@ from fbr_core.basics.errors import InputError
 from fbr_core.basics.inputs import ROUNDING, as_numbers
 from fbr_core.basics.schema import brief, unknown_name
 from fbr_core.formulas.language.spelling import known_as
+from fbr_core.formulas.problems.controls import Control
+from fbr_core.formulas.problems.dynamics import State
 from fbr_core.formulas.problems.motion import Motion
 from fbr_core.formulas.problems.system import System
 
@@ -46,7 +48,8 @@ class Reading(NamedTuple):
 class StatePoints:
     """`state`, `slopes` and `curvatures` map each state's name to an array. A vector's has one more axis, the last.
 
-    `payoff` is None if the problem has none.
+    `payoff` is None if the problem has none. `controls` maps each control's name to an array in the same way, which
+    is NaN where one stops or the problem has ended.
     """
 
     time: Array
@@ -57,6 +60,7 @@ class StatePoints:
     slopes: dict[str, Array]
     curvatures: dict[str, Array]
     time_slope: Array
+    controls: dict[str, Array] = field(default_factory=dict)
 
     def columns(self) -> dict[str, Any]:
         """Flat arrays by name, with one for each state and each element, as in `slope S[0]`."""
@@ -66,7 +70,8 @@ class StatePoints:
             if getattr(self, name) is not None
         }
         flat = {"time": np.ravel(self.time)}
-        for prefix, group in (("", self.state), ("slope ", self.slopes), ("curvature ", self.curvatures)):
+        groups = {"": self.state, "control ": self.controls, "slope ": self.slopes, "curvature ": self.curvatures}
+        for prefix, group in groups.items():
             for name, array in group.items():
                 title = f"state {name}" if not prefix and name in TAKEN else prefix + name
                 if array.ndim > self.value.ndim:
@@ -83,11 +88,13 @@ class StatePoints:
         return pd.DataFrame(self.columns())
 
 
+def split_rows(named: Sequence[State | Control], rows: Array, shape: tuple[int, ...]) -> dict[str, Array]:
+    return {one.name: rows[one.rows].T.reshape((*shape, one.leaf.size) if one.leaf.size else shape) for one in named}
+
+
 def by_name(system: System, rows: Array, shape: tuple[int, ...]) -> dict[str, Array]:
     """From [states, points]."""
-    return {
-        one.name: rows[one.rows].T.reshape((*shape, one.leaf.size) if one.leaf.size else shape) for one in system.states
-    }
+    return split_rows(system.states, rows, shape)
 
 
 class Query(NamedTuple):

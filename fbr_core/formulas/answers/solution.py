@@ -1,6 +1,6 @@
 """What a grid and a network share: the value with its slopes and curvatures, and where to stop."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from functools import partial
 
@@ -12,8 +12,10 @@ from fbr_core.basics.errors import InputError, SolverError
 from fbr_core.basics.inputs import as_number, usual_floating_point
 from fbr_core.engine.jets import Carry
 from fbr_core.formulas.answers.boundaries import changes
-from fbr_core.formulas.answers.points import Reading, StatePoints, by_name, read_query, read_times
+from fbr_core.formulas.answers.points import Reading, StatePoints, by_name, read_query, read_times, split_rows
+from fbr_core.formulas.answers.steered import Steered
 from fbr_core.formulas.language.tree import Node, evaluate
+from fbr_core.formulas.problems.objective import Local
 from fbr_core.formulas.problems.problem import FormulaProblem
 
 QUERY_NUMBERS = 2**16
@@ -24,7 +26,7 @@ ROUNDING = 1e-7
 Values = Callable[[Array, Array], Array]
 
 
-class FormulaSolution(ABC):
+class FormulaSolution(Steered):
     """A solved problem. `problem`, `evaluate` and `boundaries` are public; the rest serves the package.
 
     Inside, values are those of the problem that maximises, and states are [states, points]. A method answers for the
@@ -147,6 +149,29 @@ class FormulaSolution(ABC):
         found.put(found.stop, self._stopping(time[found.stop], states[:, found.stop]))
         return found
 
+    def local(self, time: Array, states: Array) -> Local:
+        """With one state."""
+        found = self._stage_reading(time, states)
+        return Local(found.value, found.slopes, found.curvatures[None])
+
+    def _controls(self, time: Array, states: Array, found: Reading) -> Array:
+        """For a user. They are NaN where the problem has ended, and on a date they are those after its events."""
+        system, timeline = self.system, self.motion.timeline
+        controls, moved = np.full((system.controls.count, len(time)), np.nan), states.copy()
+        going = ~found.stop & (time < system.T) & ~system.contract.at_barriers(time, states)[0]
+        jumping = going & timeline.has_events(time)
+        for date in np.unique(time[jumping]).tolist():
+            rows = jumping & (time == date)
+            moved[:, rows], _, going[rows] = system.contract.jump(timeline.events[date], date, states[:, rows])
+        if system.count == 1:  # What was found may come from a finer grid than `local` has.
+            local = Local(found.value, found.slopes, found.curvatures[None])
+            controls[:, going] = system.chooser.best(time, states, local)[:, going]
+        if (rows := going & (jumping | (system.count > 1))).any():
+            controls[:, rows] = self.best_controls(time[rows], self.motion.bounds.inside(moved[:, rows]))
+        for i, j in np.argwhere(np.isnan(controls) & going):
+            raise system.controls.no_best(i, f" at {system.place(states[:, j])}, t = {time[j]:g}")
+        return controls + 0.0
+
     def _stopping(self, time: Array, states: Array) -> Reading:
         return self._formula(self.system.payoff, time, states)._replace(stop=np.ones(len(time), dtype=bool))
 
@@ -197,6 +222,9 @@ class FormulaSolution(ABC):
             slopes=by_name(system, money(found.slopes), shape),
             curvatures=by_name(system, money(found.curvatures), shape),
             time_slope=money(found.time_slope).reshape(shape),
+            controls=split_rows(system.controls.each, self._controls(times, inside, found), shape)
+            if system.controls
+            else {},
         )
 
     @usual_floating_point()

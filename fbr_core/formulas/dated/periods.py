@@ -87,7 +87,7 @@ class Period:
 
     def _shocks(self, random: np.random.Generator, sets: int, count: int, split: int) -> Array:
         """The sources of risk that move the states most come last, and get the first dimensions."""
-        sources, matrix = self._motion.system.root.shape[1], self._bridges[split]
+        sources, matrix = self._motion.system.mixing.sources, self._bridges[split]
         shocks = even_shocks(random, len(matrix) * sources, sets, count).reshape(len(matrix), -1)
         return (matrix @ shocks if len(matrix) > 1 else shocks).reshape(len(matrix), sources, -1)[:, ::-1]
 
@@ -122,7 +122,7 @@ class Period:
 
     def takes_one_step(self, states: Array) -> bool:
         """Do paths from these states end in the same place, with the same accounts, however they are stepped?"""
-        shape = (4 * (len(self._times) - 1), self._motion.system.root.shape[1], states.shape[1])
+        shape = (4 * (len(self._times) - 1), self._motion.system.mixing.sources, states.shape[1])
         shocks = np.random.default_rng(0).standard_normal(shape)
         long, short = (self._walked(states, shocks, split) for split in (1, 4))
         pairs = ((long.states, short.states), (long.discount, short.discount), (long.earned, short.earned))

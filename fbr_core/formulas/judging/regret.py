@@ -6,18 +6,20 @@ that are never negative:
     D (v - payoff) where the rule stops  +  the integral of D G[payoff] dt while it waits and the judge stops
 
 On fixed dates the integral is a sum, over the dates on which it waits, of D (v - the value of waiting).
+With controls, paths follow the contestant's own, and the integral of D G[v] under those is added.
 So a rule cannot gain by seeing a path's future, or by claiming a value.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from fbr_core.basics.arrays import Array, Mask
 from fbr_core.formulas.answers.solution import FormulaSolution
 from fbr_core.formulas.language.tree import evaluate
+from fbr_core.formulas.problems.controls import Policy
 from fbr_core.formulas.problems.walker import Walker
 
 # A rule is asked at so many even times, and at some of them in each call.
@@ -29,6 +31,7 @@ SEED = 2**33
 ROUGH_PATHS = 256
 BLOCK_PATHS = 4096
 MOST_BLOCKS = 16
+STEERED_PATHS, STEERED_BLOCKS = 1024, 8
 # Blocks are added until the standard error is this share of the regret, unless the regret is too small to matter.
 PRECISION = 0.04
 SMALL = 1e-3
@@ -51,20 +54,34 @@ class _Stretch(NamedTuple):
     states: Array
     following: Array
     discount: Array
+    # What the controls of each step cost a year, beside the judge's.
+    steering: Array
 
 
 class Referee(ABC):
     """Measures rules against one judge. It keeps what waiting costs on its paths, which is the same for every rule."""
 
-    def __init__(self, judge: FormulaSolution, size: float) -> None:
+    block_paths = BLOCK_PATHS
+    most_blocks = MOST_BLOCKS
+
+    def __init__(self, judge: FormulaSolution, size: float, policy: Policy | None = None) -> None:
+        self._policy = policy
         self._judge = judge
         self._system = judge.system
         self._size = size
         self._costs: dict[tuple[int, int], Array] = {}
 
+    def following(self, policy: Policy) -> Self:
+        """One whose paths follow this policy. No other contestant shares them, so it takes fewer."""
+        own = type(self)(self._judge, self._size, policy)
+        own.block_paths, own.most_blocks = STEERED_PATHS, STEERED_BLOCKS
+        return own
+
     def _walker(self, block: int, count: int) -> Walker:
         start = self._judge.motion.bounds.inside(self._system.start[:, None]).repeat(count, axis=1)
-        return Walker(self._judge.motion, 0.0, start, np.random.default_rng([SEED, block]), accounts=True)
+        return Walker(
+            self._judge.motion, 0.0, start, np.random.default_rng([SEED, block]), accounts=True, policy=self._policy
+        )
 
     @abstractmethod
     def _losses(self, rule: Rule, block: int, count: int) -> Array:
@@ -75,8 +92,8 @@ class Referee(ABC):
 
     def regret(self, rule: Rule) -> Regret:
         lost = np.empty(0)
-        for block in range(1, MOST_BLOCKS + 1):
-            lost = np.append(lost, self._losses(rule, block, BLOCK_PATHS))
+        for block in range(1, self.most_blocks + 1):
+            lost = np.append(lost, self._losses(rule, block, self.block_paths))
             mean, error = float(lost.mean()), float(lost.std(ddof=1) / len(lost) ** 0.5)
             if error <= PRECISION * mean or mean + 2 * error < SMALL:
                 break
@@ -84,18 +101,25 @@ class Referee(ABC):
 
 
 class AnyTimeReferee(Referee):
+    def _steering_cost(self, walker: Walker) -> Array:
+        if walker.controls is None:
+            return np.zeros(len(walker))
+        there = np.full(len(walker), walker.time), walker.states
+        return self._system.chooser.loss(*there, self._judge.local(*there), walker.controls)
+
     def _stretches(self, block: int, count: int) -> Iterator[_Stretch]:
         motion, times = self._judge.motion, np.linspace(0, self._system.T, TIMES + 1)
         walker = self._walker(block, count)
         for first in range(0, TIMES, TIMES_IN_A_CALL):
-            states, discounts = [walker.states], []
+            states, discounts, steering = [walker.states], [], []
             for time in times[first + 1 : first + 1 + TIMES_IN_A_CALL]:
                 discounts.append(walker.discount)
+                steering.append(self._steering_cost(walker))
                 walker.walk(time, motion.step_count(times[1], STEPS_FOR_EACH_CHANGE))
                 states.append(walker.states)
             visited = np.stack(states, axis=1)
             now = times[first : first + len(discounts), None].repeat(count, axis=1)
-            yield _Stretch(now, visited[:, :-1], visited[:, 1:], np.array(discounts))
+            yield _Stretch(now, visited[:, :-1], visited[:, 1:], np.array(discounts), np.array(steering))
 
     def _gap(self, time: Array, states: Array) -> Array:
         return np.maximum(self._judge.values(time, states) - evaluate(self._system.payoff, time, states), 0)
@@ -128,10 +152,12 @@ class AnyTimeReferee(Referee):
         """[times, paths]: what is lost by waiting until the next time, discounted."""
         time = stretch.time.ravel()
         states, following = (one.reshape(len(one), -1) for one in (stretch.states, stretch.following))
-        cost = np.fmax(self._system.waiting_cost(time, states), 0) * self._system.T / TIMES
-        costly = cost > 0
-        cost[costly] *= self._judge.stops(time[costly], states[:, costly])
-        cost += self._lost_on_peaks(time, states, following)
+        cost = stretch.steering.ravel() * self._system.T / TIMES
+        if self._system.contract.has_payoff:
+            waiting = np.fmax(self._system.waiting_cost(time, states), 0) * self._system.T / TIMES
+            costly = waiting > 0
+            waiting[costly] *= self._judge.stops(time[costly], states[:, costly])
+            cost += waiting + self._lost_on_peaks(time, states, following)
         return (stretch.discount * cost.reshape(stretch.time.shape)).astype(np.float32)
 
     def _losses(self, rule: Rule, block: int, count: int) -> Array:

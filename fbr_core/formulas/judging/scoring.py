@@ -60,10 +60,25 @@ def _referee(problem: FormulaProblem, options: ReferenceSettings, stored: str) -
     return (DatedReferee if problem.dated else AnyTimeReferee)(judge, max(sizes[0], LEAST_SIZE * sizes.mean()) or 1.0)
 
 
+def _error_of_the_controls(model: Judged, right: Profile) -> Errors:
+    """As a slope's, over the points at which the judge goes on."""
+    if not (model.steers and any(going := right.get("going", ()))):
+        return {}
+    time, states = (one[..., going] for one in _points(model.motion))
+    wanted, neutral = np.array(right["controls"])[:, going], model.system.controls.neutral(time, states)
+    misses, sizes, usual = (
+        np.linalg.norm(one, axis=1) for one in (model.policy(time, states) - wanted, wanted, neutral)
+    )
+    # A control that is all but 0 everywhere is measured against its neutral value.
+    return {
+        "control_error": float(np.max(misses / np.where(sizes > 1e-3 * usual, sizes, np.where(usual > 0, usual, 1.0))))
+    }
+
+
 def _errors_at_the_points(model: Judged, right: Profile) -> Errors:
     """A derivative that is 0 everywhere is measured against a thousandth of the size that the value suggests."""
     if model.smoothness < 0:
-        return {}
+        return _error_of_the_controls(model, right)
     found, size = model.unclipped(*_points(model.motion)), np.abs(right["value"]).mean() or 1.0
     errors = {"value_error": float(np.abs(found.value - right["value"]).mean() / size)}
     for order, name in enumerate(("slope", "curvature")[: model.smoothness], 1):
@@ -72,7 +87,7 @@ def _errors_at_the_points(model: Judged, right: Profile) -> Errors:
         errors[f"{name}_error"] = float(np.max(misses / np.maximum(np.linalg.norm(wanted, axis=1), least)))
     if not np.isfinite(list(errors.values())).all():
         raise SolverError("the trained function or a derivative of it is not finite at a scored point")
-    return errors
+    return errors | _error_of_the_controls(model, right)
 
 
 class FormulaScoring(Scoring[Judged]):
@@ -82,7 +97,10 @@ class FormulaScoring(Scoring[Judged]):
     def measures(self, settings: Settings) -> tuple[str, ...]:
         of_the_value = "value_error", "slope_error", "curvature_error"
         of_the_rule = ("regret", "boundary_error") if _has_a_map(settings.problem) else ("regret",)
-        return of_the_value + of_the_rule * (settings.problem.payoff is not None)
+        steered = bool(settings.problem.controls)
+        return (
+            of_the_value + ("control_error",) * steered + of_the_rule * (steered or settings.problem.payoff is not None)
+        )
 
     def require_scorable(self, settings: Settings) -> None:
         settings.problem.require_trainable()
@@ -92,7 +110,7 @@ class FormulaScoring(Scoring[Judged]):
             raise InputError("checks.protocol: the paper's protocol covers investment only")
 
     def always_bracketed(self, settings: Settings) -> bool:
-        return settings.problem.state_count > 2
+        return settings.problem.why_no_grid is not None
 
     def why_no_judge(self, settings: Settings) -> str | None:
         if settings.problem.dated:
@@ -124,6 +142,8 @@ class FormulaScoring(Scoring[Judged]):
                 error = grid.error_estimate
             right = solution.read(*points)
         profile = {name: getattr(right, name).tolist() for name in ("value", "slopes", "curvatures")}
+        if solution.system.controls:
+            profile |= {"controls": solution.policy(*points).tolist(), "going": (~right.stop).tolist()}
         if _has_a_map(settings.problem):
             profile |= line_map(solution.motion, map_ends(solution), solution.stops, solution.values)
         cautions = [str(warning.message) for warning in caught if warning.category is AccuracyWarning]
@@ -131,10 +151,13 @@ class FormulaScoring(Scoring[Judged]):
 
     def query(self, model: Judged) -> int:
         time, states = _points(model.motion)
+        if model.system.controls:
+            model.policy(time, states)
         return len(model.stops(time, states) if model.smoothness < 0 else model.claimed(time, states))
 
     def _referee(self, model: Judged, reference: Reference) -> Referee:
-        return _referee(model.settings.problem, model.settings.reference, reference.model)
+        referee = _referee(model.settings.problem, model.settings.reference, reference.model)
+        return referee.following(model.policy) if model.system.controls else referee
 
     def quick_errors(self, model: Judged, reference: Reference, with_rule: bool = False) -> Errors:
         errors = _errors_at_the_points(model, reference.profile or {})

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from fbr_core.basics.arrays import Array
+from fbr_core.basics.arrays import Array, Indices
 from fbr_core.engine.jets import Jet
 from fbr_core.formulas.language.curves import Curve
 from fbr_core.formulas.language.tree import Node
@@ -78,9 +78,11 @@ class Factored:
 
     def write(self, out: Array) -> None:
         """Those of a function of each element's own state, into `out`, [directions, points, elements]."""
-        ((term, factor),) = self.terms.items()
-        assert isinstance(term, _Own)
-        np.multiply(term.mix.T[:, None], np.ascontiguousarray(factor.T), out=out)
+        for number, (term, factor) in enumerate(self.terms.items()):
+            assert isinstance(term, _Own)
+            part = np.multiply(term.mix.T[:, None], np.ascontiguousarray(factor.T), out=None if number else out)
+            if number:
+                out += part
 
     def in_full(self, shape: tuple[int, ...]) -> Array:
         """[directions, elements, points]"""
@@ -125,10 +127,21 @@ def _widened(one: Any) -> Any:
 class Jets:
     """Formulas at some points, given how the states move there. Each node is worked out once.
 
-    State i has the slopes scale[i] mix[i], and the heat -drift[i]. `clock` says whether time moves too.
+    State i has the slopes scale[i] mix[i], and the heat -drift[i]. `clock` says whether time moves too. With
+    `owners`, a state's slopes are the sum over the rows that it owns.
     """
 
-    def __init__(self, time: Array, states: Array, scale: Array, mix: Array, drift: Array, clock: bool) -> None:
+    def __init__(
+        self,
+        time: Array,
+        states: Array,
+        scale: Array,
+        mix: Array,
+        drift: Array,
+        clock: bool,
+        owners: Indices | None = None,
+    ) -> None:
+        self._owners = owners
         self._states, self._scale, self._mix, self._drift = states, scale, mix, drift
         self.zero = Jet(np.zeros_like(time), np.zeros((mix.shape[1], len(time))), np.zeros_like(time))
         self.time = Jet(time, self.zero.slope, self.zero.heat - clock)
@@ -148,9 +161,7 @@ class Jets:
         if node.constant or node.op == "time":
             return node.value if node.constant else self.time
         if node.op == "state":
-            scale, mix = self._scale[node.rows], self._mix[node.rows]
-            slope = Factored({_Own(mix): scale}) if node.size else np.outer(mix, scale)
-            return Jet(self._states[node.rows], slope, -self._drift[node.rows])
+            return Jet(self._states[node.rows], self._slope_of(node), -self._drift[node.rows])
         first, *others = (_widened(self._known[arg]) if node.size else self._known[arg] for arg in node.args)
         if node.op == "sum":
             shape = (node.args[0].size, len(self.time.value))
@@ -158,7 +169,25 @@ class Jets:
             return Jet(value, first.slope.summed(shape), heat)
         if node.op == "curve":
             return _looked_up(node.value, [first, *others])
-        return _binary(node.op, first, *others) if others else function(node.op, first)
+        jet = _binary(node.op, first, *others) if others else function(node.op, first)
+        return _still_where_flat(jet, first) if node.op in ("sqrt", "pow") and node.args[0].kinked else jet
+
+    def _slope_of(self, leaf: Node) -> Any:
+        if self._owners is None:
+            scale, mix = self._scale[leaf.rows], self._mix[leaf.rows]
+            return Factored({_Own(mix): scale}) if leaf.size else np.outer(mix, scale)
+        own = np.flatnonzero((self._owners >= leaf.value) & (self._owners < leaf.value + (leaf.size or 1)))
+        if not leaf.size:
+            return self._mix[own].T @ self._scale[own]
+        return Factored({_Own(self._mix[rows]): self._scale[rows] for rows in own.reshape(-1, leaf.size)})
+
+
+def _still_where_flat(root: Jet, inner: Jet) -> Jet:
+    """A root of max(x, 0) does not move where x < 0, though its own slope at 0 is infinite."""
+    if isinstance(root.slope, Factored):
+        return root
+    flat = inner.value == 0
+    return Jet(root.value, *(np.where(flat & np.isnan(part), 0.0, part) for part in (root.slope, root.heat)))
 
 
 def _binary(op: str, first: Any, second: Any) -> Jet:

@@ -117,6 +117,14 @@ def _partials(node: Node) -> Iterator[Node]:
         yield from [one] * len(node.args)
     elif node.op in ("mul", "div"):
         yield from (last, first) if node.op == "mul" else (one / last, -node / last)
+    elif node.op == "max":
+        apart = first - last
+        ahead = apply("max", apart, 0.0) / apply("max", apart, 1e-300)
+        yield from (ahead, one - ahead)
+    elif node.op == "curve":
+        for i, places in enumerate(node.value.places):
+            step = 1e-7 * (np.ptp(places) or 1.0)
+            yield (apply(node.value, *(arg + step * (i == j) for j, arg in enumerate(node.args))) - node) / step
     elif node.op == "pow":
         yield from (last * apply("pow", first, last + -1.0), node * apply("log", first))
     else:
@@ -131,7 +139,7 @@ def _partials(node: Node) -> Iterator[Node]:
 
 
 def gradient(node: Node) -> list[tuple[Node, Node]]:
-    """Of a formula with no `max`: each state that occurs in it, with the derivative as a formula of its own."""
+    """Each state that occurs in a formula, with the derivative as a formula of its own."""
     parts: dict[Node, list[Node]] = {node: [number(1.0)]}
     found = []
     for one in reversed(node.order):

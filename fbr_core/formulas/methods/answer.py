@@ -11,14 +11,14 @@ from fbr_core.basics.arrays import Array
 from fbr_core.basics.errors import SolverError
 from fbr_core.formulas.problems.motion import Motion
 
-KEYS = ("value", "stop")
+KEYS = ("value", "stop", "control")
 PROBE_POINTS = 3
 
 
 def _functions(returned: object) -> dict[str, Callable[[Tensor, Tensor], object]]:
     if callable(returned) and not isinstance(returned, Mapping):
         return {"value": returned}
-    wanted = f"train must return a function f(t, x), or a dict with such functions under {' or '.join(KEYS)}"
+    wanted = "train must return a function f(t, x), or a dict with such functions under value, stop or control"
     if not isinstance(returned, Mapping):
         raise SolverError(f"{wanted}, but returned {type(returned).__name__}")
     given = {key: one for key, one in returned.items() if one is not None}
@@ -47,6 +47,9 @@ class _Function:
         self._name = "f(t, x)" if key == "value" else f"{key}(t, x)"
         self._function = function
         self._system = motion.system
+        self._columns = (motion.system.controls.count,) if key == "control" else ()
+        if self._columns == (0,):
+            raise SolverError("train returned a control, and this problem has none")
         starts = motion.bounds.inside(motion.system.start[:, None]).repeat(PROBE_POINTS, axis=1)
         self.probe = np.zeros(PROBE_POINTS), starts
         places = [(one, dtype) for one in dict.fromkeys(("cpu", device)) for dtype in (torch.float64, torch.float32)]
@@ -67,14 +70,15 @@ class _Function:
         result = self._function(t, x)
         if isinstance(result, np.ndarray):
             result = torch.tensor(result.copy())
-        if not isinstance(result, Tensor) or result.shape != (states.shape[1],):
+        wanted = (states.shape[1], *self._columns)
+        if not isinstance(result, Tensor) or result.shape != wanted:
             got = f"the shape {list(result.shape)}" if isinstance(result, Tensor) else f"a {type(result).__name__}"
             raise SolverError(
-                f"{self._name} must return a tensor or an array of shape [points], here [{states.shape[1]}], but "
-                f"returned {got}"
+                f"{self._name} must return a tensor or an array of shape [points{', controls' * len(self._columns)}], "
+                f"here {list(wanted)}, but returned {got}"
             )
         if not result.isfinite().all():
-            where = self._system.place(states[:, int((~result.isfinite()).nonzero()[0])])
+            where = self._system.place(states[:, int((~result.isfinite()).nonzero()[0, 0])])
             raise SolverError(f"{self._name} is NaN or infinite at {where}")
         return result
 
@@ -83,14 +87,14 @@ class _Function:
             t, x = self._inputs(time, states, False)
             return self._call(t, x, states)
 
-    def derivatives(self, time: Array, states: Array, scale: Array, directions: Array) -> list[Array]:
-        """f, f_t, the gradient, and the sum of the curvatures along `scale` times each row of `directions`."""
+    def derivatives(self, time: Array, states: Array, lines: Array) -> list[Array]:
+        """f, f_t, the gradient, and the sum of the curvatures along the `lines`, which are [lines, states, points]."""
         t, x = self._inputs(time, states, True)
         with torch.enable_grad():
             f = self._call(t, x, states)
             slope, bend = _gradient(f, x), torch.zeros_like(t)
-            for direction in directions:
-                line = x.new_tensor(scale.T * direction)
+            for direction in lines:
+                line = x.new_tensor(direction.T)
                 bend = bend + (_gradient(slope * line, x) * line).sum(dim=1).detach()
             return [_as_array(one) for one in (f, _gradient(f, t), slope.T, bend)]
 
@@ -120,7 +124,7 @@ class Answer:
     def __call__(self, question: str, arrays: list[Array]) -> list[Array]:
         if question == "abilities":
             smoothness = self._functions["value"].smoothness() if "value" in self._functions else -1
-            return [np.array([smoothness, "stop" in self._functions], dtype=float)]
+            return [np.array([smoothness, "stop" in self._functions, "control" in self._functions], dtype=float)]
         if question == "derivatives":
             return self._functions["value"].derivatives(*arrays)
         if question == "stop":

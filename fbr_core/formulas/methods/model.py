@@ -5,6 +5,7 @@ from typing import Self
 import numpy as np
 
 from fbr_core.basics.arrays import Array, Mask, chunks
+from fbr_core.basics.errors import SolverError
 from fbr_core.engine.jets import Carry, Jet
 from fbr_core.formulas.answers.judged import Judged
 from fbr_core.formulas.language.tree import evaluate
@@ -28,6 +29,7 @@ class OutsideModel(Seeing):
     """
 
     exact_at_the_end = False
+    difference = 1e-3  # It may work in single precision.
 
     def __init__(self, settings: Settings, reply: Reply) -> None:
         self.settings = settings
@@ -35,7 +37,8 @@ class OutsideModel(Seeing):
         self.system = self.motion.system
         self._reply = reply
         self._dated = settings.problem.dated
-        self.smoothness, self._has_rule = map(int, reply("abilities", [])[0])
+        self.smoothness, self._has_rule, self._has_control = map(int, reply("abilities", [])[0])
+        self.steers = bool(self._has_control) or self.smoothness > 0
 
     def covering(self, time: Array, states: Array) -> Self:
         return self
@@ -53,26 +56,41 @@ class OutsideModel(Seeing):
         if not order:
             slopes = np.zeros((1 if carry.along_a_line else len(states), len(time)))
             return Jet(self._ask("value", time, states), slopes, np.zeros_like(time))
-        generator = self._generator(time, states)
-        scale, directions = (
-            (generator.volatility, generator.root.T) if line is None else (line, np.ones((1, len(states))))
-        )
-        directions = directions if order > 1 and carry is not Carry.TIME else directions[:0]
-        value, rise, slope, bend = self._reply("derivatives", [time, states, scale, directions])
+        controls, line = (line, None) if carry is Carry.MOTION else (None, line)
+        generator, mixing = self._generator(time, states, controls), self.system.mixing
+        if order < 2 or carry is Carry.TIME:
+            lines = np.empty((0, *states.shape))
+        else:
+            units = np.eye(mixing.sources)[..., None]
+            lines = np.array([generator.moves(unit) for unit in units]) if line is None else line[None]
+        value, rise, slope, bend = self._reply("derivatives", [time, states, lines])
         if carry is Carry.TIME:
             return Jet(value, np.zeros((1, len(time))), -rise)
         if line is not None:
             return Jet(value, np.sum(slope * line, axis=0, keepdims=True), -bend)
         return Jet(value, slope, generator.heat(rise, slope, bend))
 
-    def _generator(self, time: Array, states: Array) -> Generator:
-        return self.system.generator(self.system.before_the_end(time), states)
+    def _generator(self, time: Array, states: Array, controls: Array | None) -> Generator:
+        return self.system.generator(self.system.before_the_end(time), states, controls)
 
-    def _operator(self, time: Array, states: Array, f: Jet) -> Array:
-        return self._generator(time, states).of(f.value, f.heat)
+    def _operator(self, time: Array, states: Array, f: Jet, controls: Array | None) -> Array:
+        return self._generator(time, states, controls).of(f.value, f.heat)
+
+    def policy(self, time: Array, states: Array) -> Array:
+        """Its own control, or else the best for its f. Raises `SolverError` if it breaks a limit."""
+        if not self._has_control:
+            return super().policy(time, states) if self.smoothness > 0 else self.system.controls.neutral(time, states)
+        own, (low, high) = self._reply("control", [time, states])[0].T, self.system.controls.limits(time, states)
+        slack = SINGLE_PRECISION * np.abs(own)
+        for i, j in np.argwhere((own < low - slack) | (own > high + slack)):
+            raise SolverError(
+                f"control(t, x) gives {self.system.controls.labels[i]} = {own[i, j]:.6g} at "
+                f"{self.system.place(states[:, j])}, which is outside its limits, {low[i, j]:g} to {high[i, j]:g}"
+            )
+        return np.clip(own, low, high)
 
     def _rule(self, time: Array, states: Array) -> Mask:
-        stop = self.motion.timeline.may_stop(time)
+        stop = self.motion.timeline.may_stop(time) & bool(self._has_rule or self.smoothness >= 0)
         if stop.any():
             rule = self._own_rule if self._has_rule else self._by_value if self._dated else self._by_equation
             stop[stop] = rule(time[stop], states[:, stop])
@@ -90,8 +108,9 @@ class OutsideModel(Seeing):
         stop = self.system.waiting_cost(self.system.before_the_end(time), states) > 0
         time, states = time[stop], states[:, stop]
         by_branch = self.smoothness > 1 and self.settings.network.stop_rule == "active_branch"
-        f = self._jet(time, states, Carry.MOTION if by_branch else Carry.VALUE, None)
-        margin = np.nan_to_num(self.system.T * self._operator(time, states, f)) if by_branch else 0.0
+        controls = self.policy(time, states) if by_branch and self.system.controls and len(time) else None
+        f = self._jet(time, states, Carry.MOTION if by_branch else Carry.VALUE, controls)
+        margin = np.nan_to_num(self.system.T * self._operator(time, states, f, controls)) if by_branch else 0.0
         stop[stop] = f.value - evaluate(self.system.payoff, time, states) <= margin
         return stop
 
@@ -99,12 +118,18 @@ class OutsideModel(Seeing):
         parts = [self._rule(time[rows], states[:, rows]) for rows in chunks(len(time), CHUNK_POINTS)]
         return np.concatenate([np.empty(0, dtype=bool), *parts])
 
-    def _see(self, time: Array, states: Array, carry: Carry, line: Array | None) -> Seen:
+    def _see(self, time: Array, states: Array, carry: Carry, line: Array | None, with_rule: bool) -> Seen:
         f = self._jet(time, states, carry, line)
         gap = f.value - evaluate(self.system.paid, time, states)
         # Only those who follow the model ask for its gradient, and only they need its rule.
-        stop = self._rule(time, states) if carry is Carry.GRADIENT else np.zeros(len(time), dtype=bool)
-        return Seen(*f.parts(), self._operator(time, states, f), gap, stop, np.zeros_like(gap))
+        stop = self._rule(time, states) if carry is Carry.GRADIENT and with_rule else np.zeros(len(time), dtype=bool)
+        return Seen(
+            *f.parts(),
+            self._operator(time, states, f, line if carry is Carry.MOTION else None),
+            gap,
+            stop,
+            np.zeros_like(gap),
+        )
 
 
 class FormulaKit:
@@ -125,4 +150,5 @@ class FormulaKit:
         if len(dates := model.motion.timeline.exercise):
             time = dates[np.minimum(np.searchsorted(dates, time), len(dates) - 1)]
         values = model.claimed(time, states) if model.smoothness >= 0 else np.empty(0)
-        return np.concatenate([values, model.stops(time, states)])
+        controls = model.policy(time, states).ravel() if model.system.controls else np.empty(0)
+        return np.concatenate([values, model.stops(time, states), controls])

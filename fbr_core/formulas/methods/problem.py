@@ -1,7 +1,7 @@
 """A problem as a user's own method sees it, in torch. docs/your-study.md describes it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
 from fractions import Fraction
 from itertools import product
@@ -19,6 +19,7 @@ from fbr_core.formulas.answers.points import read_times
 from fbr_core.formulas.language.curves import Curve
 from fbr_core.formulas.language.tree import FUNCTIONS, Node
 from fbr_core.formulas.neural import sampling
+from fbr_core.formulas.problems.controls import Policy
 from fbr_core.formulas.problems.walker import Walker
 from fbr_core.scoring.methods import Host
 from fbr_core.settings import Settings
@@ -28,12 +29,15 @@ _OPERATIONS |= {"max": torch.maximum, "sum": lambda vector: vector.sum(dim=0)}
 # Steps that paths take in the time in which the motion changes much.
 STEPS_FOR_EACH_CHANGE = 24
 
+Control = Callable[[Tensor, Tensor], Tensor]
+
 
 class Walk(NamedTuple):
     """Some paths at some times. `states` and `noise` are [paths, times, states], and the rest [paths, times].
 
-    `noise` is the Brownian motion that drives each state. `discount` is the factor from time 0, and `earned` the
-    discounted reward so far. `gain` is all that one has had on stopping there, or at T on doing what pays most.
+    `noise` is the Brownian motion that drives each state, or with shocks, each of those. `discount` is the factor from
+    time 0, and `earned` the discounted reward so far. `gain` is all that one has had on stopping there, or at T on
+    doing what pays most.
     """
 
     states: Tensor
@@ -80,6 +84,8 @@ class TorchProblem:
         self.device = torch.device(device)
         self.T = self._system.T
         self.names = list(self._system.labels)
+        self.controls = list(self._system.controls.labels)
+        self._has_shocks = bool(settings.problem.shocks)
         self.dates = torch.tensor(self._motion.timeline.exercise) if settings.problem.dated else None
 
     def _tensor(self, array: Array) -> Tensor:
@@ -91,17 +97,36 @@ class TorchProblem:
 
     @property
     def correlation(self) -> Tensor:
-        return self._tensor(self._system.root @ self._system.root.T)
+        """Of the Brownian motions, of which each state has its own unless the problem has shocks."""
+        mixing = self._system.mixing
+        return self._tensor(np.eye(mixing.sources) if self._has_shocks else mixing.correlation)
 
-    def _by_state(self, name: str, t: Tensor, x: Tensor) -> Tensor:
-        rows = [_evaluate(getattr(one, name), t, x).expand(one.leaf.size or 1, -1) for one in self._system.states]
-        return torch.cat(rows).T
+    def _rows(self, x: Tensor, control: Tensor | None) -> Tensor:
+        wanted = [len(x), len(self.controls)]
+        if self.controls and (control is None or list(control.shape) != wanted):
+            raise InputError(f"this problem has controls, so give control, a tensor of shape {wanted}")
+        return x if control is None else torch.cat([x, control.to(x.dtype)], dim=1)
 
-    def drift(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._by_state("drift", t, x)
+    def drift(self, t: Tensor, x: Tensor, control: Tensor | None = None) -> Tensor:
+        rows = self._rows(x, control)
+        return torch.cat(
+            [_evaluate(one.drift, t, rows).expand(one.leaf.size or 1, -1) for one in self._system.states]
+        ).T
 
-    def volatility(self, t: Tensor, x: Tensor) -> Tensor:
-        return self._by_state("volatility", t, x)
+    def volatility(self, t: Tensor, x: Tensor, control: Tensor | None = None) -> Tensor:
+        """[points, states]; or with shocks, [points, states, shocks]."""
+        rows, mixing = self._rows(x, control), self._system.mixing
+        noises = [noise for one in self._system.states for noise in one.noises]
+        found = torch.cat([_evaluate(own, t, rows).expand(span.stop - span.start, -1) for own, span in noises]).T
+        if not self._has_shocks:
+            return found
+        owned = x.new_tensor(np.arange(self._system.count)[:, None] == mixing.owners)
+        return owned @ (found[..., None] * x.new_tensor(mixing.root))
+
+    def limits(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The lowest and the highest controls, each [points, controls]."""
+        low, high = self._system.controls.limits(*(one.detach().double().cpu().numpy() for one in (t, x.T)))
+        return x.new_tensor(low.T), x.new_tensor(high.T)
 
     def payoff(self, t: Tensor, x: Tensor) -> Tensor:
         return _evaluate(self._system.payoff, t, x)
@@ -110,11 +135,22 @@ class TorchProblem:
         """What one gets at T if one has not stopped, after any events of that date."""
         return _evaluate(self._system.contract.terminal, x.new_full((len(x),), self.T), x)
 
-    def reward(self, t: Tensor, x: Tensor) -> Tensor:
-        return _evaluate(self._system.reward, t, x)
+    def reward(self, t: Tensor, x: Tensor, control: Tensor | None = None) -> Tensor:
+        return _evaluate(self._system.dynamics.reward, t, self._rows(x, control))
 
-    def discount(self, t: Tensor, x: Tensor) -> Tensor:
-        return _evaluate(self._system.discount, t, x)
+    def discount(self, t: Tensor, x: Tensor, control: Tensor | None = None) -> Tensor:
+        return _evaluate(self._system.dynamics.discount, t, self._rows(x, control))
+
+    def _policy(self, control: Control | None) -> Policy | None:
+        if control is None:
+            return None
+
+        def policy(time: Array, states: Array) -> Array:
+            x = self._tensor(states.T)
+            chosen = self._rows(x, control(self._tensor(time), x))[:, len(states) :]
+            return chosen.detach().double().cpu().numpy().T
+
+        return policy
 
     def sample(self, count: int, time: float | None = None) -> tuple[Tensor, Tensor]:
         """(t, x) along paths from the ranges, with 1.3 times the real noise: at all times, or at one."""
@@ -132,24 +168,25 @@ class TorchProblem:
             raise InputError("times must be a list of times that never falls")
         return moments
 
-    def walk(self, count: int, times: ArrayLike) -> Walk:
-        """Paths that start across the ranges at time 0, with the real noise."""
+    def walk(self, count: int, times: ArrayLike, control: Control | None = None) -> Walk:
+        """Paths that start across the ranges at time 0, with the real noise. They follow `control(t, x)`, if given."""
         motion, system = self._motion, self._system
         starts = sampling.across_ranges(motion, self._random, as_count(count, "count", 1, 10**7))
-        walker = Walker(motion, 0.0, starts, self._random, accounts=True)
-        noise, seen = np.zeros_like(starts), []
+        walker = Walker(motion, 0.0, starts, self._random, accounts=True, policy=self._policy(control))
+        mix = np.eye(system.mixing.sources) if self._has_shocks else system.mixing.root
+        noise, seen = np.zeros((len(mix), len(walker))), []
         for time in self._rising(times):
             if (years := time - walker.time) > 0:
                 steps = motion.step_count(float(years), STEPS_FOR_EACH_CHANGE)
-                noise = noise + system.root @ sum(walker.steps(time, steps))
+                noise = noise + mix @ sum(walker.steps(time, steps))
             before = walker.states, noise, walker.discount, walker.earned
             gain = copy(walker).final_gain() if time == self.T else walker.gain()
             seen.append([self._tensor(one.T) for one in (*before, gain)])
         return Walk(*(torch.stack(by_time, dim=1) for by_time in zip(*seen, strict=True)))
 
-    def paths(self, count: int, times: ArrayLike) -> Tensor:
+    def paths(self, count: int, times: ArrayLike, control: Control | None = None) -> Tensor:
         """[count, times, states]: the states of `walk`."""
-        return self.walk(count, times).states
+        return self.walk(count, times, control).states
 
     def progress(self) -> float | None:
         """The share of the time budget that is spent, or None if there is no budget."""

@@ -7,8 +7,8 @@ For two pieces whose difference has the variance s^2 a year, with eta = (phi_1 -
 More pieces are folded in one by one, each result being taken as Gaussian (Clark, Operations Research 9(2), 1961).
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +18,12 @@ from fbr_core.basics.arrays import Array, Indices
 from fbr_core.engine.jets import Jet, sqrt
 from fbr_core.formulas.language.derivatives import Jets
 from fbr_core.formulas.language.kinks import gradient, softened
-from fbr_core.formulas.language.tree import Node, apply, element, joined, number
+from fbr_core.formulas.language.tree import TIME, Node, apply, element, joined, number, rewritten
+from fbr_core.formulas.problems.dynamics import Noise
 from fbr_core.formulas.problems.problem import FormulaProblem
 from fbr_core.formulas.problems.system import System
+
+MANY = 4
 
 
 class Kink(NamedTuple):
@@ -33,7 +36,7 @@ class Kink(NamedTuple):
 
 
 class _Exposure(NamedTuple):
-    """A piece's noise from each of the states in `rows`. The parts are [rows, points], with directions in front."""
+    """A piece's noise from each of the exposures in `rows`. The parts are [rows, points], with directions in front."""
 
     rows: Indices
     value: Array
@@ -41,12 +44,24 @@ class _Exposure(NamedTuple):
     heat: Array
 
 
-def _by_leaf(system: System, name: str, smoothed: Callable[[Node], Node]) -> dict[tuple[int, int], Node]:
-    """The drift or the volatility of each state and each element, by its row and its size."""
+def _drifts(system: System, smoothed: Callable[[Node], Node]) -> dict[tuple[int, int], Node]:
+    """Of each state and each element, by its row and its size."""
     found = {}
     for state in system.states:
-        found[state.leaf.value, state.leaf.size] = smooth = smoothed(getattr(state, name))
+        found[state.leaf.value, state.leaf.size] = smooth = smoothed(state.drift)
         found |= {(state.leaf.value + i, 0): element(smooth, i) for i in range(state.leaf.size)}
+    return found
+
+
+def _volatilities(system: System, smoothed: Callable[[Node], Node]) -> dict[tuple[int, int], list[Noise]]:
+    """The same, as a formula for each shock."""
+    found: dict[tuple[int, int], list[Noise]] = defaultdict(list)
+    for state in system.states:
+        for volatility, exposures in state.noises:
+            smooth, first = smoothed(volatility), exposures.start
+            found[state.leaf.value, state.leaf.size].append(Noise(smooth, exposures))
+            for i in range(state.leaf.size):
+                found[state.leaf.value + i, 0].append(Noise(element(smooth, i), slice(first + i, first + i + 1)))
     return found
 
 
@@ -58,15 +73,22 @@ def _trend(slopes: list[tuple[Node, Node]], drifts: dict[tuple[int, int], Node])
 class Base:
     def __init__(self, problem: FormulaProblem) -> None:
         system, probe = problem.motion.system, problem.motion.bounds.probe
-        # What a network is shown must be smooth, or the bracket would not hold.
-        self.smoothed = smoothed = partial(softened, probe=probe, last=float(system.before_the_end(system.T)))
+
+        def smoothed(node: Node) -> Node:
+            """What a network is shown must be smooth, or the bracket would not hold. It holds no control."""
+            return softened(system.controls.at_neutral(node), probe, float(system.before_the_end(system.T)))
+
+        self.smoothed = smoothed
+        self._last = system.T
+        self._ahead: dict[tuple[float, ...], Node] = {}
         self.pieces = problem.pieces()
-        self._correlation = system.root @ system.root.T
-        drifts, volatilities = (_by_leaf(system, name, smoothed) for name in ("drift", "volatility"))
+        self._correlation = system.mixing.correlation
+        drifts, volatilities = _drifts(system, smoothed), _volatilities(system, smoothed)
         gradients = [gradient(smoothed(piece)) for piece in self.pieces]
         # For each piece: the states in it, each with the piece's slope along it times its volatility.
         self._noises = [
-            [(leaf, slope * volatilities[leaf.value, leaf.size]) for leaf, slope in one] for one in gradients
+            [Noise(slope * own, rows) for leaf, slope in one for own, rows in volatilities[leaf.value, leaf.size]]
+            for one in gradients
         ]
         # G of each piece, but for its second derivatives and its own change with time: what waiting costs there.
         self.costs = [
@@ -75,12 +97,12 @@ class Base:
         ]
 
     @staticmethod
-    def _exposure(jets: Jets, noises: list[tuple[Node, Node]]) -> _Exposure | None:
+    def _exposure(jets: Jets, noises: list[Noise]) -> _Exposure | None:
         rows, parts = [], []
-        for leaf, noise in noises:
-            jet, shape = jets.of(noise), (leaf.size or 1, len(jets.zero.value))
+        for noise, exposures in noises:
+            jet, shape = jets.of(noise), (exposures.stop - exposures.start, len(jets.zero.value))
             slope = jet.slope.in_full(shape) if noise.size else jet.slope[:, None].repeat(shape[0], axis=1)
-            rows.append(leaf.value + np.arange(shape[0]))
+            rows.append(exposures.start + np.arange(shape[0]))
             parts.append((np.broadcast_to(jet.value, shape), slope, np.broadcast_to(jet.heat, shape)))
         if len(rows) < 2:
             return _Exposure(rows[0], *parts[0]) if rows else None
@@ -98,9 +120,27 @@ class Base:
         heat -= 2 * np.einsum("dip,dip->p", first.slope, matrix @ second.slope)
         return Jet((first.value * to_first).sum(axis=0), slope, heat)
 
-    def fold(self, jets: Jets, tau: Jet, floors: Sequence[float]) -> tuple[Jet, list[Kink]]:
+    def sums(self) -> list[Node]:
+        """Those over many states in the first piece."""
+        return [one for one in self.pieces[0].order if one.op == "sum" and one.args[0].size >= MANY]
+
+    def ahead(self, trends: tuple[float, ...]) -> Node:
+        """The first piece, with each of its sums where this trend a year takes it by T.
+
+        A sum over many states has little noise beside its trend, so this is far nearer to the value than the piece is.
+        """
+        if trends not in self._ahead:
+            rates, left = dict(zip(self.sums(), trends, strict=False)), -TIME + self._last
+            self._ahead[trends] = rewritten(
+                self.pieces[0], lambda one, args: apply("sum", *args) + left * rates[one] if one in rates else None
+            )
+        return self._ahead[trends]
+
+    def fold(
+        self, jets: Jets, tau: Jet, floors: Sequence[float], trends: tuple[float, ...] = ()
+    ) -> tuple[Jet, list[Kink]]:
         """Each kink's variance is raised by its floor times tau, as a variance at 0 does not stay there."""
-        base, *others = (jets.of(piece) for piece in self.pieces)
+        base, *others = (jets.of(piece) for piece in (self.ahead(trends), *self.pieces[1:]))
         if not others:
             return base, []
         noises, kinks = [self._exposure(jets, one) for one in self._noises], []

@@ -16,6 +16,7 @@ from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.neural import sampling
 from fbr_core.formulas.neural.sampling import Places
 from fbr_core.formulas.neural.scales import Scales
+from fbr_core.formulas.problems.controls import Policy
 from fbr_core.formulas.problems.motion import Motion
 from fbr_core.formulas.problems.walker import Walker
 from fbr_core.settings import Settings
@@ -27,7 +28,7 @@ FAR_FIELD_PATHS, DIFFERENCE = 256, 1e-3
 
 
 class Pointed(NamedTuple):
-    """Places with the direction of their slopes."""
+    """Places with the direction of their slopes; or, for jets that follow the motion, with their controls."""
 
     tau: Array
     states: Array
@@ -37,7 +38,7 @@ class Pointed(NamedTuple):
         return Pointed(self.tau[rows], self.states[:, rows], self.line[:, rows])
 
 
-def never_stopping(motion: Motion, tau: Array, states: Array) -> Array:
+def never_stopping(motion: Motion, tau: Array, states: Array, policy: Policy | None = None) -> Array:
     """The value of waiting until T, from antithetic paths that are the same for every point."""
     system = motion.system
     random = np.random.default_rng(0)
@@ -47,9 +48,19 @@ def never_stopping(motion: Motion, tau: Array, states: Array) -> Array:
         return np.tile(np.hstack([half, -half]) / np.sqrt(np.mean(half**2, axis=1, keepdims=True)), len(tau))
 
     begun = system.T - tau.repeat(FAR_FIELD_PATHS)
-    walker = Walker(motion, begun, states.repeat(FAR_FIELD_PATHS, axis=1), antithetic, accounts=True)
+    walker = Walker(motion, begun, states.repeat(FAR_FIELD_PATHS, axis=1), antithetic, accounts=True, policy=policy)
     walker.walk(system.T, motion.step_count(system.T, 3, 4, 24))
     return walker.final_gain().reshape(len(tau), -1).mean(axis=1)
+
+
+def far_field(motion: Motion, tau: Array, states: Array) -> Array:
+    """With controls, it is the best of a few plain policies, and so only a lower bound."""
+    controls = motion.system.controls
+    if not controls:
+        return never_stopping(motion, tau, states)
+    policies = [motion.first_policy, *(lambda *there, i=side: controls.extremes(*there)[i] for side in (0, 1))]
+    with np.errstate(all="ignore"):
+        return np.fmax.reduce([never_stopping(motion, tau, states, one) for one in policies])
 
 
 class Box:
@@ -73,7 +84,7 @@ class Box:
         return Pointed(tau, states, step * (np.arange(len(states))[:, None] == faces))
 
     def _scale(self, tau: Array, states: Array) -> Array:
-        payoff = evaluate(self._system.payoff, self._system.T - tau, states)
+        payoff = evaluate(self._system.paid, self._system.T - tau, states)
         return 1 + np.abs(payoff - self._scales.middles[0]) / self._money
 
     @staticmethod
@@ -122,12 +133,12 @@ class Box:
         if self._settings.domain.lateral == "far_field":
             inwards = DIFFERENCE * (1 - 2 * places[faces, np.arange(len(tau))])
             gap, moved = (
-                (never_stopping(self._motion, tau, states) - evaluate(system.payoff, system.T - tau, states))
-                / self._money
+                (far_field(self._motion, tau, states) - evaluate(system.paid, system.T - tau, states)) / self._money
                 for states in (pointed.states, pointed.states + inwards * pointed.line)
             )
-            gap, slope = np.maximum(gap, 0), (gap > 0) * (moved - gap) / inwards
-        steepness = system.jets(system.T - tau, pointed.states, Carry.SLOPE, pointed.line).of(system.payoff).slope[0]
+            waits = (gap > 0) | (not system.contract.has_payoff)
+            gap, slope = waits * gap, waits * (moved - gap) / inwards
+        steepness = system.jets(system.T - tau, pointed.states, Carry.SLOPE, pointed.line).of(system.paid).slope[0]
         return Side(
             pointed, Misfit(gap, self._scale(tau, pointed.states)), Misfit(slope, 1 + np.abs(steepness) / self._money)
         )

@@ -52,6 +52,14 @@ def _shape(output: Jet, jets: Tensor) -> Shaped:
     return Shaped(gap, level.value)
 
 
+def _relative_size(base: Jet, relative: Array) -> Jet | None:
+    """The base's size over its usual one."""
+    if not len(relative):
+        return None
+    usual, floor = relative
+    return sqrt((base / usual) ** 2 + (floor / usual) ** 2)
+
+
 class ContactForm(Form):
     shape = staticmethod(_shape)
 
@@ -63,14 +71,22 @@ class ContactForm(Form):
         self._reward = self.base.smoothed(self.system.reward)
         self._features = 4 * len(self.base.pieces)
 
-    def features(self, jets: Jets, tau: Jet, floors: Array, widths: Array) -> tuple[Jet, list[Jet]]:
+    def features(
+        self, jets: Jets, tau: Jet, floors: Array, widths: Array, trends: Array, relative: Array
+    ) -> tuple[Jet, list[Jet]]:
         """The base, and the inputs other than the states, before they are standardised."""
-        base, kinks = self.base.fold(jets, tau, list(floors))
-        features = [base, jets.of(self._reward), sqrt(tau)]
+        base, kinks = self.base.fold(jets, tau, list(floors), tuple(trends))
+        size = _relative_size(base, relative)
+        features = [base if size is None else function("log", size), jets.of(self._reward), sqrt(tau)]
         features += [asinh(kink.eta / 2) for kink in kinks] + [function("log", kink.floored) for kink in kinks]
-        for piece, width in zip(self.base.pieces, widths, strict=True):
-            features.append(asinh((base - jets.of(piece)) / (width * tau)))
-        features += [asinh(jets.of(cost) / (2 * width)) for cost, width in zip(self.base.costs, widths, strict=True)]
+        # Where the base is taken ahead, the piece itself only brings back the sharpness that this avoids.
+        apart = [(base - jets.of(piece)) * (not len(trends)) for piece in self.base.pieces]
+        costs = [jets.of(cost) * (not len(trends)) for cost in self.base.costs]
+        if size is not None:
+            features[1] = features[1] / size
+            apart, costs = ([one / size for one in group] for group in (apart, costs))
+        features += [asinh(one / (width * tau)) for one, width in zip(apart, widths, strict=True)]
+        features += [asinh(cost / (2 * width)) for cost, width in zip(costs, widths, strict=True)]
         features += self._pooled(jets, base, kinks, tau) if len(kinks) > 1 else []
         return base, features + [self._still_to_come(curve.value, jets.time) for curve in self.curves]
 
@@ -89,15 +105,17 @@ class ContactForm(Form):
 
     def frame(self, scales: Scales, tau: Array, states: Array, carry: Carry, line: Array | None = None) -> Frame:
         jets, clock = self.jets(tau, states, carry, line)
-        base, raw = self.features(jets, clock, scales.floors, np.where(scales.widths > 0, scales.widths, scales.size))
+        widths = np.where(scales.widths > 0, scales.widths, scales.size)
+        base, raw = self.features(jets, clock, scales.floors, widths, scales.trends, scales.relative)
         level, reward, *rest = ((one - scales.middles[i]) / scales.spreads[i] for i, one in enumerate(raw))
         inputs = np.empty((len(clock.slope) + 2, len(tau), len(raw) + self.system.count))
         inputs[..., : len(raw)] = stacked_jets([asinh(level), asinh(reward), *rest]).transpose(1, 2, 0)
         self._state_inputs(jets, states, scales, inputs[..., len(raw) :])
         # Far out, where the payoff or the reward is large, so is what the network must add.
-        size = scales.size * sqrt(1 + (level**2 + reward**2) / 16)
+        grown = _relative_size(base, scales.relative)
+        size = scales.size * (sqrt(1 + (level**2 + reward**2) / 16) if grown is None else grown)
         pieces = [jets.of(piece) for piece in self.base.pieces]
-        sources, rate = self.operator(jets, states, [*pieces, jets.zero])
+        sources, rate = self.operator(jets, states, [*pieces, jets.zero], line if carry is Carry.MOTION else None)
         active = np.flatnonzero(scales.widths)
         # For each place from the top, and each point: which of the pieces that one might stop on lies there.
         ranks = (
@@ -112,9 +130,9 @@ class ContactForm(Form):
         per_unit = 1 / (scales.size * self.system.T)
         parts = [(base - top) * per_unit, clock * size * per_unit]
         for rank, piece in zip(ranks, ranked, strict=True):
-            width = scales.widths[rank] * per_unit
+            width = scales.widths[rank] * per_unit * (1.0 if grown is None else grown)
             parts += [width * clock, 1 / clock / width, (piece - top) * per_unit]
         missed = np.maximum(sources[:-1][(scales.widths == 0) & self.stopping_pieces], 0).sum(axis=0)
-        width = np.append(scales.widths, scales.size)[lead]
+        width = np.append(scales.widths, scales.size)[lead] * (1.0 if grown is None else grown.value)
         framed = Framed(inputs[carry.streams], stacked_jets(parts))
         return Frame(framed, top, rate, sources[lead, points], width, size.value, missed)

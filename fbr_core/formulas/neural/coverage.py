@@ -1,6 +1,7 @@
 """Which states a network was trained for. It answers for those, and refuses the others."""
 
-from dataclasses import asdict, dataclass, fields
+from dataclasses import MISSING, dataclass, fields
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -8,7 +9,8 @@ import numpy as np
 from fbr_core.basics.arrays import Array, Mask
 from fbr_core.basics.errors import InputError
 from fbr_core.formulas.answers.solution import FormulaSolution
-from fbr_core.formulas.neural.sampling import WIDENING, starts
+from fbr_core.formulas.neural.sampling import draw, starts, widenings
+from fbr_core.formulas.problems.controls import Policy
 from fbr_core.formulas.problems.problem import FormulaProblem
 from fbr_core.formulas.problems.walker import Walker
 
@@ -26,18 +28,24 @@ class Coverage:
     whitening: Array
 
     def header(self) -> dict[str, Any]:
-        return {name: np.asarray(value).tolist() for name, value in asdict(self).items()}
+        """A field that has a default is left out when it is empty."""
+        kept = [one.name for one in fields(self) if one.default_factory is MISSING or np.size(getattr(self, one.name))]
+        return {name: np.asarray(getattr(self, name)).tolist() for name in kept}
 
     @classmethod
     def from_header(cls, header: dict[str, Any]) -> Self:
-        return cls(*(np.array(header[field.name], dtype=float) for field in fields(cls)))
+        given = [one.name for one in fields(cls) if one.default_factory is MISSING or one.name in header]
+        return cls(**{name: np.array(header[name], dtype=float) for name in given})
 
 
-def measure_coverage(problem: FormulaProblem, random: np.random.Generator, drawn: Array) -> tuple[Array, Array, Array]:
+def measure_coverage(
+    problem: FormulaProblem, random: np.random.Generator, drawn: Array, policy: Policy | None = None
+) -> tuple[Array, Array, Array]:
     """The fields of `Coverage`. `drawn` has states as training draws them."""
     motion, last = problem.motion, problem.motion.system.T
-    states, between = starts(motion, random, PATHS), motion.step_count(last / DATES, 3, 1, 10)
-    walker = Walker(motion, 0.0, states, random, wider=WIDENING)
+    states = starts(motion, random, PATHS // (4 if policy else 1))
+    between, wider = motion.step_count(last / DATES, 3, 1, 10), widenings(motion, random, states.shape[1])
+    walker = Walker(motion, 0.0, states, random, wider=wider, policy=policy)
     path = [states]
     for date in np.linspace(0, last, DATES + 1)[1:]:
         walker.walk(date, between)
@@ -58,7 +66,16 @@ class CoveredSolution(FormulaSolution):
 
     def __init__(self, problem: FormulaProblem, coverage: Coverage) -> None:
         super().__init__(problem)
-        self._coverage = coverage
+        self._first_coverage = coverage
+
+    @cached_property
+    def _coverage(self) -> Coverage:
+        """With controls, training followed the model's own, and so do the paths that say where it went."""
+        if not self.system.controls:
+            return self._first_coverage
+        random = np.random.default_rng(0)
+        drawn = draw(self.motion, random, PATHS, policy=self.policy).states
+        return Coverage(*measure_coverage(self.problem, random, drawn, self.policy))
 
     def _envelope(self, time: Array | float) -> Array:
         dates = len(self._coverage.envelope) - 1

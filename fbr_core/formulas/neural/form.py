@@ -61,8 +61,8 @@ class Form(ABC):
 
     def chunk_size(self, carry: Carry) -> int:
         """Points for one frame."""
-        count = self.system.count
-        return max(CHUNK_NUMBERS // ((3 if carry.along_a_line else count + 2) * (count + self._features)), 64)
+        count, slopes = self.system.count, self.problem.followed_states
+        return max(CHUNK_NUMBERS // ((3 if carry.along_a_line else slopes + 2) * (count + self._features)), 64)
 
     def jets(self, tau: Array, states: Array, carry: Carry, line: Array | None = None) -> tuple[Jets, Jet]:
         """With those of tau."""
@@ -70,9 +70,11 @@ class Form(ABC):
         jets = self.system.jets(self.system.T - tau, states, carry, line)
         return jets, Jet(tau, jets.time.slope, -jets.time.heat)
 
-    def operator(self, jets: Jets, states: Array, values: Sequence[Jet]) -> tuple[Array, Array]:
+    def operator(
+        self, jets: Jets, states: Array, values: Sequence[Jet], controls: Array | None = None
+    ) -> tuple[Array, Array]:
         """G of each, and the discount."""
-        generator = self.system.generator(jets.time.value, states)
+        generator = self.system.generator(jets.time.value, states, controls)
         return np.array([generator.of(one.value, one.heat) for one in values]), generator.discount
 
     def _state_inputs(self, jets: Jets, states: Array, scales: Scales, out: Array) -> None:

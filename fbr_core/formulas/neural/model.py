@@ -19,6 +19,8 @@ from fbr_core.formulas.neural.coverage import CoveredSolution
 from fbr_core.formulas.neural.form import Form
 from fbr_core.formulas.neural.plain import PlainForm
 from fbr_core.formulas.neural.scales import Scales
+from fbr_core.formulas.problems.objective import Local
+from fbr_core.formulas.problems.system import DIFFERENCE
 from fbr_core.settings import Settings
 
 
@@ -42,26 +44,41 @@ class Seeing(Judged):
     """A function over all times, whose derivatives the bracket and the second opinion can ask for."""
 
     exact_at_the_end: bool
+    # The step between two gradients that gives a bend, as a share of the state.
+    difference = DIFFERENCE
 
     @abstractmethod
     def _chunk_size(self, carry: Carry) -> int: ...
 
     @abstractmethod
-    def _see(self, time: Array, states: Array, carry: Carry, line: Array | None) -> Seen: ...
+    def _see(self, time: Array, states: Array, carry: Carry, line: Array | None, with_rule: bool) -> Seen: ...
 
     @abstractmethod
     def covering(self, time: Array, states: Array) -> Self: ...
 
-    def see(self, time: Array, states: Array, carry: Carry, line: Array | None = None) -> Seen:
-        """`line` is the direction of a slope or a curvature, with a column for each point."""
+    def see(self, time: Array, states: Array, carry: Carry, line: Array | None = None, with_rule: bool = True) -> Seen:
+        """`line` is the direction of a slope or a curvature, with a column for each point.
+
+        For jets that follow the motion it has the controls, which are the best ones unless it is given. Without
+        `with_rule`, `stop` means nothing.
+        """
+        if carry is Carry.MOTION and line is None and self.system.controls:
+            line = self.motion.or_first(self.best_controls(time, states), time, states)
         parts = [
-            self._see(time[rows], states[:, rows], carry, None if line is None else line[:, rows])
+            self._see(time[rows], states[:, rows], carry, None if line is None else line[:, rows], with_rule)
             for rows in list(chunks(len(time), self._chunk_size(carry))) or [slice(0)]
         ]
         return Seen(*(np.concatenate(one, axis=-1) for one in zip(*parts, strict=True)))
 
+    def _gradient(self, time: Array, states: Array) -> Jet:
+        seen = self.see(time, states, Carry.GRADIENT, with_rule=False)
+        return Jet(seen.value, seen.slope)
+
+    def local(self, time: Array, states: Array) -> Local:
+        return self.system.local(self._gradient, time, states, self.difference)
+
     def claimed(self, time: Array, states: Array) -> Array:
-        return self.see(time, states, Carry.VALUE).value
+        return self.see(time, states, Carry.VALUE, with_rule=False).value
 
     def unclipped(self, time: Array, states: Array) -> Reading:
         """Each state's curvature takes a pass of its own."""
@@ -69,7 +86,7 @@ class Seeing(Judged):
         lines = np.eye(count).repeat(points, axis=1)
         seen = self.see(np.tile(time, count), np.tile(states, count), Carry.CURVATURE, lines)
         slopes, curvatures = seen.slope.reshape(count, -1), -seen.heat.reshape(count, -1)
-        rise = -self.see(time, states, Carry.TIME).heat
+        rise = -self.see(time, states, Carry.TIME, with_rule=False).heat
         return Reading(seen.value[:points], slopes, curvatures, rise, seen.stop[:points])
 
 
@@ -84,6 +101,7 @@ class FormulaModel(CoveredSolution, Seeing, Trained):
         self.file_format = 4 if settings.problem.needs_format_4 else 3
         self.exact_at_the_end = settings.network.form == "contact"
         self._by_branch = not self.exact_at_the_end and settings.network.stop_rule == "active_branch"
+        self._by_branch &= self.system.contract.has_payoff
 
     def _own_header(self) -> dict[str, Any]:
         return {"scales": self.scales.header(), "order": list(self.settings.flat())}
@@ -91,21 +109,24 @@ class FormulaModel(CoveredSolution, Seeing, Trained):
     def _chunk_size(self, carry: Carry) -> int:
         return self._form.chunk_size(carry)
 
-    def _see(self, time: Array, states: Array, carry: Carry, line: Array | None) -> Seen:
+    def _see(self, time: Array, states: Array, carry: Carry, line: Array | None, with_rule: bool) -> Seen:
         frame = self._form.frame(self.scales, self.system.T - time, states, carry, line)
         inputs, jets = map(torch.from_numpy, frame.framed)
         gap, level = self._form.shape(Jet.from_streams(self._network.outputs(self._layers, inputs)), jets)
         value, slope, heat = (self.scales.size * self.system.T * part.numpy() for part in gap.parts())
         operator, f = heat + frame.rate * value + frame.source, Jet(value, np.atleast_2d(slope), heat) + frame.top
-        stop = level.numpy() <= 0
+        stop = (level.numpy() <= 0) & self.system.contract.has_payoff
         if self._by_branch and carry is Carry.MOTION:
             stop = (value <= self.system.T * operator) & (frame.source > 0)
-        elif self._by_branch:
+        elif self._by_branch and with_rule:
             stop = self.see(time, states, Carry.MOTION).stop
         return Seen(*f.parts(), operator, value * self.scales.widths.any(), stop, frame.missed)
 
     def _read(self, time: Array, states: Array) -> Reading:
         return self.unclipped(time, states)
+
+    def local(self, time: Array, states: Array) -> Local:
+        return Seeing.local(self, time, states)
 
     def stops_within(self, time: Array, states: Array) -> Mask:
         if self.settings.network.stop_rule == "below_payoff" and not self.exact_at_the_end:

@@ -23,8 +23,8 @@ class PlainForm(Form):
         inputs = np.empty((len(clock.slope) + 2, len(tau), 1 + self.system.count))
         inputs[..., 0] = stacked_jets([2 * clock / last - 1])[0]
         self._state_inputs(jets, states, scales, inputs[..., 1:])
-        payoff = jets.of(self.system.payoff)
-        (source,), rate = self.operator(jets, states, [payoff])
+        payoff = jets.of(self.system.paid)
+        (source,), rate = self.operator(jets, states, [payoff], line if carry is Carry.MOTION else None)
         base, zero = (scales.middles[0] - payoff) / (scales.size * last), np.zeros(len(tau))
         size = scales.size * (1 + np.abs(base.value))
         return Frame(Framed(inputs[carry.streams], stacked_jets([base])), payoff, rate, source, zero, size, zero)

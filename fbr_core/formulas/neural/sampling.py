@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fbr_core.basics.arrays import Array, Indices
+from fbr_core.formulas.problems.controls import Policy
 from fbr_core.formulas.problems.motion import Motion
 from fbr_core.formulas.problems.walker import Walker
 
@@ -13,6 +14,9 @@ WIDENING = 1.3
 HEAD_START = 0.05
 # The share of paths that start at a later date, so that the ranges are covered at all times.
 LATER_SHARE = 0.2
+# With controls, each step costs a pass through the network, so a path gives this many points. Its noise lies between
+# these multiples of the real one, because with many states a wider path never comes near a real one.
+POINTS_OF_A_PATH, STEERED_WIDENING = 6, (0.9, 1.5)
 
 
 class Places(NamedTuple):
@@ -34,17 +38,41 @@ def across_ranges(motion: Motion, random: np.random.Generator, count: int) -> Ar
 
 def starts(motion: Motion, random: np.random.Generator, count: int, share: Array | float = 1.0) -> Array:
     """With this share of the usual head start."""
-    states = across_ranges(motion, random, count)
-    return motion.step(
-        0.0, states, share * HEAD_START * motion.system.T, motion.shocks(random, count), WIDENING, drifting=False
+    states, controls = across_ranges(motion, random, count), None
+    if motion.system.controls:
+        share, controls = share * random.random(count) ** 2, motion.first_policy(np.zeros(count), states)
+    years = share * HEAD_START * motion.system.T
+    return motion.step(0.0, states, years, motion.shocks(random, count), WIDENING, drifting=False, controls=controls)
+
+
+def widenings(motion: Motion, random: np.random.Generator, count: int) -> Array | float:
+    return random.uniform(*STEERED_WIDENING, count) if motion.system.controls else WIDENING
+
+
+def _along_steered_paths(motion: Motion, random: np.random.Generator, count: int, policy: Policy | None) -> Places:
+    last, paths = motion.system.T, -(count // -POINTS_OF_A_PATH)
+    begun = last * random.random(paths) * (random.random(paths) < LATER_SHARE)
+    shares = (np.arange(POINTS_OF_A_PATH)[:, None] + random.random((POINTS_OF_A_PATH, paths))) / POINTS_OF_A_PATH
+    times = last - (last - begun) * (1 - shares) ** 1.2
+    walker = Walker(
+        motion, begun, starts(motion, random, paths), random, wider=widenings(motion, random, paths), policy=policy
     )
+    visited = []
+    for time in times:
+        walker.walk(time, motion.step_count(last / POINTS_OF_A_PATH, 2, 1, 6))
+        visited.append(walker.states)
+    return Places(last - times.ravel(), np.hstack(visited)).take(random.permutation(times.size)[:count])
 
 
-def draw(motion: Motion, random: np.random.Generator, count: int, tau: Array | None = None) -> Places:
+def draw(
+    motion: Motion, random: np.random.Generator, count: int, tau: Array | None = None, policy: Policy | None = None
+) -> Places:
     """Unless `tau` is given, they lean towards T, where the value changes fastest."""
+    if motion.system.controls and tau is None:
+        return _along_steered_paths(motion, random, count, policy)
     last, states = motion.system.T, starts(motion, random, count)
     tau = last * (1 - random.random(count)) ** 1.4 if tau is None else tau
     begun = (last - tau) * random.random(count) * (random.random(count) < LATER_SHARE)
-    walker = Walker(motion, begun, states, random, wider=WIDENING)
+    walker = Walker(motion, begun, states, random, wider=WIDENING, policy=policy)
     walker.walk(last - tau, motion.step_count(last, 3, 1, 40))
     return Places(tau, walker.states)

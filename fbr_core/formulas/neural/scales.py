@@ -1,6 +1,9 @@
 """The sizes that the form takes from simulated paths. A model file stores them, since its weights depend on them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
 
 from fbr_core.basics.arrays import Array
 from fbr_core.formulas.neural.coverage import Coverage
@@ -15,3 +18,7 @@ class Scales(Coverage):
     size: Array
     middles: Array
     spreads: Array
+    # With controls: the base's usual size and its floor, if the residual is taken relative to it; and for
+    # `Base.ahead`, the trends of its sums.
+    relative: Array = field(default_factory=partial(np.empty, 0))
+    trends: Array = field(default_factory=partial(np.empty, 0))

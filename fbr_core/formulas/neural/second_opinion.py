@@ -1,7 +1,7 @@
 """Following a model's rule on simulated paths, and paying the real payoff and reward.
 
-The model only chooses when to stop and how to hedge. The hedge's gains have the mean 0 whatever the model says, so they
-lower the noise and cannot hide a fault. No part of this uses the operator, on which the bracket rests.
+The model only chooses the controls, when to stop and how to hedge. The hedge's gains have the mean 0 whatever the model
+says, so they lower the noise and cannot hide a fault. No part of this uses the operator, on which the bracket rests.
 """
 
 from itertools import pairwise
@@ -17,20 +17,21 @@ BLOCK_PATHS = 4096
 USUAL_STEPS = 128
 
 
-def _hedge_gains(model: Seeing, time: float, states: Array, slope: Array, shocks: Array, dt: float) -> Array:
+def _hedge_gains(
+    model: Seeing, time: float, states: Array, controls: Array | None, slope: Array, shocks: Array, dt: float
+) -> Array:
     """Over one step. The second-order term is taken along the source of risk to which the value is most exposed."""
-    system = model.system
-    volatility = system.motion(time, states)[1]
-    hedge = system.root.T @ (volatility * slope)
+    generator = model.system.generator(time, states, controls)
+    hedge = generator.risks(slope)
     direction = hedge / np.maximum(np.linalg.norm(hedge, axis=0), 1e-300)
-    line = volatility * (system.root @ direction)
-    bend = -model.see(np.full(states.shape[1], time), states, Carry.CURVATURE, line).heat
+    line = generator.moves(direction)
+    bend = -model.see(np.full(states.shape[1], time), states, Carry.CURVATURE, line, with_rule=False).heat
     square = np.sum(direction * shocks, axis=0) ** 2 - np.sum(direction**2, axis=0)
     return np.nan_to_num(np.sum(hedge * shocks, axis=0) * dt**0.5 + bend * square * dt / 2)
 
 
 def _earned(model: Seeing, times: Array, start: Array, count: int, random: np.random.Generator) -> Array:
-    walker = Walker(model.motion, times[0], start.repeat(count, axis=1), random, accounts=True)
+    walker = Walker(model.motion, times[0], start.repeat(count, axis=1), random, accounts=True, policy=model.policy)
     total = np.zeros(count)
 
     def pay(time: float, stops: Mask) -> None:
@@ -42,9 +43,9 @@ def _earned(model: Seeing, times: Array, start: Array, count: int, random: np.ra
         pay(time, seen.stop)
         if not len(walker):
             return total
-        states, discount = walker.states, walker.discount
+        states, discount, controls = walker.states, walker.discount, walker.controls
         shocks = walker.step(later)
-        gains = _hedge_gains(model, time, states, seen.slope[:, ~seen.stop], shocks, later - time)
+        gains = _hedge_gains(model, time, states, controls, seen.slope[:, ~seen.stop], shocks, later - time)
         total[walker.paths] -= discount * gains
     pay(times[-1], np.ones(len(walker), dtype=bool))
     return total

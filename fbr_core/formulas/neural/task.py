@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from fbr_core.basics.arrays import chunks
+from fbr_core.basics.arrays import Array, chunks
 from fbr_core.engine.jets import Carry, Jet
 from fbr_core.engine.model_file import TrainingRecord
-from fbr_core.engine.task import Framed, Inside, Shaped, Task
+from fbr_core.engine.task import Framed, Inside, Shaped, Task, Turn
 from fbr_core.formulas.answers.points import scored_states
 from fbr_core.formulas.neural import sampling
-from fbr_core.formulas.neural.box import HORIZON, Box
+from fbr_core.formulas.neural.box import HORIZON, Box, Pointed
 from fbr_core.formulas.neural.bracket import survey
 from fbr_core.formulas.neural.form import Frame
 from fbr_core.formulas.neural.measuring import measure
@@ -22,6 +22,7 @@ from fbr_core.settings import Settings
 
 # The watch has random numbers of its own.
 WATCH_PATHS, WATCH_SEED = 512, 2**32
+YOUNG_ROUNDS = 4
 
 
 class FormulaTask(Task):
@@ -33,10 +34,21 @@ class FormulaTask(Task):
         self._scales, self.horizon = measure(self._form), HORIZON
         self.edges = self._box = Box(settings, self._scales)
         self.has_sides = settings.sampling.distribution == "paper"
+        self.has_obstacle = self._form.system.contract.has_payoff
+        # With controls, each round follows those that are best for the weights with which it begins.
+        self._steering: FormulaModel | None = None
+        self._round = 0
         self._scored = self._form.motion.bounds.inside(scored_states(self._form.system))
 
+    def begin(self, turn: Turn, weights: Tensor) -> None:
+        self._round = turn.sweep
+        if self._form.system.controls:
+            self._steering = self.model(weights[0].cpu(), TrainingRecord(seed=0, steps=0, stopped_by="unfinished"))
+
     def draw(self, random: np.random.Generator, count: int) -> Places:
-        return self._box.interior(random, count) if self.has_sides else sampling.draw(self._form.motion, random, count)
+        if self.has_sides:
+            return self._box.interior(random, count)
+        return sampling.draw(self._form.motion, random, count, policy=self._steering.policy if self._steering else None)
 
     def _frames(self, places: Any, carry: Carry) -> tuple[Framed, list[Frame]]:
         rows = chunks(len(places.tau), self._form.chunk_size(carry))
@@ -49,8 +61,20 @@ class FormulaTask(Task):
     def frame(self, places: Places, carry: Carry) -> Framed:
         return self._frames(places, carry)[0]
 
+    def _controls(self, model: FormulaModel, places: Places) -> Array:
+        """A young network may have no best control, and a plain one often has none. Else it is the problem's fault."""
+        system, time = model.system, model.system.T - places.tau
+        best = model.best_controls(time, places.states)
+        lacking = np.isnan(best).mean(axis=1)
+        if model.exact_at_the_end and self._round >= YOUNG_ROUNDS and lacking.max() > 0.5:
+            raise system.controls.no_best(int(lacking.argmax()), " at most of the states that training meets")
+        return model.motion.or_first(best, time, places.states)
+
     def interior(self, places: Places) -> tuple[Framed, Inside]:
-        framed, frames = self._frames(places, Carry.MOTION)
+        if self._steering:
+            framed, frames = self._frames(Pointed(*places, self._controls(self._steering, places)), Carry.MOTION)
+        else:
+            framed, frames = self._frames(places, Carry.MOTION)
         source, size, width, rate = np.hstack([[one.source, one.size, one.width, one.rate] for one in frames])
         unit = self._scales.size
         return framed, Inside(source / (unit * self.horizon), size / unit, width / unit, rate)
@@ -72,7 +96,7 @@ class FormulaTask(Task):
     def watched_width(self, model: FormulaModel, closely: bool) -> float:
         """The rough one is the mean over the scored points, and the close one the largest."""
         starts = np.split(self._scored, self._scored.shape[1], axis=1) if closely else [self._scored]
-        surveys = [survey(model, 0.0, one, WATCH_PATHS, WATCH_SEED + closely) for one in starts]
+        surveys = [survey(model, 0.0, one, WATCH_PATHS, WATCH_SEED + closely, closely) for one in starts]
         values = model.see(np.zeros(self._scored.shape[1]), self._scored, Carry.VALUE).value
         width = max(one.below + one.above for one in surveys) / max(np.abs(values).mean(), 1e-300)
         return width if math.isfinite(width) else math.inf

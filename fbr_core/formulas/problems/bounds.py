@@ -72,7 +72,11 @@ class Bounds:
     def _motion_at(self, i: int, value: float) -> tuple[Array, Array]:
         states = self.probes.copy()
         states[i] = value
-        drift, volatility = self._system.motion(self.probe_times, states)
+        system, time = self._system, self.probe_times
+        # No control that is allowed may take a state across its bound, so the probes take turns among three.
+        choices = [system.controls.neutral(time, states), *system.controls.extremes(time, states)]
+        with np.errstate(all="ignore"):
+            drift, volatility = system.motion(time, states, np.choose(np.arange(PROBES) % 3, choices))
         return drift[i], np.abs(volatility[i])
 
     def _only_jumps(self, i: int) -> bool:
@@ -114,9 +118,14 @@ class Bounds:
             cause = f"its drift there is {inwards * np.nanmin(inwards * drift):.3g}, which points across"
         else:
             return True
+        advice = "change the formula, or remove the bound"
+        if system.controls:
+            advice += (
+                ". A control that is an amount needs limits that shrink towards the bound; or choose a share instead"
+            )
         raise InputError(
             f"{name}: {system.labels[i]} can cross its bound, {key}: {cause}. A bound does not stop or reflect a "
-            "state; change the formula, or remove the bound"
+            f"state; {advice}"
         )
 
     def inside(self, states: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The keys of a problem in formulas. docs/formulas.md and docs/contracts.md explain each."""
+"""The keys of a problem in formulas. docs/formulas.md, docs/contracts.md and docs/controls.md explain each."""
 
 import math
 from collections.abc import Mapping
@@ -6,19 +6,25 @@ from contextlib import suppress
 from itertools import combinations
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import PlainValidator, SerializationInfo, field_validator, model_serializer, model_validator
+from pydantic import Field, PlainValidator, SerializationInfo, field_validator, model_serializer, model_validator
 
 from fbr_core.basics.correlation import number_or_matrix
 from fbr_core.basics.problem import StatedProblem
 from fbr_core.basics.schema import is_null, read_number
 from fbr_core.formulas.language.spelling import known_as
-from fbr_core.formulas.problems.parts import GUESSES, BarrierKeys, CurveKeys, EventKeys, StateKeys
+from fbr_core.formulas.problems.parts import GUESSES, BarrierKeys, ControlKeys, CurveKeys, EventKeys, StateKeys
 from fbr_core.formulas.problems.values import MAX_STATES, Amount, Formula, Numbers, amount, dates, named, texts_in
 
 # The keys whose names stand in formulas, each with what one of them is called.
-NAMING = {"constants": "constant", "states": "state", "curves": "curve", "definitions": "definition"}
+NAMING = {
+    "constants": "constant",
+    "states": "state",
+    "curves": "curve",
+    "definitions": "definition",
+    "controls": "control",
+}
 # A dump has these only where they are used, so that a problem without them is stored as format 3 has it.
-OPTIONAL = ("exercise", "terminal", "events", "barriers", "curves", "definitions")
+OPTIONAL = ("exercise", "terminal", "events", "barriers", "curves", "definitions", "controls", "shocks")
 
 
 def _last_date(value: Any) -> Amount:
@@ -57,6 +63,8 @@ class FormulaKeys(StatedProblem):
     barriers: dict[str, BarrierKeys] = {}  # noqa: RUF012
     curves: dict[str, CurveKeys] = {}  # noqa: RUF012
     definitions: dict[str, Formula] = {}  # noqa: RUF012
+    controls: dict[str, ControlKeys] = {}  # noqa: RUF012
+    shocks: dict[str, Annotated[int, Field(ge=1, le=MAX_STATES)]] = {}  # noqa: RUF012
 
     def __hash__(self) -> int:
         return hash(self.model_dump_json())
@@ -72,16 +80,27 @@ class FormulaKeys(StatedProblem):
     def _either_spelling(cls, goal: Any) -> Any:
         return goal.lower().replace("ize", "ise") if isinstance(goal, str) else goal
 
-    @field_validator(*NAMING, "events", "barriers", mode="before")
+    @field_validator(*NAMING, "events", "barriers", "shocks", mode="before")
     @classmethod
     def _named(cls, values: Any) -> Any:
         return named(values)
+
+    @field_validator("controls", mode="before")
+    @classmethod
+    def _a_name_is_enough(cls, values: Any) -> Any:
+        return {name: {} if is_null(one) else one for name, one in named(values).items()}
 
     @model_validator(mode="after")
     def _belong_together(self) -> Self:
         for (one, first), (other, second) in combinations(NAMING.items(), 2):
             for name in getattr(self, one).keys() & getattr(self, other).keys():
                 raise ValueError(f"{name} is both a {first} and a {second}; rename one")
+        if self.shocks and self.correlation != 0:
+            raise ValueError(
+                "give shocks or correlation, and not both: with shocks, states move together by sharing a shock"
+            )
+        if (sources := sum(self.shocks.values())) > 2 * MAX_STATES:
+            raise ValueError(f"shocks: these are {sources} Brownian motions, and the limit is {2 * MAX_STATES}")
         if self.payoff is None and self.terminal is None:
             raise ValueError("payoff: is required; or, if one cannot stop, give terminal, which is paid at T")
         if self.payoff is None and self.exercise != "any":
@@ -92,7 +111,7 @@ class FormulaKeys(StatedProblem):
     def _those_given(self, dump: Any, info: SerializationInfo) -> dict[str, Any]:
         """So that a dump builds the same problem again. JSON has no infinity, so there it is the word."""
         values = {key: one for key, one in dump(self).items() if key not in OPTIONAL or one not in ("any", {})}
-        for group in values.keys() & {"states", "events", "barriers"}:
+        for group in values.keys() & {"states", "events", "barriers", "controls"}:
             values[group] = {name: _filled(part) for name, part in values[group].items()}
         return _filled(values) | ({"T": "inf"} if info.mode == "json" and math.inf == self.T else {})
 
@@ -115,4 +134,6 @@ class FormulaKeys(StatedProblem):
 
 
 def _filled(keys: dict[str, Any]) -> dict[str, Any]:
-    return {key: one for key, one in keys.items() if one is not None and (one != {} or key == "constants")}
+    return {
+        key: one for key, one in keys.items() if one is not None and (one != {} or key in ("constants", "volatility"))
+    }

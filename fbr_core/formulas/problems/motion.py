@@ -7,6 +7,7 @@ from scipy.special import exprel
 
 from fbr_core.basics.arrays import Array
 from fbr_core.formulas.problems.bounds import Bounds
+from fbr_core.formulas.problems.controls import Policy
 from fbr_core.formulas.problems.gamma import gamma_like
 from fbr_core.formulas.problems.system import System
 from fbr_core.formulas.problems.timeline import Timeline
@@ -21,12 +22,14 @@ class Motion:
         self.charts = bounds.charts
         self.timeline = Timeline(system)
         self._touching = bounds.touching
-        self._independent = np.array_equal(system.root, np.eye(system.count))
+        self._independent = np.array_equal(system.mixing.root, np.eye(system.count))
+        # The policy that paths follow until a better one is known.
+        self.first_policy: Policy = system.short_sighted
         self._pull, self.speed = self._rates()
 
-    def in_charts(self, time: Array | float, states: Array) -> tuple[Array, Array]:
+    def in_charts(self, time: Array | float, states: Array, controls: Array | None = None) -> tuple[Array, Array]:
         """The drift and the volatility of y; or of the state itself if it can touch a bound."""
-        drift, volatility = self.system.motion(time, states)
+        drift, volatility = self.system.motion(time, states, controls)
         first, second = self.charts.derivatives(states)
         first, second = np.where(self._touching, 1.0, first), np.where(self._touching, 0.0, second)
         return first * drift + second * volatility**2 / 2, first * volatility
@@ -37,8 +40,8 @@ class Motion:
         time, states = bounds.probe_times, bounds.inside(bounds.probes)
         unit = np.where(self._touching, 1.0, self.charts.derivatives(states)[0])
         drift, volatility = self.in_charts(time, states)
-        pull, speed = np.zeros((count, 1)), np.full(count, float(any(n.timed for n in self.system.formulas.values())))
-        speed *= 2 / bounds.span
+        changes = bool(self.system.controls) or any(node.timed for node in self.system.formulas.values())
+        pull, speed = np.zeros((count, 1)), np.full(count, 2 * changes / bounds.span)
         for i in range(count):
             moved, shift = states.copy(), 1e-6 * min(bounds.scale[i], np.ptp(bounds.ends[:, i]))
             moved[i] += shift
@@ -50,13 +53,31 @@ class Motion:
             speed += np.nanmedian(change, axis=1)
         return np.nan_to_num(pull), float(np.nan_to_num(speed).max())
 
+    def or_first(self, controls: Array, time: Array, states: Array) -> Array:
+        """With the first policy's, at each point that lacks one."""
+        if (lacking := np.isnan(controls).any(axis=0)).any():
+            controls = controls.copy()
+            controls[:, lacking] = self.first_policy(time[lacking], states[:, lacking])
+        return controls
+
     def step_count(self, years: float, fineness: float, least: int = 1, most: int = 2000) -> int:
         """So that `fineness` steps are taken in the time in which the coefficients change much."""
         return int(np.clip(math.ceil(years * self.speed * fineness), least, most))
 
     def shocks(self, random: np.random.Generator, count: int) -> Array:
         """Independent standard normals, one for each source of risk."""
-        return random.standard_normal((self.system.count, count))
+        return random.standard_normal((self.system.mixing.sources, count))
+
+    def _by_state(self, time: Array | float, states: Array, shocks: Array, controls: Array | None) -> Array:
+        """A standard normal for each state, from those of the sources."""
+        mixing = self.system.mixing
+        if mixing.one_each:
+            return shocks if self._independent else mixing.root @ shocks
+        volatility = self.system.generator(time, states, controls).volatility
+        shares = volatility / np.maximum(mixing.total(volatility), 1e-300)[mixing.owners]
+        return mixing.by_state(
+            shares.repeat(shocks.shape[1] // max(states.shape[1], 1), axis=1) * (mixing.root @ shocks)
+        )
 
     def step(
         self,
@@ -66,21 +87,22 @@ class Motion:
         shocks: Array,
         wider: Array | float = 1.0,
         drifting: bool = True,
+        controls: Array | None = None,
     ) -> Array:
         """With `wider` times the real noise. If `shocks` has several columns for each path, it branches into those."""
         branches = shocks.shape[1] // max(states.shape[1], 1)
         if branches > 1 and self._touching.any():
             states, branches = states.repeat(branches, axis=1), 1
-        drift, volatility = self.in_charts(time + dt / 2, states)
+        drift, volatility = self.in_charts(time + dt / 2, states, controls)
         move = drifting * drift * dt * exprel(-self._pull * dt)
         spread = wider * volatility * np.sqrt(dt * exprel(-2 * self._pull * dt))
-        noise = shocks if self._independent else self.system.root @ shocks
+        noise = self._by_state(time + dt / 2, states, shocks, controls)
         places = spread[..., None] * noise.reshape(*states.shape, branches)
         places += (self.charts.place(states) + move)[..., None]
         moved = self.charts.state(places.reshape(noise.shape))
         if self._touching.any():
             # From the bound itself, all of a step's noise comes after the drift has moved the state off it.
-            halfway = self.in_charts(time + dt / 2, self.bounds.inside(states + self._touching * move / 2))[1]
+            halfway = self.in_charts(time + dt / 2, self.bounds.inside(states + self._touching * move / 2), controls)[1]
             spread = wider * halfway * np.sqrt(dt * exprel(-2 * self._pull * dt))
             rows = self._touching[:, 0]
             moved[rows] = self._beside_a_bound(

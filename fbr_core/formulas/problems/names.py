@@ -41,17 +41,18 @@ class Names:
     def __init__(self, keys: FormulaKeys) -> None:
         self._keys = keys
         self._known: dict[str, Node | Curve] = {"t": TIME}
-        self._own = ["t", "T", *keys.constants, *keys.states, *keys.curves, *keys.definitions]
+        self._own = ["t", "T", *keys.constants, *keys.states, *keys.curves, *keys.definitions, *keys.controls]
         self.formulas: dict[str, Node] = {}
         self.used: set[str] = set()
         self.doubts: dict[str, list[str]] = {}
         self.starts: dict[str, Start] = {}
+        self.controls: dict[str, Node] = {}
         self.T = math.inf
         fixed = {"T": keys.T, **keys.constants} | {name: (one.at, one.values) for name, one in keys.curves.items()}
         uses = {name: self._names_in(value) for name, value in (fixed | keys.definitions).items()}
         order = [name for name in _in_order(uses) if name in uses]
         # A definition that holds no state is as good as a constant, and a start may use it.
-        moving = set(keys.states)
+        moving = {*keys.states, *keys.controls}
         for name in order:
             if uses[name] & moving and name in keys.definitions:
                 moving.add(name)
@@ -59,6 +60,15 @@ class Names:
                 self._work_out(name)
         for name, one in keys.states.items():
             self._add_state(name, one)
+        self.labels = [
+            f"{name}[{i}]" if leaf.size else name
+            for name, (leaf, _) in self.starts.items()
+            for i in range(leaf.size or 1)
+        ]
+        row = len(self.labels)
+        for name, control in keys.controls.items():
+            self._known[name] = self.controls[name] = state(row, control.size or 0)
+            row += control.size or 1
         for name in (name for name in order if name in moving):
             self._work_out(name)
 
@@ -128,10 +138,17 @@ class Names:
             raise InputError(f"{key}: this is a list of {len(found)}, where one number is needed")
         return float(found)
 
-    def formula(self, key: str, formula: Amount, length: int = 0) -> Node:
-        """It may be a vector of `length`, if that is not 0."""
+    def formula(self, key: str, formula: Amount, length: int = 0, steered: bool = False) -> Node:
+        """It may be a vector of `length`, if that is not 0. Only one that is `steered` may hold a control."""
         node = self._tree(key, formula)
         with naming(key):
+            rows = {one.value for one in node.order if one.op == "state"} if self.controls and not steered else set()
+            for name, leaf in self.controls.items():
+                if rows.intersection(range(leaf.value, leaf.value + (leaf.size or 1))):
+                    raise InputError(
+                        f"the control {name} cannot stand here, but only in a drift, a volatility, the discount or the "
+                        "reward. To be paid for its effect, let it move a state, and use that state here"
+                    )
             if node.size and not length:
                 raise InputError(
                     f"this is a vector of {node.size} where one number is needed; take its mean, sum, max or min, or "
@@ -143,6 +160,11 @@ class Names:
                 raise InputError("with T = inf, no formula may use t or T; give a finite T")
         self.formulas[key] = node
         return node
+
+    def place(self, state: Array, most: int = 4) -> str:
+        """One point, for a message."""
+        shown = [f"{label} = {value:.6g}" for label, value in zip(self.labels, state, strict=True)]
+        return ", ".join(shown[:most]) + ", ..." * (len(shown) > most)
 
     def state_named(self, key: str, name: str) -> Node:
         if (name := known_as(name, self.starts)) not in self.starts:

@@ -1,10 +1,13 @@
-"""The keys of a problem's parts: a state, an event, a barrier and a curve."""
+"""The keys of a problem's parts: a state, a control, an event, a barrier and a curve."""
 
+import math
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import Field, PlainValidator, field_serializer, model_validator
 
-from fbr_core.basics.schema import Schema, is_list
+from fbr_core.basics.schema import Schema, brief, is_list, is_null, read_number
 from fbr_core.formulas.problems.values import (
     MAX_DATES,
     MAX_STATES,
@@ -15,6 +18,7 @@ from fbr_core.formulas.problems.values import (
     Number,
     Numbers,
     amount_list,
+    formula,
     without_nulls,
 )
 
@@ -29,7 +33,8 @@ GUESSES = {
     "european": "for a European contract, give terminal in place of payoff",
     "exercise|dates|bermudan|american|schedule|vest": "the key for that is exercise, as in exercise: {every: 1/4}",
     "curve|surface|term.?structure": "a table goes under curves, as in curves: {r: {at: [0, 1], values: [2%, 3%]}}",
-    "control|action|policy": "controls are not modelled; the one choice is when to stop",
+    "control|action|policy": "what one chooses goes under controls, as in controls: {a: {between: [0, 1]}}",
+    "brownian|noise|wiener": "independent Brownian motions go under shocks, as in shocks: {W: 1, B: 1}",
     "maturity|expiry|horizon": "the last date is T",
 }
 
@@ -43,6 +48,12 @@ class Part(Schema):
         return without_nulls(values, cls.example)
 
 
+def _volatility(value: Any) -> Amount | dict[str, Amount]:
+    if isinstance(value, Mapping):
+        return {str(shock): formula(one) for shock, one in value.items() if not is_null(one)}
+    return formula(value)
+
+
 class StateKeys(Part):
     example: ClassVar[str] = "start and volatility"
     not_modelled: ClassVar[dict[str, str]] = GUESSES | {
@@ -53,10 +64,43 @@ class StateKeys(Part):
     start: Numbers
     size: int | None = Field(default=None, ge=1, le=MAX_STATES)
     drift: Formula = 0.0
-    volatility: Formula
+    volatility: Annotated[Any, PlainValidator(_volatility)]
     above: Number = None
     below: Number = None
     range: Ends = None
+
+
+def _limit(value: Any, none: float) -> Amount:
+    with suppress(ValueError):
+        if is_null(value) or read_number(value) == none:
+            return none
+    return formula(value)
+
+
+def _limits(value: Any) -> tuple[Amount, Amount]:
+    if not (is_list(value) and len(value) == 2):
+        raise ValueError(
+            f"should be the lowest and the highest value, as in [0, 1], got {brief(value)}; a formula with a comma in "
+            "it needs quotes"
+        )
+    low, high = value
+    return _limit(low, -math.inf), _limit(high, math.inf)
+
+
+class ControlKeys(Part):
+    example: ClassVar[str] = "between and size"
+    not_modelled: ClassVar[dict[str, str]] = {
+        "^(min|max|low|high|upper|above|below|range|bound|limit)": "a control's limits are written between: [0, 1]",
+        "^(values|choices|options|in)$": "a control takes any value between two limits; a list is not offered",
+    }
+
+    between: Annotated[Any, PlainValidator(_limits)] = (-math.inf, math.inf)
+    size: int | None = Field(default=None, ge=1, le=MAX_STATES)
+
+    @field_serializer("between")
+    def _without_infinity(self, ends: tuple[Amount, Amount]) -> list[Amount]:
+        """JSON has none, so it is the word."""
+        return [str(end) if end in (-math.inf, math.inf) else end for end in ends]
 
 
 class EventKeys(Part):

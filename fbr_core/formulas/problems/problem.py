@@ -18,7 +18,7 @@ from fbr_core.formulas.problems.bounds import Bounds
 from fbr_core.formulas.problems.cautions import cautions
 from fbr_core.formulas.problems.keys import FormulaKeys
 from fbr_core.formulas.problems.motion import Motion
-from fbr_core.formulas.problems.reach import Reach
+from fbr_core.formulas.problems.reach import Reach, better_first_policy
 from fbr_core.formulas.problems.system import System
 
 
@@ -27,6 +27,8 @@ def _worked_out(keys: FormulaKeys, text: str) -> tuple[Motion, Reach]:
     """`text` tells apart problems that list the same states in another order."""
     system = System(keys)
     motion = Motion(system, Bounds(system))
+    if system.controls:
+        motion.first_policy = better_first_policy(motion)
     return motion, Reach(motion, system.hull)
 
 
@@ -101,7 +103,7 @@ class FormulaProblem(FormulaKeys):
     def dated(self) -> bool:
         """Is nothing decided between dates? Then a model has a network for each date, and else one for all times."""
         system = self.motion.system
-        return math.isinf(system.contract.free_from) and not system.endless
+        return math.isinf(system.contract.free_from) and not (system.endless or system.controls)
 
     def dates(self) -> Array:
         """0, T, and those between on which one may stop or an event falls."""
@@ -121,6 +123,14 @@ class FormulaProblem(FormulaKeys):
     def variant(self) -> str:
         if self.dated:
             return "dates"
+        if self.controls:
+            return (
+                "controls"
+                if self.state_count <= 2
+                else "many_controlled"
+                if self.state_count <= 30
+                else "very_many_controlled"
+            )
         if self.state_count <= 2:
             return "formulas"
         with suppress(InputError):
@@ -130,7 +140,7 @@ class FormulaProblem(FormulaKeys):
 
     @property
     def followed_states(self) -> int:
-        return 1 if self.dated else self.state_count
+        return 1 if self.dated else max(self.state_count, self.motion.system.mixing.sources)
 
     def input_count(self, network: Any) -> int:
         if self.dated:
@@ -159,16 +169,24 @@ class FormulaProblem(FormulaKeys):
             return "a network cannot take barriers"
         if self.dated:
             return f"a network takes up to {MAX_NETWORKS:,} dates" if self.network_count > MAX_NETWORKS else None
-        if contract.events or contract.free_from:
+        if system.controls and (contract.events or (contract.has_payoff and contract.free_from)):
+            return "a network takes controls only with no events, and with stopping at any time or not at all"
+        if contract.events or (contract.has_payoff and contract.free_from):
             return "a network takes events, or a first date to stop, only together with exercise dates"
         if any(one.op == "curve" and one.value.steps for one in contract.payoff.order):
             return "a network cannot take a payoff that jumps, as a curve of steps does"
         return None
 
+    @property
+    def why_no_grid(self) -> str | None:
+        if self.state_count > 2:
+            return f"no grid can follow {self.state_count} states"
+        return "no grid can follow 2 states with controls" if self.controls and self.state_count > 1 else None
+
     def require_trainable(self) -> None:
         if why := self._why_no_network():
-            if self.state_count > 2:
-                raise InputError(f"{why}. Only the grid takes that, and it follows no more than two states")
+            if self.why_no_grid:
+                raise InputError(f"{why}. Only the grid takes that, and {self.why_no_grid}")
             raise InputError(f"{why}; the grid takes this problem, so use `fbr solve`")
 
     def cautions(self) -> list[str]:
@@ -196,6 +214,9 @@ class FormulaProblem(FormulaKeys):
         parts += [
             f"{key} {brief(one)}" for key in ("payoff", "terminal", "reward", "discount") if (one := getattr(self, key))
         ]
+        parts += [f"the control{'s' * (len(self.controls) > 1)} {brief(', '.join(self.controls))}"] * bool(
+            self.controls
+        )
         parts += [f"the event{'s' * (len(self.events) > 1)} {brief(', '.join(self.events))}"] * bool(self.events)
         parts += [f"a barrier on {brief(' and '.join(self.barriers))}"] * bool(self.barriers)
         return f"The problem is to {self._when()} and {self.goal} the value, with {'; '.join(parts)}."

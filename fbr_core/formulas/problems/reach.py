@@ -7,6 +7,7 @@ import numpy as np
 
 from fbr_core.basics.arrays import Array, Indices
 from fbr_core.basics.errors import InputError
+from fbr_core.formulas.problems.controls import Policy
 from fbr_core.formulas.problems.motion import Motion
 from fbr_core.formulas.problems.walker import Walker
 
@@ -24,8 +25,19 @@ def _pilot(motion: Motion, box: Array, begin: float, limits: Array) -> tuple[Arr
     """The times, the states as [times, states, paths], the corner from which each path starts, and the even steps."""
     system, random = motion.system, np.random.default_rng(0)
     at_low = random.random((system.count, PILOT_PATHS)) < 0.5
+
+    def policy(time: Array, states: Array) -> Array:
+        """The best policy is not known yet, so a third of the paths try another."""
+        is_other = np.arange(PILOT_PATHS) % 3 == 0
+        return np.where(is_other, system.controls.neutral(time, states), motion.first_policy(time, states))
+
     walker = Walker(
-        motion, begin, motion.bounds.inside(np.where(at_low, box[:1].T, box[1:].T)), random, wider=PILOT_WIDENING
+        motion,
+        begin,
+        motion.bounds.inside(np.where(at_low, box[:1].T, box[1:].T)),
+        random,
+        wider=PILOT_WIDENING,
+        policy=policy,
     )
     steps = motion.step_count(motion.bounds.span - begin, 4, 16, 256)
     times, path = [begin], [walker.states]
@@ -36,6 +48,23 @@ def _pilot(motion: Motion, box: Array, begin: float, limits: Array) -> tuple[Arr
             path.append(walker.states)
         walker.meet_events()
     return np.array(times), np.array(path), 2 * at_low[0] + at_low[-1], steps
+
+
+def better_first_policy(motion: Motion) -> Policy:
+    """The short-sighted one, unless keeping the controls neutral clearly earns more when one never stops."""
+    system, gains = motion.system, []
+    for policy in (system.short_sighted, system.controls.neutral):
+        random = np.random.default_rng(0)
+        low, high = system.hull[..., None]
+        starts = motion.bounds.inside(low + (high - low) * random.random((system.count, PILOT_PATHS)))
+        walker = Walker(motion, 0.0, starts, random, accounts=True, policy=policy)
+        with np.errstate(all="ignore"):
+            walker.walk(motion.bounds.span, 16)
+            gains.append(np.nan_to_num(walker.gain() if system.endless else walker.final_gain(), nan=-np.inf))
+    with np.errstate(all="ignore"):
+        lead = gains[1] - gains[0]
+        clearly = lead.mean() > 3 * lead.std() / PILOT_PATHS**0.5 or np.median(lead) > 0.5 * np.median(np.abs(gains[0]))
+    return system.controls.neutral if clearly else system.short_sighted
 
 
 def _half_spread(places: Array) -> Array:
@@ -65,6 +94,7 @@ class Reach:
         if np.isnan(visited).any():
             raise InputError("the states' paths overflow floating point, so the value may be infinite; shorten T")
         system.require_no_pole(moments, visited)
+        system.controls.limits(moments, visited)
         places = charts.place(visited)
         if view:
             places = view(moments, places)

@@ -4,49 +4,35 @@ The solvers always maximise: with goal: minimise, the payoff and the reward chan
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from fbr_core.basics.arrays import Array, chunks
-from fbr_core.basics.correlation import correlation_matrix
 from fbr_core.basics.errors import InputError
-from fbr_core.engine.jets import Carry
+from fbr_core.engine.jets import Carry, Jet
 from fbr_core.formulas.language.derivatives import Jets
 from fbr_core.formulas.language.tree import Node, apply, evaluate
+from fbr_core.formulas.problems.choosing import Chooser
 from fbr_core.formulas.problems.contract import Contract
+from fbr_core.formulas.problems.controls import Controls
+from fbr_core.formulas.problems.dynamics import Dynamics
 from fbr_core.formulas.problems.generator import Generator
 from fbr_core.formulas.problems.keys import FormulaKeys
 from fbr_core.formulas.problems.names import Names
+from fbr_core.formulas.problems.objective import Local
 from fbr_core.formulas.problems.parts import StateKeys
 from fbr_core.formulas.problems.values import MAX_STATES
 
 # Points are taken so many numbers at a time, which stay in the cache.
 CHUNK_NUMBERS = 2**15
+# The step of a difference between two gradients, as a share of the state.
+DIFFERENCE = 1e-6
 
-
-class State(NamedTuple):
-    """One name, which is a number or a vector. `rows` are its places among all the states."""
-
-    name: str
-    leaf: Node
-    rows: slice
-    drift: Node
-    volatility: Node
-
-
-def _root(correlation: Array, count: int) -> Array:
-    """R with R R' the correlation."""
-    if correlation.ndim and correlation.shape != (count, count):
-        raise InputError(f"correlation has {len(correlation)} rows, for {count} states")
-    sizes, directions = np.linalg.eigh(correlation_matrix(correlation, count, "state"))
-    if sizes[0] < -1e-8:
-        raise InputError(
-            f"correlation is not positive semi-definite (smallest eigenvalue {sizes[0]:.2g}): no states can move like"
-            " that"
-        )
-    return directions * np.sqrt(np.maximum(sizes, 0))
+# From times and states to a function's jet, with its gradient as the slope.
+Gradient = Callable[[Array, Array], Jet]
 
 
 def _divisor(node: Node) -> Node | None:
@@ -75,11 +61,13 @@ def _extent(names: Names, name: str, one: StateKeys) -> Array:
 
 
 class System:
-    """`bounds`, `range` and `barriers` are [2, states]. `formulas` has every tree by its key."""
+    """`bounds`, `range` and `barriers` are [2, states]. `formulas` has every tree by its key.
+
+    In `formulas`, `discount` and `reward`, and wherever no controls are given, each control is at its neutral value.
+    """
 
     def __init__(self, keys: FormulaKeys) -> None:
         self.names = names = Names(keys)
-        self.formulas = names.formulas
         self.T = names.T
         self.endless = math.isinf(self.T)
         self.sign = 1.0 if keys.goal == "maximise" else -1.0
@@ -90,25 +78,20 @@ class System:
         if self.endless and self.count > 1:
             raise InputError(f"T = inf needs one state, and there are {self.count}; give a finite T")
         self.bounds, self.range = np.split(np.hstack([_extent(names, *one) for one in keys.states.items()]), 2)
-        self.root = _root(names.numbers("correlation", keys.correlation), self.count)
-        self.states = [self._state(name, one) for name, one in keys.states.items()]
-        self.labels = [
-            f"{one.name}[{i}]" if one.leaf.size else one.name for one in self.states for i in range(one.leaf.size or 1)
-        ]
-        self.discount = names.formula("discount", keys.discount)
-        self.reward = names.formula("reward", keys.reward) * self.sign
+        self.labels, self.place = names.labels, names.place
+        self.controls = Controls(keys, names, self.count)
+        self.dynamics = Dynamics(keys, names, self.count, self.sign)
+        self.states, self.mixing = self.dynamics.states, self.dynamics.mixing
+        self.discount, self.reward = map(self.controls.at_neutral, (self.dynamics.discount, self.dynamics.reward))
         self.contract = Contract(keys, names, self.sign)
         self.payoff = self.contract.payoff
         # What gives the scale of money: the payoff, or with none, what is paid at T.
         self.paid = self.payoff if self.contract.has_payoff else self.contract.terminal
         self.barriers = self.contract.levels(self.count)
         self._require_within_the_barriers()
-
-    def _state(self, name: str, one: StateKeys) -> State:
-        leaf = self.names.starts[name].leaf
-        drift = self.names.formula(f"states.{name}.drift", one.drift, leaf.size)
-        volatility = self.names.formula(f"states.{name}.volatility", one.volatility, leaf.size)
-        return State(name, leaf, slice(leaf.value, leaf.value + (leaf.size or 1)), drift, volatility)
+        self.formulas = {key: self.controls.at_neutral(node) for key, node in names.formulas.items()}
+        if self.controls:
+            self.chooser = Chooser(self.dynamics, self.controls, self.start, self.bounds, self.T)
 
     def _require_within_the_barriers(self) -> None:
         """A range that reaches beyond a barrier ends there."""
@@ -125,23 +108,34 @@ class System:
         """[2, states]: the ranges, widened to hold the start."""
         return np.array([np.minimum(self.range[0], self.start), np.maximum(self.range[1], self.start)])
 
-    def motion(self, time: Array | float, states: Array) -> tuple[Array, Array]:
-        """Each state's drift and volatility."""
-        drift, volatility = np.empty((2, self.count, *np.broadcast_shapes(np.shape(time), states.shape[1:])))
-        for one in self.states:
-            drift[one.rows] = evaluate(one.drift, time, states)
-            volatility[one.rows] = evaluate(one.volatility, time, states)
-        return drift, volatility
+    def _rows(self, time: Array | float, states: Array, controls: Array | None) -> Array:
+        if not self.controls:
+            return states
+        controls = self.controls.neutral(time, states) if controls is None else controls
+        return np.concatenate([np.broadcast_to(states, (self.count, *controls.shape[1:])), controls])
 
-    def generator(self, time: Array | float, states: Array) -> Generator:
-        discount, reward = (evaluate(one, time, states) for one in (self.discount, self.reward))
-        return Generator(*self.motion(time, states), self.root, discount, reward)
+    def motion(self, time: Array | float, states: Array, controls: Array | None = None) -> tuple[Array, Array]:
+        """Each state's drift and volatility."""
+        drift, volatility = self.dynamics.motion(time, self._rows(time, states, controls))
+        return drift, self.mixing.total(volatility)
+
+    def rates(self, time: Array | float, states: Array, controls: Array | None = None) -> Array:
+        """The discount and the reward."""
+        rows = self._rows(time, states, controls)
+        return np.array([evaluate(one, time, rows) for one in (self.dynamics.discount, self.dynamics.reward)])
+
+    def generator(self, time: Array | float, states: Array, controls: Array | None = None) -> Generator:
+        return self.dynamics.generator(time, self._rows(time, states, controls))
 
     def jets(self, time: Array, states: Array, carry: Carry, line: Array | None = None) -> Jets:
-        """`line` is the direction of a slope or a curvature: the same at every point, or one for each."""
+        """`line` is the direction of a slope or a curvature: the same at every point, or one for each.
+
+        For jets that follow the motion, the controls take its place.
+        """
         if carry is Carry.MOTION:
-            drift, volatility = self.motion(time, states)
-            return Jets(time, states, volatility * 0.5**0.5, self.root, drift, clock=True)
+            drift, volatility = self.dynamics.motion(time, self._rows(time, states, line))
+            owners = None if self.mixing.one_each else self.mixing.owners
+            return Jets(time, states, volatility * 0.5**0.5, self.mixing.root, drift, clock=True, owners=owners)
         still = np.zeros_like(states)
         if carry is Carry.TIME:
             return Jets(time, states, still, np.ones((self.count, 1)), still, clock=True)
@@ -156,19 +150,42 @@ class System:
         terminal = self.contract.terminal
         return terminal if terminal is self.paid else apply("max", self.payoff, terminal)
 
+    def local(self, function: Gradient, time: Array, states: Array, share: float = DIFFERENCE) -> Local:
+        """What the best control depends on. The bends are differences of the gradient, over this share of a state."""
+        here, shaken = function(time, states), self.chooser.objective.shaken
+        bends, size = np.empty((len(shaken), *states.shape)), np.abs(self.hull).max(axis=0)
+        for bend, i in zip(bends, shaken, strict=True):
+            room = np.abs(states[i] - self.bounds[:, i, None]).min(axis=0)
+            step = share * np.minimum(np.abs(states[i]) + 0.01 * (size[i] or 1.0), room)
+            moved = states.copy()
+            moved[i] += step
+            bend[:] = (function(time, moved).slope - here.slope) / step
+        return Local(here.value, here.slope, bends)
+
+    def best_for(self, node: Node, time: Array, states: Array, when: Array | None = None) -> Array:
+        """The best controls if this formula, taken at the times `when`, were the value. With none, the neutral ones."""
+
+        def function(time: Array, states: Array) -> Jet:
+            return self.jets(time, states, Carry.GRADIENT).of(node)
+
+        with np.errstate(all="ignore"):
+            best = self.chooser.best(time, states, self.local(function, time if when is None else when, states))
+        return np.where(np.isnan(best), self.controls.neutral(time, states), best)
+
+    def short_sighted(self, time: Array, states: Array) -> Array:
+        """The policy of someone who thinks that the end has come."""
+        last = np.zeros_like(time) if self.endless else np.full_like(time, self.T)
+        return self.best_for(self.at_the_end, time, states, last)
+
     def waiting_cost(self, time: Array, states: Array) -> Array:
         """G[payoff]: what it costs a year to put off stopping. One can rightly stop only where it is not negative."""
         costs = [np.empty(0)]
         for rows in chunks(len(time), CHUNK_NUMBERS // self.count):
-            jets = self.jets(time[rows], states[:, rows], Carry.MOTION)
-            payoff = jets.of(self.payoff)
-            costs.append(self.generator(time[rows], states[:, rows]).of(payoff.value, payoff.heat))
+            there = time[rows], states[:, rows]
+            controls = self.best_for(self.payoff, *there) if self.controls else None
+            payoff = self.jets(*there, Carry.MOTION, controls).of(self.payoff)
+            costs.append(self.generator(*there, controls).of(payoff.value, payoff.heat))
         return np.concatenate(costs)
-
-    def place(self, state: Array, most: int = 4) -> str:
-        """One point, for a message."""
-        shown = [f"{label} = {value:.6g}" for label, value in zip(self.labels, state, strict=True)]
-        return ", ".join(shown[:most]) + ", ..." * (len(shown) > most)
 
     def before_the_end(self, time: Any) -> Any:
         """Only the payoff is needed at T itself, where a drift such as a bridge's is infinite."""

@@ -9,6 +9,7 @@ from fbr_core.basics.arrays import Array, Indices, Mask
 from fbr_core.basics.errors import InputError
 from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.problems.contract import Event, Jump
+from fbr_core.formulas.problems.controls import Policy
 from fbr_core.formulas.problems.motion import Motion
 from fbr_core.formulas.problems.timeline import INSIDE
 
@@ -26,6 +27,8 @@ class Walker:
 
     With `accounts`, `discount` is each path's discount factor since it began, and `earned` all that it has been paid,
     discounted. Barriers are then watched too. A path that touches one is paid, is `knocked` out, and earns no more.
+
+    If there are controls, paths follow the `policy`, or else the motion's first one, and hold it throughout a step.
     """
 
     def __init__(
@@ -38,6 +41,7 @@ class Walker:
         wider: Array | float = 1.0,
         accounts: bool = False,
         events: bool = True,
+        policy: Policy | None = None,
     ) -> None:
         self._motion = motion
         self._system = motion.system
@@ -52,12 +56,24 @@ class Walker:
         self._accounts = accounts
         self._met_at: Array | float = math.nan
         self._events = motion.timeline.events if events else {}
+        self._policy = policy or motion.first_policy
+        self._chosen: tuple[Array, Array] | None = None
 
     def __len__(self) -> int:
         return len(self.paths)
 
-    def _rates(self, time: Array | float) -> Array:
-        return np.array([evaluate(one, time, self.states) for one in (self._system.discount, self._system.reward)])
+    @property
+    def controls(self) -> Array | None:
+        """Those for the step from here."""
+        if not self._system.controls:
+            return None
+        if self._chosen is None or self._chosen[0] is not self.states:
+            time = np.broadcast_to(self._system.before_the_end(self.time), len(self))
+            self._chosen = self.states, self._policy(time, self.states)
+        return self._chosen[1]
+
+    def _rates(self, time: Array | float, controls: Array | None) -> Array:
+        return self._system.rates(self._system.before_the_end(time), self.states, controls)
 
     def _draw(self) -> Array:
         if isinstance(self._noise, np.random.Generator):
@@ -97,11 +113,11 @@ class Walker:
                 if self._accounts:
                     self._pay(np.where(rows, jump.paid, 0.0), rows & ~jump.alive)
 
-    def _watch_barriers(self, before: Array, time: Array | float, dt: Array | float) -> None:
+    def _watch_barriers(self, before: Array, time: Array | float, dt: Array | float, controls: Array | None) -> None:
         """A path can touch a barrier and return within a step. The chance of that is a Brownian bridge's."""
         system, motion = self._system, self._motion
         random = self._noise if isinstance(self._noise, np.random.Generator) else np.random.default_rng(0)
-        spread = system.motion(time, before)[1] * motion.charts.derivatives(before)[0]
+        spread = system.motion(time, before, controls)[1] * motion.charts.derivatives(before)[0]
         touching = np.clip(self.states, *system.barriers[..., None])
         for side, i in np.argwhere(np.isfinite(system.barriers)):
             chart, level = motion.charts.row(i), system.barriers[side, i]
@@ -119,12 +135,12 @@ class Walker:
     def step(self, until: Array | float) -> Array:
         """Take one step, across no date, and return its shocks."""
         self.meet_events(np.asarray(until > self.time))
-        dt, before = until - self.time, self.states
+        dt, before, controls = until - self.time, self.states, self.controls
         # Just inside the step, a curve of steps has that step's own value.
         margin = np.minimum(INSIDE * self._motion.bounds.span, dt / 2)
-        first = self._rates(self._system.before_the_end(self.time + margin)) if self._accounts else NO_RATES
+        first = self._rates(self.time + margin, controls) if self._accounts else NO_RATES
         shocks = self._draw()
-        self.states = self._motion.step(self.time, before, dt, shocks, self._wider)
+        self.states = self._motion.step(self.time, before, dt, shocks, self._wider, controls=controls)
         self.time = until
         if (branches := shocks.shape[1] // max(len(self), 1)) > 1:
             first = first.repeat(branches, axis=1)
@@ -132,12 +148,12 @@ class Walker:
         if self._accounts:
             if self._system.contract.barriers:
                 self.states = np.clip(self.states, *self._system.barriers[..., None])
-            rate, reward = (first + self._rates(self._system.before_the_end(until - margin))) / 2
+            rate, reward = (first + self._rates(until - margin, controls)) / 2
             half = np.exp(-rate * dt / 2)
             self.discount = self.discount * half
             self.earned = self.earned + self.discount * reward * dt
             if self._system.contract.barriers:
-                self._watch_barriers(before, until - dt / 2, dt)
+                self._watch_barriers(before, until - dt / 2, dt, controls)
             self.discount = self.discount * half
         return shocks
 
@@ -177,7 +193,9 @@ class Walker:
     def keep(self, going: Mask) -> None:
         """Drop the other paths."""
         self._take_accounts(going)
+        chosen = self._chosen[1] if self._chosen and self._chosen[0] is self.states else None
         self.states = self.states[:, going]
+        self._chosen = None if chosen is None else (self.states, chosen[:, going])
 
     def gain(self) -> Array:
         """All that each path has had if it stops now."""

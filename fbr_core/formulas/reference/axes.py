@@ -38,6 +38,7 @@ class Axis:
         self._noise = min(reach.deviation[index], 2 * reach.noise[index])
         self.ends = ends
         deviation, near, box = reach.deviation[index], reach.near[:, index], reach.box[:, index]
+        self._near, self._deviation = near, deviation
         self._reached = near + np.array([-3, 3]) * deviation
         self._crowds = [(near.mean(), max(np.ptp(near) / 2.5, deviation))]
         # The value bends most where the question is, when paths drift far away from there.
@@ -114,6 +115,11 @@ class Axis:
             distance = np.abs(middles - centre)
             sharp &= (distance > 30 * width) & (spacing < distance / (4 * SHARP_SAMPLES))
         return peaks
+
+    def within(self, states: Array, deviations: float) -> Mask:
+        """Which of these lie where most paths stay, or within so many deviations of that."""
+        low, high = self._near + np.array([-deviations, deviations]) * self._deviation
+        return ((places := self._chart.place(states)) > low) & (places < high)
 
     def _is_reached(self, places: Array) -> Mask:
         return (places > self._reached[0]) & (places < self._reached[1])

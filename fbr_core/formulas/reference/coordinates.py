@@ -55,13 +55,14 @@ class Trend:
         self._times = np.linspace(begin, system.T, TREND_STEPS + 1)
         self._path = [charts.state(charts.place(motion.bounds.inside(box.T)).mean(axis=1, keepdims=True))]
         _, spread = motion.in_charts(begin, self._path[0])
-        self.correlation = float(system.root[0] @ system.root[-1]) * bool(
-            system.count > 1 and self.free.all() and spread.all()
-        )
+        self.correlation = 0.0
+        if system.count > 1 and self.free.all() and spread.all():
+            covariance = system.generator(begin, self._path[0]).covariance()[..., 0]
+            self.correlation = float(covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1]))
 
     @cached_property
     def _places(self) -> Array:
-        motion, still = self._motion, np.zeros((self._motion.system.count, 1))
+        motion, still = self._motion, np.zeros((self._motion.system.mixing.sources, 1))
         with np.errstate(all="ignore"):
             for time, dt in zip(self._times, np.diff(self._times), strict=False):
                 self._path.append(motion.step(time, self._path[-1], dt, still))
@@ -85,7 +86,7 @@ class Trend:
         motion, shear = self._motion, np.eye(len(self.free))
         if abs(self.correlation) > LOOSE:
             spread = motion.in_charts(motion.system.before_the_end(self._times), motion.charts.state(self._places))[1]
-            shear[1, 0] = -self.correlation * np.mean(spread[0] * spread[1]) / np.mean(spread[0] ** 2)
+            shear[1, 0] = -self.correlation * np.mean(np.abs(spread[0] * spread[1])) / np.mean(spread[0] ** 2)
         return shear
 
 
@@ -141,9 +142,9 @@ class Coordinates:
         self._require_finite(time, states, field)
         return field
 
-    def terms(self, time: Array | float, points: Array) -> GridTerms:
+    def terms(self, time: Array | float, points: Array, controls: Array | None = None) -> GridTerms:
         states = self.states(time, points)
-        generator = self._system.generator(time, states)
+        generator = self._system.generator(time, states, controls)
         drift, covariance = generator.drift, generator.covariance()
         self._require_finite(time, states, drift, covariance, generator.discount, generator.reward)
         if self.moves:  # By Ito's formula.

@@ -103,7 +103,8 @@ class Domain:
 
     def _widen(self) -> None:
         count, ends = self._motion.system.count, self.reach.far
-        for _ in range(MOST_WIDENINGS):
+        # The best policy may go much further than the first one.
+        for _ in range(MOST_WIDENINGS * (2 if self._motion.system.controls else 1)):
             self._lay_out(ends)
             nodes = [axis.nodes(SCOUTS[count][0]) for axis in self.layout.axes]
             try:

@@ -2,17 +2,19 @@
 
 import numpy as np
 
-from fbr_core.basics.arrays import Array
+from fbr_core.basics.arrays import Array, Mask
 from fbr_core.basics.errors import InputError
 from fbr_core.formulas.problems.timeline import Stage
 from fbr_core.formulas.reference.line import Line
 from fbr_core.formulas.reference.sheet import Layout
+from fbr_core.formulas.reference.steering import Steering
 from fbr_core.grids.complementarity import solve_level, time_levels
-from fbr_core.grids.line import HELD, costs_to_wait, weigh_neighbours
+from fbr_core.grids.line import HELD, costs_to_wait, weigh_neighbours, with_derivatives
 from fbr_core.grids.line_table import LineTable
 
 # With no discount, never stopping has no value of its own, so it is given this rate for each of the problem's spans.
 LEAST_RATE = 1e-13
+MOST_ITERATIONS, SETTLED = 200, 1e-9
 INFINITE = (
     "with T = inf the value is infinite, or too large to compute: waiting ever longer keeps adding to it; "
     "raise the discount, or give a finite T"
@@ -32,29 +34,55 @@ class Endless(Line):
     def _last_level(self) -> Array:
         return np.zeros(self.shape)
 
-    def _enter(self, stage: Stage, level: Array, wants_table: bool) -> tuple[Array, LineTable | None]:
-        """One stops at an end of the domain, unless that is a barrier or a bound which the state can touch."""
-        (nodes,), payoff = self.nodes, self.obstacle(stage, np.zeros(1))
-        variance, drift, true_rate, true_source = (one[0] for one in self._steady_terms)
+    def _solve(self, terms: Array, payoff: Array, stop: Mask) -> tuple[Array, Mask]:
+        """One stops at an end of the domain, unless that is a barrier or a bound which the state can touch.
+
+        `stop` has a spare node beyond each end. It enters as a guess, and leaves as where the payoff is touched.
+        """
+        (nodes,), (variance, drift, true_rate, true_source) = self.nodes, terms
         left, right, added = np.zeros((3, len(nodes) + 2))
         weigh_neighbours(nodes, variance, drift, left, right, added)
-        rate, source, floor = (np.pad(one, 1) for one in (true_rate + self._least_rate, true_source, payoff[0]))
+        rate, source, floor = (np.pad(one, 1) for one in (true_rate + self._least_rate, true_source, payoff))
         for end, inwards in np.array([[1, 1], [-2, -1]])[~self.layout.motion.bounds.touches[:, 0] & ~self.barred[0]]:
             own = end - inwards
             if (left + right)[end] < 1e-9 * (left + right)[end + inwards] or rate[end] <= 0:
                 kept = source[end] / rate[end] if true_rate[own] > 0 else floor[end]
                 rate[end], source[end] = HELD, HELD * kept
-        values, stop = floor.copy(), np.ones(len(floor), dtype=bool)
+        values = floor.copy()
         values[[0, -1]] = 0.0
-        if self._guess:
-            stop[1:-1] = np.interp(nodes, self._guess.nodes, self._guess.stopped[0].astype(float)) > 0.5
         if not (solve_level(left, right, rate, source, floor, values, stop) and np.isfinite(values).all()):
             raise InputError(INFINITE)
         stopped = np.zeros(len(nodes), dtype=bool)
         costs_to_wait(left, right, true_rate, true_source, floor, stop, stopped)
-        table = self.readable(time_levels(1.0, 2), np.tile(values[1:-1], (3, 1)), np.tile(stopped, (3, 1)), payoff)
+        return values[1:-1], stopped
+
+    def _with_controls(self, payoff: Array, stop: Mask) -> tuple[Array, Mask]:
+        """Policy iteration, from the controls that are best for the payoff."""
+        (nodes,) = self.nodes
+        steering = Steering(self.layout, nodes, np.zeros(1), self.terms)
+        values = payoff
+        for _ in range(MOST_ITERATIONS):
+            before, terms = values, steering.choose(0, with_derivatives(nodes, values))
+            values, stopped = self._solve(terms, payoff, stop)
+            usual = self.layout.axes[0].within(nodes, 1)
+            if np.abs(values - before)[usual].max(initial=0) <= SETTLED * np.abs(values[usual]).max(initial=0):
+                steering.require_a_best_control()
+                return values, stopped
+        steering.require_a_best_control()
+        raise InputError(INFINITE)
+
+    def _enter(self, stage: Stage, level: Array, wants_table: bool) -> tuple[Array, LineTable | None]:
+        (nodes,), payoff = self.nodes, self.obstacle(stage, np.zeros(1))
+        stop = np.ones(len(nodes) + 2, dtype=bool)
+        if self._guess:
+            stop[1:-1] = np.interp(nodes, self._guess.nodes, self._guess.stopped[0].astype(float)) > 0.5
+        if self.system.controls:
+            values, stopped = self._with_controls(payoff[0], stop)
+        else:
+            values, stopped = self._solve(np.vstack(self._steady_terms), payoff[0], stop)
+        table = self.readable(time_levels(1.0, 2), np.tile(values, (3, 1)), np.tile(stopped, (3, 1)), payoff)
         self.boundaries = table.edges_at(-1)
-        return values[1:-1], table
+        return values, table
 
     def _read(self, table: LineTable, left: Array, points: Array) -> Array:
         return super()._read(table, np.ones(len(left)), points)

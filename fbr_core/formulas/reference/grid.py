@@ -96,7 +96,7 @@ class Grid(FormulaSolution):
         is_main = begin == 0 and (box == self.system.hull).all()
         reach = self.problem.reach if is_main else Reach(motion, box, begin)
         probes = _probes(box, motion.bounds.inside, scored_states(self.system))
-        trend = None if self.system.endless else Trend(motion, box, begin)
+        trend = None if self.system.endless or self.system.controls else Trend(motion, box, begin)
         order = (
             [None]
             if trend is None or not trend.may_help(reach)

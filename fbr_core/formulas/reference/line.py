@@ -7,7 +7,9 @@ import numpy as np
 from fbr_core.basics.arrays import Array, Indices, Mask
 from fbr_core.formulas.problems.timeline import Stage
 from fbr_core.formulas.reference.sheet import Sheet
+from fbr_core.formulas.reference.steering import Steering
 from fbr_core.grids.complementarity import time_levels
+from fbr_core.grids.control import march_with_control
 from fbr_core.grids.line import HELD, NO_OBSTACLE, march_line
 from fbr_core.grids.line_table import LineTable
 
@@ -32,9 +34,9 @@ class Line(Sheet[LineTable]):
     def _table_size(self, table: LineTable) -> int:
         return table.values.size
 
-    def terms(self, times: Array) -> list[Array]:
+    def terms(self, times: Array, controls: Array | None = None) -> list[Array]:
         """The variance, the drift, the rate and the source, with a row for each time."""
-        found = self.coordinates.terms(times[:, None], self.points[:, None])
+        found = self.coordinates.terms(times[:, None], self.points[:, None], controls)
         terms = [np.array(one) for one in (found.covariance[0, 0], found.drift[0], found.discount, found.reward)]
         for end in np.array([0, -1])[self.barred[0]]:
             paid = self.system.contract.at_barriers(times, np.full((1, len(times)), self.nodes[0][end]))[1]
@@ -51,12 +53,24 @@ class Line(Sheet[LineTable]):
         times = times if self.system.payoff.timed or self.coordinates.moves else times[:1]
         return np.array(self.coordinates.field(self.system.payoff, times[:, None], self.points[:, None]))
 
+    def _steps_through(self, levels: Array, times: Array, obstacle: Array, first: Array) -> tuple[Array, Mask]:
+        if not self.system.controls:
+            terms = self.terms(times) if self._timed else self._steady_terms
+            return march_line(levels, self.nodes[0], terms, obstacle, first)
+        steering = Steering(self.layout, self.nodes[0], times, self.terms)
+        values = np.array(np.broadcast_to(obstacle, (len(levels), len(first))), order="C")
+        values[0] = first
+        stopped = march_with_control(
+            levels, self.nodes[0], steering.choose, values, self.layout.axes[0].within(self.nodes[0], 3)
+        )
+        steering.require_a_best_control()
+        return values, stopped
+
     def _march(self, stage: Stage, level: Array, wants_table: bool) -> tuple[Array, LineTable | None]:
         levels = time_levels(stage.end - stage.start, self.step_count(stage))
         times = self.system.before_the_end(stage.inside(stage.end - levels))
         obstacle = self.obstacle(stage, times)
-        terms = self.terms(times) if self._timed else self._steady_terms
-        values, stopped = march_line(levels, self.nodes[0], terms, obstacle, level)
+        values, stopped = self._steps_through(levels, times, obstacle, level)
         if stopped[-1].any():
             self.boundaries = self.nodes[0][1:][np.diff(stopped[-1])]
         return values[-1].copy(), self.readable(levels, values, stopped, obstacle) if wants_table else None

@@ -9,6 +9,7 @@ from fbr_core.engine.jets import Carry
 from fbr_core.formulas.answers.points import Reading
 from fbr_core.formulas.answers.solution import FormulaSolution
 from fbr_core.formulas.language.tree import evaluate
+from fbr_core.formulas.problems.objective import Local
 from fbr_core.formulas.problems.problem import FormulaProblem
 from fbr_core.formulas.reference.coordinates import Derivatives
 from fbr_core.formulas.reference.domain import SCOUTS, Domain
@@ -22,6 +23,8 @@ SPLITS = (1, 2, 4)
 # Of the coarsest grid: its cells with one state, and along each axis with two, if both need as many.
 LINE_CELLS, PLANE_CELLS = 750, 100
 ENDLESS_CELLS = 3000
+# A step with controls costs far more, so it starts with this share of the cells and the steps.
+CONTROLLED = 0.5
 # It answers over this share of the way from where most paths stay to its ends, and its rule holds over that share.
 ACCURATE, RELIABLE = 0.2, 0.6
 
@@ -45,6 +48,8 @@ class Patch(FormulaSolution):
 
     def _lines(self, nodes: float, steps: float) -> list[Sheet]:
         layout = self.domain.layout
+        if self.system.controls:
+            nodes, steps = CONTROLLED * nodes, CONTROLLED * steps
         cells = max(round(LINE_CELLS * nodes * layout.axes[0].demand), 8)
         return [Line(layout, [layout.axes[0].nodes(cells, split)], Line.usual_steps * steps, split) for split in SPLITS]
 
@@ -88,7 +93,12 @@ class Patch(FormulaSolution):
         agree = ~coarse_stops | (self.system.count > 1)
         found = Derivatives(*(np.where(agree, extrapolated(a, b), b) for a, b in zip(coarse, fine, strict=True)))
         value, slopes, hessian = self._coordinates.in_the_states(states, found)
-        generator = self.system.generator(self.system.before_the_end(time), states)
+        now, controls = self.system.before_the_end(time), None
+        if self.system.controls:
+            controls = self.motion.or_first(
+                self.system.chooser.best(now, states, Local(value, slopes, hessian)), now, states
+            )
+        generator = self.system.generator(now, states, controls)
         rise = np.zeros(len(time)) if self.system.endless else generator.rise(value, slopes, hessian)
         curvatures = np.einsum("iip->ip", hessian).copy()
         return Reading(value, slopes, curvatures, rise, self._worth_stopping(time, states, stop))

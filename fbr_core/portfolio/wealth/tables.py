@@ -101,7 +101,8 @@ class Tables:
         def gap(level: Indices, stencil: Indices) -> Array:
             return kept[level[:, None], stencil] - obstacle[rows][level[:, None], stencil]
 
-        stopped = march_with_control(levels, self.nodes, choose, values) & (obstacle > 0)
+        everywhere = np.ones(len(self.nodes), dtype=bool)
+        stopped = march_with_control(levels, self.nodes, choose, values, everywhere, linearised=True) & (obstacle > 0)
         stopped[:, 0] = np.where(values[:, 0] > 1e-50, stopped[:, 0], stopped[:, 1])
         rows = [-1] * 3 if levels is ENDLESS_LEVELS else slice(None)
         kept, levels = values[rows], time_levels(1.0, 2) if levels is ENDLESS_LEVELS else levels

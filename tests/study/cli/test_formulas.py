@@ -4,6 +4,7 @@ import shlex
 
 import pytest
 
+import fbr_core
 from fbr_core import Problem
 from tests.formulas import KNOWN
 from tests.study.harness import ROOT, set_options
@@ -73,3 +74,46 @@ def test_many_states_go_through_train_solve_check_and_plot(fbr, tmp_path):
     assert checked["value_low"] <= KNOWN["geometric_20"]["points"][0]["value"] <= checked["value_high"]
     assert "every S = 1" in fbr("check", model[1], "--paths", 0)[1]
     assert fbr("plot", *model, "--output", "many.png")[0] == 0 and (tmp_path / "many.png").stat().st_size > 10_000
+
+
+def test_controls_are_shown_in_json_csv_and_the_table(fbr):
+    asked = ("solve", "--problem", EXAMPLES / "venture.yaml", "--at", "P=0.5", "--at", "P=1")
+    stopping, going = json.loads(fbr(*asked, "--json")[1])["points"]
+    assert stopping["controls"] is None and going["controls"] == {"effort": pytest.approx(0.064051, rel=1e-3)}
+    cells = [row["control effort"] for row in csv.DictReader(fbr(*asked, "--csv")[1].splitlines())]
+    assert cells[0] == "" and float(cells[1]) == going["controls"]["effort"]
+    assert "0.06405" in fbr(*asked)[1]
+
+
+def test_the_plot_of_trading_costs_shows_the_band_with_no_trade():
+    solution = fbr_core.solve(Problem.read(EXAMPLES / "trading_costs.yaml"))
+    legend = fbr_core.plot(solution).axes[2].get_legend()
+    assert [one.get_text() for one in legend.texts] == [
+        "buy at its highest",
+        "sell at its highest",
+        "no buy and no sell",
+    ]
+
+
+CONTRACTS = ("bermudan_put", "dividends", "american_barrier", "callable_bond", "staff_option", "asian")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*CONTRACTS, "paper_primal", "annuity"])
+def test_an_example_is_drawn_with_no_warning(fbr, tmp_path, name):
+    code, _, err = fbr("plot", "--problem", EXAMPLES / f"{name}.yaml", "--output", "plot.png")
+    assert code == 0 and "warning" not in err.lower() and (tmp_path / "plot.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "steps", "said"),
+    [("best_of_five", 45, "These are true bounds"), ("moving_sharpe", 20, "high end is an estimate")],
+)
+def test_an_example_is_trained_asked_checked_and_drawn(fbr, name, steps, said):
+    quick = set_options({"optimiser.steps": steps, "sampling.interior": 1000, "checks.bracket_paths": 256})
+    assert fbr("train", "--problem", EXAMPLES / f"{name}.yaml", "--output", "m.safetensors", *quick)[0] == 0
+    (point,) = json.loads(fbr("solve", "--model", "m.safetensors", "--json")[1])["points"]
+    assert point["value"] == pytest.approx(26.155 if name == "best_of_five" else 2.07034, rel=5e-3)
+    assert said in fbr("check", "m.safetensors", "--paths", 256)[1]
+    assert fbr("plot", "--model", "m.safetensors", "--output", "plot.png")[0] == 0

@@ -133,7 +133,9 @@ def test_only_large_networks_ask_for_a_gpu():
 def test_every_shipped_space_gives_a_plan(name, recipe):
     plan = make_plan(*load_space(name), recipe, {}, None, None)
     assert plan.trials >= max(len(plan.fixed), 2)
-    assert plan.base.network.width == (128 if "paper" in (name, recipe) else 20 if name == "many_stocks" else 16)
+    assert plan.base.network.width == (
+        128 if "paper" in (name, recipe) else 20 if name in ("many_stocks", "bermudan") else 16
+    )
 
 
 @pytest.mark.parametrize(
@@ -153,3 +155,9 @@ def test_every_shipped_space_gives_a_plan(name, recipe):
 def test_bad_spaces_are_refused(parameters, cause):
     with pytest.raises(InputError, match=cause):
         make_plan("bad", Space(parameters=parameters), None, {}, None, None)
+
+
+def test_a_study_leaves_out_what_cannot_take_its_problem():
+    dates = {"problem.exercise": {"count": 4}}
+    plan = make_plan(*load_space("baselines"), None, dates, None, None)
+    assert list(plan.fixed) == ["accurate", "lsm", "dos", "rdbdp"]

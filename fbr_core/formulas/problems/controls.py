@@ -1,0 +1,123 @@
+"""The controls of a problem, and their limits. An array of controls is [controls, points]."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fbr_core.basics.arrays import Array
+from fbr_core.basics.errors import InputError
+from fbr_core.formulas.language.tree import Node, apply, element, evaluate, number, rewritten
+from fbr_core.formulas.problems.keys import FormulaKeys
+from fbr_core.formulas.problems.names import Names
+from fbr_core.formulas.problems.values import Amount
+
+# From times and states to controls.
+Policy = Callable[[Array, Array], Array]
+# Where a control has no limit, `extremes` goes so far from its neutral value.
+FAR = 10.0
+
+
+class Control(NamedTuple):
+    """`rows` are its places among the controls. `neutral` is a moderate value within its limits, and not 0."""
+
+    name: str
+    leaf: Node
+    rows: slice
+    low: Node
+    high: Node
+    neutral: Node
+
+
+def _is_open(limit: Node) -> bool:
+    return limit.constant and bool(np.isinf(limit.value).all())
+
+
+def _neutral(low: Node, high: Node) -> Node:
+    if low.constant and high.constant:
+        step, nearest = np.minimum((high.value - low.value) / 2, 1.0), np.clip(0.0, low.value, high.value)
+        return number(np.where(nearest + step <= high.value, nearest + step, nearest - step))
+    return low + 1.0 if _is_open(high) else high + -1.0 if _is_open(low) else apply("add", low, high) / 2
+
+
+class Controls:
+    """There may be none. In a tree, a control is a leaf like a state's, whose rows come after those of the states."""
+
+    def __init__(self, keys: FormulaKeys, names: Names, states: int) -> None:
+        self._names = names
+        self._states = states
+        self.each = [self._control(name, *one.between) for name, one in keys.controls.items()]
+        self.labels = [
+            f"{one.name}[{i}]" if one.leaf.size else one.name for one in self.each for i in range(one.leaf.size or 1)
+        ]
+        self.count = len(self.labels)
+
+    def __bool__(self) -> bool:
+        return self.count > 0
+
+    def _control(self, name: str, *ends: Amount) -> Control:
+        leaf, key = self._names.controls[name], f"controls.{name}.between"
+        low, high = (
+            number(end) if end in (-math.inf, math.inf) else self._names.formula(f"{key}[{side}]", end, leaf.size)
+            for side, end in enumerate(ends)
+        )
+        first = leaf.value - self._states
+        return Control(name, leaf, slice(first, first + (leaf.size or 1)), low, high, _neutral(low, high))
+
+    def owner(self, row: int) -> Control:
+        return next(one for one in self.each if row < one.rows.stop)
+
+    def is_one(self, node: Node) -> bool:
+        return node.op == "state" and self._states <= node.value < self._states + self.count
+
+    def occur_in(self, node: Node) -> bool:
+        return any(map(self.is_one, node.order))
+
+    def at_neutral(self, node: Node) -> Node:
+        """The formula with each control at its neutral value, so that it holds time and states alone."""
+
+        def replace(one: Node, _: list[Node]) -> Node | None:
+            if not self.is_one(one):
+                return None
+            control = self.owner(one.value - self._states)
+            if one.size:
+                return control.neutral + number(np.zeros(one.size))
+            return element(control.neutral, one.value - control.leaf.value)
+
+        return rewritten(node, replace) if self else node
+
+    def _rows(self, field: str, time: Array | float, states: Array) -> Array:
+        rows = np.empty((self.count, *np.broadcast_shapes(np.shape(time), states.shape[1:])))
+        for one in self.each:
+            rows[one.rows] = evaluate(getattr(one, field), time, states)
+        return rows
+
+    def neutral(self, time: Array | float, states: Array) -> Array:
+        return self._rows("neutral", time, states)
+
+    def limits(self, time: Array | float, states: Array) -> tuple[Array, Array]:
+        """Raises `InputError` where they cross by more than rounding."""
+        low, high = self._rows("low", time, states), self._rows("high", time, states)
+        if (low > high).any():
+            for i, j in np.argwhere(low - high > 1e-9 * np.abs(low)):
+                control = self.owner(i)
+                fixed = control.low.constant and control.high.constant
+                where = f" at {self._names.place(states[:, j])}, t = {np.broadcast_to(time, len(low[i]))[j]:.4g}"
+                raise InputError(
+                    f"controls.{control.name}.between: the limits cross{where * (not fixed)}: the lowest value, "
+                    f"{low[i, j]:.6g}, is above the highest, {high[i, j]:.6g}"
+                )
+        return low, np.maximum(low, high)
+
+    def extremes(self, time: Array | float, states: Array) -> list[Array]:
+        """All at their lowest, and all at their highest."""
+        neutral, ends = self.neutral(time, states), self.limits(time, states)
+        return [np.where(np.isinf(end), neutral + FAR * np.sign(end), end) for end in ends]
+
+    def no_best(self, row: int, where: str) -> InputError:
+        name = self.owner(row).name
+        return InputError(
+            f"controls.{name}: there is no best {name}{where}: taking it ever further from 0 keeps doing better. Give "
+            "it a limit on each side, as in between: [-5, 5]"
+        )

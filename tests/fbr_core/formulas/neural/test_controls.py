@@ -1,0 +1,115 @@
+"""Controls by network, and how a study scores them."""
+
+import numpy as np
+import pytest
+import torch
+
+import fbr_core
+from fbr_core import InputError, SolverError
+from fbr_core.api import scoring_of, start_training
+from fbr_core.recipes import resolve
+from tests.controls import merton, random_controlled, spoiled_models
+from tests.formulas import errors, known
+
+SMALL = {"network.width": 10, "sampling.interior": 600, "checks.bracket_paths": 256, "optimiser.bracket": 0}
+
+
+@pytest.fixture(scope="module")
+def steering():
+    problem, right = random_controlled(3)
+    return fbr_core.train(problem, settings=SMALL | {"optimiser.steps": 25}), right
+
+
+def test_the_bracket_holds_riccatis_value_and_the_second_opinion_agrees(steering):
+    model, right = steering
+    (point,) = fbr_core.check(model, paths=100).points
+    assert point.value_low < right < point.value_high < 1.05 * right and point.control_check.consistent
+
+
+def test_the_bracket_holds_for_spoiled_models_and_shows_the_damage(steering):
+    model, right = steering
+    width = fbr_core.check(model, paths=0).bracket_width
+    for one in spoiled_models(model).values():
+        checked = fbr_core.check(one, paths=0)
+        assert checked.points[0].value_low < right < checked.points[0].value_high
+        assert checked.bracket_width > 2 * width and checked.warnings
+
+
+def test_a_model_is_stored_with_its_controls(steering, tmp_path):
+    steering[0].save(tmp_path / "model.safetensors")
+    first, second = (one.evaluate(0.1) for one in (steering[0], fbr_core.load(tmp_path / "model.safetensors")))
+    assert first.controls["a"] == pytest.approx(-first.slopes["X"] / 2)
+    assert first.to_pandas().equals(second.to_pandas())
+
+
+def test_training_resumes_within_a_round_to_the_same_weights():
+    settings = resolve("accurate", SMALL | {"optimiser.steps": 8}, known("factor_exit"))
+    whole, resumed = start_training(settings, 0), start_training(settings, 0)
+    for _ in range(3):
+        whole.step()
+    resumed.restore(whole.state())
+    for trainer in (whole, resumed):
+        while not trainer.finished:
+            trainer.step()
+    assert torch.equal(whole.parameters, resumed.parameters)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["factor_exit", "steer_10_stop"])
+def test_known_answers(name):
+    found = errors(fbr_core.train(known(name), settings={"optimiser.steps": 60}), name)
+    assert found["value"] < 2e-5 and found["controls"] < 5e-3
+
+
+@pytest.mark.parametrize(
+    ("problem", "cause"),
+    [
+        (lambda: known("venture", exercise={"count": 4}), "a network takes controls only with .* use `fbr solve`"),
+        (lambda: known("paper_power"), "undefined where it is not the largest"),
+        (lambda: merton((None, None), terminal="X^2"), "there is no best a"),
+    ],
+)
+def test_what_a_network_cannot_take_gets_its_cause(problem, cause):
+    with pytest.raises(InputError, match=cause):
+        fbr_core.train(problem(), settings=SMALL | {"optimiser.steps": 30})
+
+
+def scored(returned):
+    settings = resolve("quick", {}, merton())
+    scoring = scoring_of(settings.problem)
+    kit = scoring.method_kit()
+    model = kit.model(settings, kit.reply(settings, returned, "cpu"))
+    return scoring.all_errors(model, scoring.reference(settings, None))[0]
+
+
+def test_a_methods_control_loses_what_the_closed_form_says():
+    """A share of 1 in place of 2 lowers the growth of the value from 4 % to 3.5 % a year."""
+    found = scored({"control": lambda t, x: torch.ones_like(x)})
+    assert found["control_error"] == pytest.approx(0.5, rel=1e-3) and "value_error" not in found
+    assert found["regret"] == pytest.approx(-np.expm1(-0.005), abs=4 * found["regret_standard_error"] + 2e-5)
+
+
+def test_a_method_with_a_value_alone_gets_the_controls_that_are_best_for_it():
+    found = scored(lambda t, x: 2 * x[:, 0] ** 0.5 * torch.exp(0.04 * (1 - t)))
+    assert found["control_error"] < 3e-3 and found["regret"] < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("control", "cause"),
+    [(lambda t, x: 6 + 0 * x, "outside its limits, -5 to 5"), (lambda t, x: t, "points, controls")],
+)
+def test_a_bad_control_gets_its_cause(control, cause):
+    with pytest.raises(SolverError, match=cause):
+        scored({"control": control})
+
+
+def test_a_method_sees_the_formulas_under_its_own_control():
+    settings = resolve("quick", {}, known("factor_exit"))
+    problem = scoring_of(settings.problem).method_kit().problem(settings, 0, "cpu", None)
+    t, x, a = torch.zeros(1), torch.tensor([[2.0, 0.3]]), torch.tensor([[0.5]])
+    assert problem.drift(t, x, a).numpy() == pytest.approx(np.array([[0.34, 0]]), abs=1e-6)
+    assert problem.volatility(t, x, a)[0].numpy() == pytest.approx(np.array([[1, 0], [-0.1, 0.03**0.5]]))
+    wealth = problem.paths(50, [0, 1], control=lambda t, x: 0 * x[:, :1])[..., 0]
+    assert (wealth[:, 1] / wealth[:, 0]).numpy() == pytest.approx(np.exp(0.02), rel=1e-5)
+    with pytest.raises(InputError, match="give control"):
+        problem.reward(t, x)

@@ -63,7 +63,7 @@ def _trained_for(seconds: float, problem: Any, recipe: str, changes: dict[str, A
     return trainer.model()
 
 
-def worth_of_the_dual(seconds: float = 20, seeds: Sequence[int] = range(3)) -> Iterator[Row]:
+def worth_of_the_dual(seconds: float = 12, seeds: Sequence[int] = range(3)) -> Iterator[Row]:
     """The mean relative error at the paper's ten points, as the median over the seeds."""
     points = KNOWN["paper_power"]["points"][1:]
     cushion, right = np.array([(one["state"]["C"], one["value"]) for one in points]).T

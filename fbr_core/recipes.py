@@ -101,8 +101,8 @@ def _controlled(changes: dict[str, Any]) -> dict[str, dict[str, Any]]:
 
 BY_VARIANT = {
     "controls": _controlled({"optimiser.steps": 250}),
-    "many_controlled": _controlled({"sampling.interior": 4000, "optimiser.steps": 200}),
-    "very_many_controlled": _controlled({"sampling.refine": 0.0, "optimiser.steps": 100, "checks.bracket_paths": 512}),
+    "many_controlled": _controlled({"sampling.interior": 4000, "optimiser.steps": 120}),
+    "very_many_controlled": _controlled({"sampling.refine": 0.0, "optimiser.steps": 40, "checks.bracket_paths": 512}),
     "dates": _accurate_with(_DATES),
     "moving_drift": WITH_MOVING_DRIFT,
     "formulas": WITH_MOVING_DRIFT,

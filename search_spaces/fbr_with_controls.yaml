@@ -1,6 +1,6 @@
-description: Does FBR help when there is no dual? And what does the paper's dual buy on its own problem, at equal time?
+description: Does FBR help when there is no dual, and the network is trained on the controlled problem itself?
 seeds: 6
-seconds: 20
+seconds: 12
 set:
   loss.equal_terms: true  # a weight of 1 weighs against the operator as in the paper, under any recipe
   checks.seeds: []  # the judge says more than the self-consistency checks would

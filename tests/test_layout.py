@@ -131,7 +131,9 @@ def test_the_public_names_are_those_promised():
 
 
 def test_every_setting_is_documented():
-    pages = "".join((ROOT / f"docs/{name}.md").read_text() for name in ("settings", "problems", "formulas"))
+    pages = "".join(
+        (ROOT / f"docs/{name}.md").read_text() for name in ("settings", "problems", "formulas", "contracts", "controls")
+    )
     assert set(setting_keys()) <= set(re.findall(r"`([\w.]+)`", pages))
 
 
@@ -151,3 +153,9 @@ def test_links_between_pages_lead_somewhere():
 def test_the_search_space_example_is_valid():
     (block,) = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/search-spaces.md").read_text(), re.DOTALL)
     assert make_plan("example", Space(**parse(block)), None, {}, None, None).run_count == 10 * 3 + 3 * 6
+
+
+@pytest.mark.parametrize("page", ["formulas", "contracts", "controls"])
+def test_the_problem_that_opens_a_page_is_valid(page):
+    (block,) = re.findall(r"```yaml\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(), re.DOTALL)
+    assert fbr_core.Problem(**parse(block)).cautions() == []

@@ -30,6 +30,7 @@ def draw_now(
     for name, values, style, own in zip(names, controls, STYLES, COLOURS, strict=False):
         label = literal(name) if colour in (None, COLOURS[0]) else None
         axis.plot(ticks, values, style, color=colour or own, linewidth=2, label=label)
+    axis.axhline(0, color="0.7", linewidth=0.8)  # So that a control that is all but constant looks it.
 
 
 def draw_over_time(axis: Axes, solution: FormulaSolution, begin: float, states: Array, ticks: Array) -> str:

@@ -56,6 +56,8 @@ def _direction(cases: list[Shown], label: str, rows: slice) -> _Direction:
         if len(start) == 1:
             marks.append(solution.switches(_next_choice(solution, time), start, np.ones(1, dtype=bool)))
         places = np.hstack([reach.near.T, motion.charts.place(motion.bounds.inside(np.hstack(marks)))])
+        if solution.system.controls:  # Its pilot paths try poor policies too, which go much further.
+            places[:, :2] = reach.box.T + 0.7 * np.outer(reach.noise, [-1, 1])
         if solution.system.endless:
             places = np.hstack([reach.box.T, places[:, 2:]])
         margin = np.minimum(0.3 * reach.deviation, 0.1 * np.ptp(places, axis=1) + 0.03 * reach.deviation)

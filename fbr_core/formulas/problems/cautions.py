@@ -49,6 +49,9 @@ def _of_rates(motion: Motion) -> Iterator[str]:
         np.median(one / np.maximum(states, 1e-100), axis=1) for one in system.motion(bounds.probe_times, states)
     )
     like_stocks = (bounds.ends[0] == 0) & np.isinf(bounds.ends[1]) & ~bounds.touching[:, 0]
+    for state in system.states:  # How a controlled state moves is a matter of choice.
+        own = (state.drift, *(noise.volatility for noise in state.noises))
+        like_stocks[state.rows] &= not any(map(system.controls.occur_in, own))
     for what, values, least in (("drift", drifts, HIGH_RATE), ("volatility", volatilities, HIGH_VOLATILITY)):
         if like_stocks.any() and (sizes := like_stocks * np.abs(values)).max() >= least:
             high.append(f"the {what} of {system.labels[sizes.argmax()]} is {100 * values[sizes.argmax()]:,.4g} %")

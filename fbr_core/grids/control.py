@@ -18,8 +18,12 @@ from fbr_core.grids.line import NO_OBSTACLE, costs_to_wait, take_out_added, weig
 # A level is done when an iteration changes p by less than this share. Near a kink the control can flip for ever
 # between choices that are as good as each other, so after many iterations a larger change is accepted.
 SETTLED, NEARLY_SETTLED, MOST_ITERATIONS = 1e-6, 1e-2, 40
+# Where a control turns the noise off, the edge of that region moves by only a node in each iteration.
+MOST_WITH_A_FRONT = 400
 # A p that is below this share of its usual size is measured against that.
 SMALL = 1e-2
+# A change has all but ended when it falls to this share of the last one.
+ENDED = 0.25
 
 # From a level's number and rows for p, p_x and p_xx: rows for the best control's variance, drift, rate and source.
 Chooser = Callable[[int, Array], Array]
@@ -51,13 +55,14 @@ def _keep_the_better(new: Array, old: Array, p: Array) -> None:
 
 @compiled(error_model="numpy")
 def _improve(
-    weights: Array, own: float, past: Array, floor: Array, p: Array, stop: Mask, small: float, watched: Mask
+    weights: Array, own: Array, past: Array, floor: Array, p: Array, stop: Mask, small: float, watched: Mask
 ) -> float:
     """Solve with one control, and return the largest relative change. With `small` below 0, p stays above 0."""
     left, right, rate, source = weights
-    load, new = source.copy(), np.zeros(len(p) + 2)
+    shift, load, new = rate.copy(), source.copy(), np.zeros(len(p) + 2)
+    shift[1:-1] += own
     load[1:-1] += past
-    solve_level(left, right, own + rate, load, floor, new, stop)
+    solve_level(left, right, shift, load, floor, new, stop)
     change = 0.0
     for i in range(len(p)):
         value, least = new[i + 1], small
@@ -65,6 +70,21 @@ def _improve(
             value, least = max(value, p[i] / 4) if value < p[i] and i else value, abs(p[1])
         change, p[i] = max(change, watched[i] * abs(value - p[i]) / (abs(value) + least + 1e-300)), value
     return change if np.isfinite(new).all() else np.inf
+
+
+@compiled(error_model="numpy")
+def _drop_momentum(tau: Array, p: Array, n: int, own: Array, past: Array) -> bool:
+    """Give a plain implicit step to each node whose change has all but ended. Returns whether there was a new one.
+
+    The step of second order carries on some of the last change, and so overshoots. A control that can turn the noise
+    off would keep that gain for good, however fine the grid.
+    """
+    step, found = tau[n] - tau[n - 1], False
+    for i in range(len(own) * (n > 2)):
+        last, now = (p[n - 1, i] - p[n - 2, i]) / (tau[n - 1] - tau[n - 2]), own[i] * p[n, i] - past[i]
+        if own[i] != 1 / step and now * last < ENDED * last**2 and abs(last * step) > 1e-12 * abs(p[n, i]):
+            own[i], past[i], found = 1 / step, p[n - 1, i] / step, True
+    return found
 
 
 def march_with_control(
@@ -80,18 +100,22 @@ def march_with_control(
     stopped, stop = np.zeros(p.shape, dtype=bool), np.zeros(len(nodes) + 2, dtype=bool)
     floor, before, weights = np.zeros(len(nodes) + 2), p[1].copy(), np.empty((4, 0))
     for n in range(1, len(tau)):
-        (own, past), floor[1:-1] = backward_step(tau, p, n), p[n]
+        (factor, past), floor[1:-1] = backward_step(tau, p, n), p[n]
+        own = np.full(len(nodes), factor)
         if linearised:  # In a steep fall, as beside a corner, the older level would pull p below 0.
             past = np.maximum(past, own * p[n - 1] / 4)
-        small = -1.0 if linearised else SMALL * np.median(np.abs(p[n - 1, ::16]))
         p[n] = np.maximum(2 * p[n - 1] - p[n - 2], p[n - 1] / 2) if linearised and n > 8 else p[n - 1]
         # What the levels leave undone adds up.
         settled = SETTLED * (1.0 if linearised else max((tau[n] - tau[n - 1]) / tau[-1], 1e-3))
-        for iteration in range(MOST_ITERATIONS):
+        for iteration in range(MOST_ITERATIONS if linearised else MOST_WITH_A_FRONT):
             old, weights = weights, _weigh(nodes, choose(n, with_derivatives(nodes, p[n])), p[n - 1], linearised)
             if iteration and not linearised:
                 _keep_the_better(weights, old, p[n])
-            if (change := _improve(weights, own, past, floor, p[n], stop, small, watched)) < settled:
+            small = -1.0 if linearised else SMALL * np.abs(p[n, watched]).mean()
+            change = _improve(weights, own, past, floor, p[n], stop, small, watched)
+            if not linearised and iteration and _drop_momentum(tau, p, n, own, past):
+                change = max(change, _improve(weights, own, past, floor, p[n], stop, small, watched))
+            if change < settled and (linearised or iteration):
                 break
         if not change < NEARLY_SETTLED:
             raise SolverError("the finite-difference solver did not settle on a best control")

@@ -63,6 +63,7 @@ class Chooser:
             self._quadratic[one.rows] = (degree := self.objective.degree(one.rows)) <= 2
             if degree <= 1 and is_open[one.rows].any():
                 raise controls.no_best(one.rows.start, ", since it acts in proportion to its size")
+        self._kinked = any(one.op in ("max", "curve") for one in self.objective.moving)
         self._all_quadratic = self.objective.degree(slice(0, controls.count)) <= 2
 
     @cached_property
@@ -93,7 +94,9 @@ class Chooser:
         below, above = low, high
         for _ in range(most_steps):
             slopes, small = np.where(free, at.gradient(here), 0.0), 1e-6 * (np.abs(here) + TINY * size)
-            steps = free * np.where(self._quadratic, 1 + np.abs(here), np.where(here + small > high, -small, small))
+            # The difference is taken downhill, so that it meets a kink at which the least value lies.
+            downwards = (here + small > high) | ((slopes > 0) & (here - small > low))
+            steps = free * np.where(self._quadratic, 1 + np.abs(here), np.where(downwards, -small, small))
             bends = np.where(free, (at.gradient(here + steps) - slopes) / steps, 1.0)
             exact = least_of_each(slopes, bends, here, low, high)
             if (self._quadratic | ~free).all():
@@ -103,6 +106,7 @@ class Chooser:
             if not (trusted := (bends > 0) & (new >= below) & (new <= above) | self._quadratic).all():
                 end = np.where(slopes > 0, below, np.where(slopes < 0, above, here))
                 new = np.where(trusted, new, _cautious_step(here, end, (end == low) | (end == high), size, tolerance))
+                tolerance = np.where(trusted, tolerance, small / 4)
             new = np.where(self._quadratic, exact, np.where(np.abs(new) > furthest, np.nan, new))
             settled, here = not (np.abs(new - here) > tolerance).any(), new
             if settled:
@@ -146,10 +150,11 @@ class Chooser:
             low, high = self._controls.limits(time, states)
             here = self._controls.neutral(time, states) if last is None else np.clip(last, low, high)
             at = AtPoints(self.objective, time, states, local, here)
-            steps = MOST_STEPS if last is None else FEW_STEPS
+            steps = MOST_STEPS if last is None or self._kinked else FEW_STEPS
             best = self._descend(at, here, low, high, steps)
             if self._all_quadratic or (self._apart and self._quadratic.all()):
                 return best
+            best = np.where((at.value(here) < at.value(best)) & ~np.isnan(best).any(axis=0), here, best)
             for start in self._other_starts(at, best, low, high, last is None):
                 rival = self._descend(at, start, low, high, steps)
                 best = np.where((at.value(rival) < at.value(best)) & ~np.isnan(best).any(axis=0), rival, best)

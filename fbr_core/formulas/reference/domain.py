@@ -104,7 +104,8 @@ class Domain:
     def _widen(self) -> None:
         count, ends = self._motion.system.count, self.reach.far
         # The best policy may go much further than the first one.
-        for _ in range(MOST_WIDENINGS * (2 if self._motion.system.controls else 1)):
+        widenings, growth = (3 * MOST_WIDENINGS, 1.0) if self._motion.system.controls else (MOST_WIDENINGS, 0.5)
+        for _ in range(widenings):
             self._lay_out(ends)
             nodes = [axis.nodes(SCOUTS[count][0]) for axis in self.layout.axes]
             try:
@@ -114,7 +115,7 @@ class Domain:
                 raise InputError(INFINITE) from None
             if self.edge_error < EDGE_ERROR[count]:
                 break
-            ends = np.clip(ends + (ends - self.reach.near) / 2, *self.reach.ends)
+            ends = np.clip(ends + growth * (ends - self.reach.near), *self.reach.ends)
         if not self.edge_error < HOPELESS:
             raise InputError(INFINITE)
         for axis in self.layout.axes:

@@ -119,3 +119,27 @@ def test_wider_limits_never_lower_the_value(low, width, more):
 def test_two_states_with_controls_are_left_to_the_network():
     with pytest.raises(InputError, match="no grid can follow 2 states with controls, but a network can"):
         fbr_core.solve(known("factor_exit"))
+
+
+def steered(drift, volatility, between, start=0, **keys):
+    state = {"start": start, "drift": drift, "volatility": volatility}
+    return merton(between, states={"X": state}, **keys)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the grid is coarse")
+def test_a_control_that_can_turn_the_noise_off_keeps_no_overshoot():
+    """The chance of doubling one's money before losing it (Browne, 1999). The limit on the stake lowers it a little."""
+    barriers = {"X": {"low": 0, "high": 1, "pay": "X"}}
+    found = value(steered("0.1 * a", "0.3 * a", (0, 50), 0.5, terminal=0, barriers=barriers), COARSE)
+    assert found == pytest.approx(0.63056, abs=1e-3)
+
+
+def test_a_best_control_on_a_kink():
+    curves = {"gain": {"at": [0, 0.7, 2], "values": [0, 2, 2.5]}}
+    problem = steered("gain(a)", 1, (0, 2), curves=curves, reward="-a", terminal="X")
+    assert value(problem, COARSE) == pytest.approx(1.3, rel=1e-5)
+
+
+def test_the_domain_follows_a_control_that_goes_far():
+    assert value(steered("a", 0.1, (0, 100), reward="X", terminal=0)) == pytest.approx(50, rel=1e-6)

@@ -9,28 +9,12 @@ from fbr_core.engine.bracket import LOOKS, Survey, Trail, look_times, survey_pat
 from fbr_core.engine.jets import Carry
 from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.neural.model import Seeing
-from fbr_core.formulas.problems.controls import Policy
+from fbr_core.formulas.neural.sampling import disturbed_policy
 from fbr_core.formulas.problems.walker import Walker
 
 STEPS_FOR_EACH_CHANGE = 12
-DISTURBANCE = 0.15
 # If the model has no best control at more than this share of the points, nothing bounds the value from above.
 RARELY = 0.005
-
-
-def _disturbed(model: Seeing, random: np.random.Generator, count: int) -> Policy:
-    """Each path keeps its own disturbance: a share of the control, and a share of the way to the first policy's."""
-    factor, pull = (
-        1 + DISTURBANCE * random.standard_normal((model.system.controls.count, count)),
-        random.random(count) ** 2,
-    )
-
-    def policy(time: Array, states: Array) -> Array:
-        own = model.policy(time, states)
-        moved = factor * (own + pull * (model.motion.first_policy(time, states) - own))
-        return np.clip(moved, *model.system.controls.limits(time, states))
-
-    return policy
 
 
 def _follow(
@@ -40,7 +24,7 @@ def _follow(
     system, motion, span = model.system, model.motion, (model.system.T - time) / LOOKS
     moments, steps = time + span * look_times(count, random), motion.step_count(span, STEPS_FOR_EACH_CHANGE, 1, 40)
     moments = moments if model.exact_at_the_end else np.vstack([moments, np.full(count, system.T)])
-    policy = _disturbed(model, random, count) if disturbed else model.policy
+    policy = disturbed_policy(motion, model.policy, random, np.ones(count)) if disturbed else model.policy
     walker = Walker(motion, time, starts[:, np.arange(count) % starts.shape[1]], random, accounts=True, policy=policy)
     visited, weights, chosen = [], [], []
     for moment in moments:

@@ -25,6 +25,8 @@ from fbr_core.formulas.neural.second_opinion import follow_rule, step_count
 
 # Rounding, as a share of the value.
 LEAST_WIDTH = 1e-12
+# An error above this may come from a value that training chases without end.
+RUNAWAY = 0.02
 
 
 def _second_opinion(
@@ -63,6 +65,10 @@ def check_model(
         low, high = payoff, np.full_like(high, np.inf)
     estimates = np.nan_to_num(np.maximum(high - value, value - low) / scale, nan=np.inf, posinf=np.inf)
     points, warnings = [], [WARNING] if unbounded else poor_model_warning(estimates.max(), model.settings)
+    if estimates.max() > RUNAWAY and system.controls and np.isinf(system.controls.limits(now, states)).any():
+        warnings.append(
+            "a control has no limit, so the value may even be infinite; see if limits on it change the value"
+        )
     for i, claimed in enumerate(np.column_stack([low, value, high])):
         opinion = _second_opinion(model, time, starts[i], claimed, paths, seed, scale) if paths else None
         least, own, most = as_the_user_counts(system, claimed)

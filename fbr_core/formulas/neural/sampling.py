@@ -17,6 +17,9 @@ LATER_SHARE = 0.2
 # With controls, each step costs a pass through the network, so a path gives this many points. Its noise lies between
 # these multiples of the real one, because with many states a wider path never comes near a real one.
 POINTS_OF_A_PATH, STEERED_WIDENING = 6, (0.9, 1.5)
+DISTURBANCE = 0.15
+# A state whose noise is below the first share of its scale starts with a spread of the second.
+QUIET, QUIET_SPREAD = 0.05, 0.3
 
 
 class Places(NamedTuple):
@@ -36,10 +39,23 @@ def across_ranges(motion: Motion, random: np.random.Generator, count: int) -> Ar
     return motion.bounds.inside(low + (high - low) * shares)
 
 
+def _spread_if_quiet(motion: Motion, random: np.random.Generator, states: Array) -> Array:
+    """A control is chosen by the slope in each state, which no one path of a state with no noise would show."""
+    system, bounds, charts = motion.system, motion.bounds, motion.charts
+    volatility = np.abs(system.motion(bounds.probe_times, bounds.probes)[1]).max(axis=1)
+    quiet = volatility * bounds.span**0.5 < QUIET * bounds.scale
+    if not quiet.any():
+        return states
+    width = quiet * np.where(charts.plain[:, 0], bounds.scale, 1.0)
+    moved = charts.state(charts.place(states) + QUIET_SPREAD * width[:, None] * random.standard_normal(states.shape))
+    return bounds.inside(moved)
+
+
 def starts(motion: Motion, random: np.random.Generator, count: int, share: Array | float = 1.0) -> Array:
     """With this share of the usual head start."""
     states, controls = across_ranges(motion, random, count), None
     if motion.system.controls:
+        states = _spread_if_quiet(motion, random, states)
         share, controls = share * random.random(count) ** 2, motion.first_policy(np.zeros(count), states)
     years = share * HEAD_START * motion.system.T
     return motion.step(0.0, states, years, motion.shocks(random, count), WIDENING, drifting=False, controls=controls)
@@ -49,11 +65,28 @@ def widenings(motion: Motion, random: np.random.Generator, count: int) -> Array 
     return random.uniform(*STEERED_WIDENING, count) if motion.system.controls else WIDENING
 
 
+def disturbed_policy(motion: Motion, policy: Policy, random: np.random.Generator, strength: Array) -> Policy:
+    """Each path keeps its own disturbance: a share of the control, and a share of the way to the first policy's."""
+    controls = motion.system.controls
+    factor = 1 + DISTURBANCE * strength * random.standard_normal((controls.count, len(strength)))
+    pull = strength * random.random(len(strength)) ** 2
+
+    def disturbed(time: Array, states: Array) -> Array:
+        own = policy(time, states)
+        return np.clip(
+            factor * (own + pull * (motion.first_policy(time, states) - own)), *controls.limits(time, states)
+        )
+
+    return disturbed
+
+
 def _along_steered_paths(motion: Motion, random: np.random.Generator, count: int, policy: Policy | None) -> Places:
     last, paths = motion.system.T, -(count // -POINTS_OF_A_PATH)
     begun = last * random.random(paths) * (random.random(paths) < LATER_SHARE)
     shares = (np.arange(POINTS_OF_A_PATH)[:, None] + random.random((POINTS_OF_A_PATH, paths))) / POINTS_OF_A_PATH
     times = last - (last - begun) * (1 - shares) ** 1.2
+    # Half of them explore, so that the model also knows what lies beside its own way.
+    policy = disturbed_policy(motion, policy or motion.first_policy, random, np.resize([0.0, 1.0], paths))
     walker = Walker(
         motion, begun, starts(motion, random, paths), random, wider=widenings(motion, random, paths), policy=policy
     )

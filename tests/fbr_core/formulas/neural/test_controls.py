@@ -113,3 +113,10 @@ def test_a_method_sees_the_formulas_under_its_own_control():
     assert (wealth[:, 1] / wealth[:, 0]).numpy() == pytest.approx(np.exp(0.02), rel=1e-5)
     with pytest.raises(InputError, match="give control"):
         problem.reward(t, x)
+
+
+def test_a_state_with_no_noise_is_learned_beside_its_path():
+    keys = {"states": {"X": {"start": 1, "drift": "a", "volatility": 0}}, "reward": "a^2 + X^2", "terminal": 0}
+    model = fbr_core.train(merton((None, None), goal="minimise", **keys), settings=SMALL | {"optimiser.steps": 30})
+    (point,) = fbr_core.check(model, paths=0).points
+    assert point.value_low < np.tanh(1) < point.value_high < point.value_low + 0.01

@@ -4,7 +4,7 @@ BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadgroup
 
-.PHONY: install install-dev study test test-slow test-cluster lint bench
+.PHONY: install install-dev study test test-slow test-cluster test-long lint bench
 
 install: .venv/installed
 install-dev: .venv/installed-dev
@@ -32,6 +32,10 @@ test-slow: install-dev
 
 test-cluster: install-dev
 	$(BIN)/pytest -m cluster
+
+# Both together, so that neither leaves a core idle.
+test-long: install-dev
+	$(PYTEST) -m 'slow or cluster'
 
 lint: install-dev
 	$(BIN)/ruff check .

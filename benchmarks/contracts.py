@@ -1,6 +1,7 @@
 """Dates, events, barriers and curves on the grid: against known answers and QuantLib, and with many dates."""
 
 import tracemalloc
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -8,6 +9,7 @@ import fbr_core
 from benchmarks.formulas import formula_grids
 from benchmarks.quantlib_contracts import SPOT, Terms, by_differences, compare
 from benchmarks.timing import Row, best_times
+from fbr_core.basics.errors import AccuracyWarning
 from tests.formulas import KNOWN, ONE_STATE_CONTRACTS, known
 
 WANTED = 1e-5
@@ -37,7 +39,8 @@ def _cheapest(prices: list[Callable[[], float]], right: float) -> tuple[Callable
 
 def _our_price(name: str, share: float) -> float:
     settings = {"reference.fd_nodes": round(3000 * share), "reference.fd_steps": round(400 * share)}
-    return float(fbr_core.solve(known(name), settings=settings).evaluate(0).value)
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        return float(fbr_core.solve(known(name), settings=settings).evaluate(0).value)
 
 
 def contract_speed() -> Iterator[Row]:

@@ -28,3 +28,8 @@ def poor_model():
     import fbr_core
 
     return fbr_core.train(recipe="quick", settings={"optimiser.steps": 12})
+
+
+def pytest_collection_modifyitems(items):
+    """The longest tests start first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: not item.get_closest_marker("longest"))

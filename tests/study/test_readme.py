@@ -27,7 +27,7 @@ def shown(*start):
 def printed(fbr):
     def run(words):
         code, out, err = fbr(*words[1:])
-        assert code == 0, err
+        assert code == 0 and "warning" not in err.lower(), err
         return out
 
     return run
@@ -43,8 +43,8 @@ def clone(tmp_path, monkeypatch):
 def test_the_readme_opens_with_the_study_and_shows_no_untested_command():
     # `ray up` is tested against a mock of AWS in tests/cluster.
     assert [" ".join(words[:2]) for words in COMMANDS] == [
-        *("python study/run.py", "ray up"),
-        *("fbr plot", "fbr plot", "fbr solve", "fbr market", "fbr train", "fbr check", "make test"),
+        *("make study", "make test", "python study/run.py", "ray up"),
+        *("fbr plot", "fbr plot", "fbr solve", "fbr market", "fbr train", "fbr check"),
     ]
     assert (ROOT / shown("ray", "up")[2]).is_file()
 
@@ -78,7 +78,8 @@ def test_the_plot_has_no_empty_panel(clone, printed, monkeypatch):
 
 def test_the_numbers_are_those_of_the_caption(clone, printed):
     cases = json.loads(printed([*shown("fbr", "solve"), "--json"]))["cases"]
-    assert len(cases) == 3 and cases[1]["boundaries"] == pytest.approx([1_747_000], abs=500)
+    (said,) = re.findall(r"retire on reaching ([\d,]+\d)", " ".join((ROOT / "README.md").read_text().split()))
+    assert len(cases) == 3 and cases[1]["boundaries"] == pytest.approx([float(said.replace(",", ""))], abs=500)
 
 
 @pytest.mark.slow

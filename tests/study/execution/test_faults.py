@@ -76,6 +76,7 @@ def test_a_killed_or_interrupted_driver_resumes_and_keeps_out_a_second(tmp_path,
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_twenty_kills_at_random_moments_lose_nothing(tmp_path):
     """Each run extends the study, so that kills meet every stage, from the first start to the last report."""
     changes = SLOW | {"optimiser.steps": 400, "checks.seeds": [60]}

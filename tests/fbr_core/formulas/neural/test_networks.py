@@ -118,7 +118,8 @@ def test_a_model_comes_back_with_its_problem_and_the_order_of_its_states(tmp_pat
 @pytest.mark.parametrize(("name", "stored"), json.loads((DATA / "formula_model_answers.json").read_text()).items())
 def test_a_stored_model_gives_the_answers_of_the_release_that_wrote_it(name, stored):
     points = fbr_core.load(DATA / name).evaluate(stored["time"], stored["state"])
-    assert points.value == pytest.approx(stored["value"], rel=1e-9)
+    # A model on fixed dates works in single precision.
+    assert points.value == pytest.approx(stored["value"], rel=1e-6 if "dates" in name else 1e-9)
 
 
 def test_a_model_refuses_what_it_was_not_trained_for(put):

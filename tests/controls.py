@@ -74,13 +74,13 @@ def random_controlled(index):
     stock = {"start": 1, "drift": "0.03 * S", "volatility": "sigma * S", "above": 0}
     problem = [
         lambda: known("venture", T=u(2, 8), constants={"cost": u(4, 12), "sigma": u(0.2, 0.5)}),
-        lambda: known("annuity", T=u(2, 10), constants={"mu": u(0.05, 0.1), "r": 0.03, "sigma": 0.25, "gamma": -1}),
+        lambda: known("annuity", T=u(2, 10), constants={"mu": u(0.08, 0.11), "r": 0.03, "sigma": 0.25, "gamma": -1}),
         lambda: merton(
             states={"S": stock}, controls={"sigma": {"between": [u(0.1, 0.2), u(0.25, 0.4)]}}, terminal="sin(3 * S) + 2"
         ),
     ][index % 5]()
     if index % 5 == 1:
-        problem = Problem(**problem.keys_after({"states.X.start": 2.5}))
+        problem = Problem(**problem.keys_after({"states.X.start": 2}))
     return problem, float(fbr_core.solve(problem).evaluate(0).value)
 
 

@@ -137,6 +137,7 @@ def test_every_setting_is_documented():
     assert set(setting_keys()) <= set(re.findall(r"`([\w.]+)`", pages))
 
 
+@pytest.mark.slow
 def test_the_python_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL)

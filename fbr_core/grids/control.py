@@ -54,26 +54,29 @@ def _keep_the_better(new: Array, old: Array, p: Array) -> None:
 
 
 @compiled(error_model="numpy")
-def _improve(
-    weights: Array, own: Array, past: Array, floor: Array, p: Array, stop: Mask, small: float, watched: Mask
-) -> float:
-    """Solve with one control, and return the largest relative change. With `small` below 0, p stays above 0."""
+def _solve(weights: Array, own: Array, past: Array, floor: Array, stop: Mask) -> Array:
+    """With one control."""
     left, right, rate, source = weights
-    shift, load, new = rate.copy(), source.copy(), np.zeros(len(p) + 2)
+    shift, load, new = rate.copy(), source.copy(), np.zeros(len(rate))
     shift[1:-1] += own
     load[1:-1] += past
     solve_level(left, right, shift, load, floor, new, stop)
-    change = 0.0
+    return new[1:-1]
+
+
+@compiled(error_model="numpy")
+def _take(new: Array, p: Array, watched: Mask, positive: bool) -> float:
+    """Write it into `p`, and return the largest relative change."""
+    change, small = 0.0, abs(p[1]) if positive else SMALL * np.abs(p[watched]).mean()
     for i in range(len(p)):
-        value, least = new[i + 1], small
-        if small < 0:  # An iterate that is far off must not overshoot through 0.
-            value, least = max(value, p[i] / 4) if value < p[i] and i else value, abs(p[1])
-        change, p[i] = max(change, watched[i] * abs(value - p[i]) / (abs(value) + least + 1e-300)), value
+        # An iterate that is far off must not overshoot through 0.
+        value = max(new[i], p[i] / 4) if positive and i and new[i] < p[i] else new[i]
+        change, p[i] = max(change, watched[i] * abs(value - p[i]) / (abs(value) + small + 1e-300)), value
     return change if np.isfinite(new).all() else np.inf
 
 
 @compiled(error_model="numpy")
-def _drop_momentum(tau: Array, p: Array, n: int, own: Array, past: Array) -> bool:
+def _drop_momentum(tau: Array, p: Array, n: int, new: Array, own: Array, past: Array) -> bool:
     """Give a plain implicit step to each node whose change has all but ended. Returns whether there was a new one.
 
     The step of second order carries on some of the last change, and so overshoots. A control that can turn the noise
@@ -81,8 +84,8 @@ def _drop_momentum(tau: Array, p: Array, n: int, own: Array, past: Array) -> boo
     """
     step, found = tau[n] - tau[n - 1], False
     for i in range(len(own) * (n > 2)):
-        last, now = (p[n - 1, i] - p[n - 2, i]) / (tau[n - 1] - tau[n - 2]), own[i] * p[n, i] - past[i]
-        if own[i] != 1 / step and now * last < ENDED * last**2 and abs(last * step) > 1e-12 * abs(p[n, i]):
+        last, now = (p[n - 1, i] - p[n - 2, i]) / (tau[n - 1] - tau[n - 2]), own[i] * new[i] - past[i]
+        if own[i] != 1 / step and now * last < ENDED * last**2 and abs(last * step) > 1e-12 * abs(new[i]):
             own[i], past[i], found = 1 / step, p[n - 1, i] / step, True
     return found
 
@@ -111,10 +114,10 @@ def march_with_control(
             old, weights = weights, _weigh(nodes, choose(n, with_derivatives(nodes, p[n])), p[n - 1], linearised)
             if iteration and not linearised:
                 _keep_the_better(weights, old, p[n])
-            small = -1.0 if linearised else SMALL * np.abs(p[n, watched]).mean()
-            change = _improve(weights, own, past, floor, p[n], stop, small, watched)
-            if not linearised and iteration and _drop_momentum(tau, p, n, own, past):
-                change = max(change, _improve(weights, own, past, floor, p[n], stop, small, watched))
+            new = _solve(weights, own, past, floor, stop)
+            if iteration and not linearised and _drop_momentum(tau, p, n, new, own, past):
+                new = _solve(weights, own, past, floor, stop)
+            change = _take(new, p[n], watched, linearised)
             if change < settled and (linearised or iteration):
                 break
         if not change < NEARLY_SETTLED:

@@ -46,6 +46,7 @@ def test_a_study_waits_for_gpu_workers_that_can_start(caplog, monkeypatch):
         allocate(head, [{"CPU": 4}], 1)
 
 
+@pytest.mark.slow
 def test_the_aws_file_boots_its_nodes_against_moto(tmp_path, monkeypatch):
     for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
         monkeypatch.setenv(name, "testing")

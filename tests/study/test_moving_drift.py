@@ -14,6 +14,7 @@ MARKET = {"problem.mu": [0.09, 0.08], "problem.mu_uncertainty": [0.03, 0.012], "
 QUICKLY = ["--set", "optimiser.steps=15", "--set", "sampling.interior=500", "--set", "checks.bracket_paths=128"]
 
 
+@pytest.mark.slow
 def test_solve_gives_the_command_to_train_and_the_model_answers_checks_and_plots(fbr, tmp_path):
     problem = ["--set", "problem.mu=[0.09, 0.08]", "--set", "problem.mu_uncertainty=[0.03, 0.012]"]
     code, _, err = fbr("solve", *problem, "--wealth", 1.2, "--wealth", 1.6)

@@ -65,6 +65,7 @@ def test_the_put_is_the_example_that_is_drawn(clone, printed):
     assert (clone / "put.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_plot_has_no_empty_panel(clone, printed, monkeypatch):
     from matplotlib.figure import Figure
 
@@ -76,6 +77,7 @@ def test_the_plot_has_no_empty_panel(clone, printed, monkeypatch):
         assert any(len(set(line.get_ydata())) > 2 for line in axis.lines), axis.get_title()
 
 
+@pytest.mark.slow
 def test_the_numbers_are_those_of_the_caption(clone, printed):
     cases = json.loads(printed([*shown("fbr", "solve"), "--json"]))["cases"]
     (said,) = re.findall(r"retire on reaching ([\d,]+\d)", " ".join((ROOT / "README.md").read_text().split()))

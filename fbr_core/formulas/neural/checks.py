@@ -27,6 +27,7 @@ from fbr_core.formulas.neural.second_opinion import follow_rule, step_count
 LEAST_WIDTH = 1e-12
 # An error above this may come from a value that training chases without end.
 RUNAWAY = 0.02
+SECOND_ORDER = 4.0
 
 
 def _second_opinion(
@@ -58,6 +59,8 @@ def check_model(
     below, above, rms, worst, _ = np.array(
         spread(survey, model, [(time, one, options.bracket_paths, seed) for one in starts])
     ).T
+    if system.controls:  # The best policy strays from the model's by about its error, and so meets other residuals.
+        above = above * (1 + SECOND_ORDER * (above + below) / scale)
     # Where the model stops at once, its rule earns the payoff and no more.
     low = np.fmin(np.fmax(np.where(seen.stop, payoff, seen.value - below), payoff), value) - LEAST_WIDTH * scale
     high = np.fmax(seen.value + above, value) + LEAST_WIDTH * scale

@@ -47,9 +47,9 @@ class Chooser:
         self._start = start
         self._bounds = bounds
         self._span = last if np.isfinite(last) else 0.0
+        formulas = [dynamics.discount, dynamics.reward, *(state.drift for state in dynamics.states)]
+        formulas += [noise.volatility for state in dynamics.states for noise in state.noises]
         for one in controls.each:
-            formulas = [dynamics.discount, dynamics.reward, *(state.drift for state in dynamics.states)]
-            formulas += [noise.volatility for state in dynamics.states for noise in state.noises]
             rows = range(one.leaf.value, one.leaf.value + (one.leaf.size or 1))
             if not any(node.op == "state" and node.value in rows for formula in formulas for node in formula.order):
                 raise InputError(

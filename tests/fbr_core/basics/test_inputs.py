@@ -161,6 +161,7 @@ def test_an_old_nvidia_driver_is_named(monkeypatch):
         fbr_core.train(device="cuda")
 
 
+@pytest.mark.slow
 def test_solving_needs_no_writable_folder(tmp_path):
     """Root may write anywhere, so files stand where the caches' folders would be."""
     copy = shutil.copytree(

@@ -105,6 +105,7 @@ def test_the_accurate_recipe_matches_the_known_answers(case):
     assert (points.stop == known.stop).all()
 
 
+@pytest.mark.slow
 def test_a_boundary_that_overshoots_can_move_back():
     """Strong drift away from the stopping region pushes the boundary too far in the first steps."""
     problem = random_market(14)

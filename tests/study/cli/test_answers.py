@@ -26,6 +26,7 @@ def test_the_version(fbr):
 
 
 @pytest.mark.parametrize("name", ["retirement", "free_borrowing", "three_stocks", "no_deadline"])
+@pytest.mark.slow
 def test_each_example_solves_and_plots(fbr, tmp_path, name):
     problem = ["--problem", EXAMPLES / f"{name}.yaml"]
     code, out, err = fbr("solve", *problem, "--json")
@@ -39,6 +40,7 @@ def test_each_example_solves_and_plots(fbr, tmp_path, name):
     assert "Chance of having" in (tmp_path / "plan.svg").read_text()
 
 
+@pytest.mark.slow
 def test_cases_are_tabulated_for_people_spreadsheets_and_programs(fbr):
     words = ["solve", *RETIREMENT, "--vary", "problem.leisure=2,3", "--wealth", 3e5, "--wealth", 2e6]
     cases = json.loads(fbr(*words, "--json")[1])["cases"]
@@ -57,6 +59,7 @@ def test_each_stock_has_its_column_or_its_row(fbr):
     assert "in stock 7" in fbr("solve", "--set", f"problem.mu={[0.07] * 7}")[1]
 
 
+@pytest.mark.slow
 def test_the_outlook_in_json_and_in_words(fbr):
     words = ["solve", *RETIREMENT, "--wealth", 3e5, "--outlook"]
     (outlook,) = json.loads(fbr(*words, "--json")[1])["outlook"]
@@ -74,6 +77,7 @@ def test_a_poor_model_is_called_off(fbr, poor_model):
     assert "warning: the model is off here" in fbr("solve", "--model", "poor")[2]
 
 
+@pytest.mark.slow
 def test_a_plot_draws_the_solutions_own_numbers(accurate_model):
     plans = {"grid": fbr_core.solve(), "network": accurate_model}
     axes = {axis.get_title("left"): axis for axis in fbr_core.plot(plans, wealth=1.2).axes}

@@ -23,6 +23,7 @@ def test_solve_prints_a_table_at_the_default_wealth(fbr, method):
     assert code == 0 and out.count("yes") == 5 and "7.2568" in out and "changes at wealth 15" in out
 
 
+@pytest.mark.slow
 def test_train_then_solve_then_check(fbr):
     code, out, err = fbr("train", "--output", "m", "--wealth", 1.2, "--wealth", 3, "--set", "optimiser.steps=25")
     assert code == 0 and "budget" in err and "warning" not in err and "Estimated" in out

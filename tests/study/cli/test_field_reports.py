@@ -104,6 +104,7 @@ def test_spending_is_flat_until_the_pension(fbr, days, spending):
     assert err == "" and json.loads(out)["points"][0]["consumption"] == pytest.approx(spending, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_bracket_is_not_trusted_where_rare_paths_carry_the_value(fbr):
     steps = ("--set", "optimiser.steps=5")
     assert fbr("train", "--problem", FIELD / "bracket_exp.yaml", *steps, "--output", "m")[0] == 0

@@ -61,6 +61,7 @@ def test_an_option_of_another_kind_is_refused(fbr, words, message):
     assert code == 2 and message in " ".join(err.split())
 
 
+@pytest.mark.slow
 def test_many_states_go_through_train_solve_check_and_plot(fbr, tmp_path):
     code, _, err = fbr("solve", "--problem", EXAMPLES / "twenty_stocks.yaml")
     brief = {"optimiser.steps": 3, "sampling.interior": 200, "checks.bracket_paths": 64, "checks.steps": 16}

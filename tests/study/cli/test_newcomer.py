@@ -95,6 +95,7 @@ def test_the_answer_names_its_problem_its_call_and_its_debt(fbr):
     assert "taxes are not modelled" in fbr("solve", "--set", "problem.tax=0.2")[2]
 
 
+@pytest.mark.slow
 def test_the_csv_of_several_cases_has_their_boundaries(fbr):
     words = ["solve", "--vary", "problem.beta=0,0.1,0.2", "--wealth", 1.2]
     edges = [case["boundaries"] for case in json.loads(fbr(*words, "--json")[1])["cases"]]

@@ -8,6 +8,7 @@ from tests.study.harness import ROOT
 EXAMPLE = ("--problem", ROOT / "docs/examples/retirement.yaml")
 
 
+@pytest.mark.slow
 def test_the_example_never_borrows_and_its_numbers_mean_something(fbr):
     code, out, err = fbr("solve", *EXAMPLE, "--wealth", 0, "--wealth", 3e5, "--wealth", 3e6, "--json")
     poor, usual, rich = json.loads(out)["points"]
@@ -19,6 +20,7 @@ def test_the_example_never_borrows_and_its_numbers_mean_something(fbr):
 
 
 @pytest.mark.parametrize("changes", [(), ("--set", "problem.leverage=null", "--set", "problem.pension_start=null")])
+@pytest.mark.slow
 def test_a_retiree_is_answered_after_the_last_working_date(fbr, changes):
     asked = ("solve", *EXAMPLE, *changes, "--time", 40, "--wealth", 3e5, "--json")
     answer = json.loads(fbr(*asked, "--retired", "--outlook")[1])

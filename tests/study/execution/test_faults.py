@@ -224,6 +224,7 @@ def test_trials_share_declared_gpus(tmp_path):
     assert [row["gpus"] for row in rows(tmp_path / "runs/s")] == ["0", "0"]
 
 
+@pytest.mark.slow
 def test_a_study_that_can_never_get_a_gpu_fails_at_once(tmp_path):
     command = search("fbr_weights", "--gpus-per-trial", 1, cwd=tmp_path, env={"RAY_OVERRIDE_RESOURCES": '{"GPU": 0}'})
     assert "no node that this cluster has or can start" in command.finish(2).err

@@ -21,6 +21,7 @@ from tests.study.synthetic import open_store
 NAMES = ["=1+1<script>alert(1)</script>", "_$\\frac{$ & 100% [b]#{{7*7}}"]
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_every_format(tmp_path, fbr):
     fixed = {NAMES[0]: {}, NAMES[1]: {"set": {"loss.fbr_slope": 1e-6}, "against": NAMES[0]}}
     store = open_store(tmp_path, seeds=2, set=TINY | {"problem.beta": 0.12}, fixed=fixed, description="<img src=x>")

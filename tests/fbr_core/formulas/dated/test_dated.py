@@ -35,6 +35,7 @@ def test_the_bounds_hold_however_good_the_model_is(put, noise, widths):
     assert widths[0] < checked.bracket_width < widths[1]
 
 
+@pytest.mark.slow
 def test_more_paths_narrow_the_bounds(put):
     few, many = (fbr_core.check(put[0], state={"S": 100}, paths=paths).bracket_width for paths in (256, 4096))
     assert many < few / 2

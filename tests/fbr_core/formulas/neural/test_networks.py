@@ -52,7 +52,7 @@ def test_a_models_slopes_and_operator_are_those_of_its_value(recipe):
         return model.see(time + wait, states + shift, Carry.VALUE).value
 
     operator = (f(-h * drift, -h) - f(h * drift, h)) / (2 * h) - evaluate(system.reward, time, states)
-    for line in (volatility * column[:, None] for column in system.root.T):
+    for line in (volatility * column[:, None] for column in system.mixing.root.T):
         operator -= (f(h * line) - 2 * f(0) + f(-h * line)) / (2 * h * h)
         slope = (model.see(time, states, Carry.GRADIENT).slope * line).sum(axis=0)
         assert slope == pytest.approx((f(h * line) - f(-h * line)) / (2 * h), rel=1e-4, abs=1e-5)

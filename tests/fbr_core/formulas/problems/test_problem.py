@@ -32,7 +32,7 @@ THREE = {"S": STOCK | {"size": 3}}
         ({"jumps": 1}, "jumps at random times are not offered"),
         ({"stock": {"barrier": 80}}, "a barrier is written at the top level"),
         ({"exercise_dates": [0.5]}, "the key for that is exercise"),
-        ({"controls": {}}, "controls are not modelled"),
+        ({"actions": {}}, "what one chooses goes under controls"),
     ],
 )
 def test_a_mistake_names_its_key(keys, message):

@@ -38,14 +38,14 @@ def test_mertons_share_is_found_within_any_limits(between):
     assert found.time_slope == pytest.approx(-0.04 * found.value, rel=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:the grid is coarse")
+@pytest.mark.slow
 def test_spending_with_nothing_left_for_heirs():
     state = {"start": 1, "drift": "(0.04 + 0.04 * a - c) * X", "volatility": "0.2 * a * X", "above": 0}
     problem = merton(
         states={"X": state}, controls={"a": {}, "c": {"between": [0, None]}}, reward="2 * sqrt(c * X)", terminal=0
     )
     annuity = np.expm1(0.08) / 0.08
-    found = fbr_core.solve(problem, settings=COARSE).evaluate()
+    found = fbr_core.solve(problem).evaluate()
     assert found.value == pytest.approx(2 * annuity**0.5, rel=1e-4)
     assert found.controls["c"] == pytest.approx(1 / annuity, rel=1e-3)
 

@@ -90,6 +90,7 @@ def test_error_measures_on_known_distortions():
 NEW_MEASURES = ("slope_error", "curvature_error", "holding_map_error")
 
 
+@pytest.mark.slow
 def test_the_derivative_and_map_errors_vanish_on_a_finer_grid_and_fall_with_training():
     settings = Settings()
     reference = reference_profile(settings)

@@ -218,6 +218,7 @@ def test_the_bracket_has_paths_enough_to_meet_a_rare_fault():
     assert brackets(model, fbr_core.solve(problem), time=time, drift=one_deviation_away(problem, time))[1].all()
 
 
+@pytest.mark.slow
 def test_as_the_uncertainty_goes_to_zero_the_network_gives_the_constant_answer():
     problem, right = known("three_stocks")
     model = fbr_core.train(Problem(**problem.model_dump(), mu_uncertainty=[1e-5, 2e-5, 3e-5]), wealth=right.wealth)

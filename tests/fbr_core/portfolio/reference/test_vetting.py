@@ -60,6 +60,7 @@ def test_a_method_that_is_right_is_silent():
 )
 @settings(max_examples=20)
 @given(seed=st.integers(0, 10_000), share=st.sampled_from([0, 0.5, 0.95]))
+@pytest.mark.slow
 def test_in_any_market_a_method_is_right_or_warns(method, changes, seed, share):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -26,8 +26,8 @@ def intervals_of(rows):
             for _, group in rows.groupby("trial")
         ]
         tables = [table for table in tables if table.shape[1] > 1]
-        for table in tables:
-            mean, margin = mean_and_margin(100 * table.to_numpy().ravel())
+        for seeds in (row for table in tables for row in table.to_numpy()):
+            mean, margin = mean_and_margin(100 * seeds)
             yield mean, mean - margin, mean + margin
         for earlier, later in combinations(tables, 2):
             mine, theirs = (one.to_numpy() for one in later.align(earlier, join="inner"))

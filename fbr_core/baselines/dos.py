@@ -4,9 +4,10 @@ For each date, a network gives the chance of stopping. It is trained to earn the
 later dates. As in the paper, it sees the states and the payoff, and has two layers of 40 more units than there are
 states, with ReLU.
 
-It departs from the paper in three ways. All dates are trained at once, each against the later ones as they stand, and
+It departs from the paper in four ways. All dates are trained at once, each against the later ones as they stand, and
 not one after another, so that it has a whole rule at any moment. Its inputs are standardised once, in place of batch
-normalisation. And its batches are small, which suits one core.
+normalisation. Its batches are small, which suits one core. And a small penalty on the logits, which is gone by the end,
+keeps a network from settling on a decision before the later dates have been learned.
 
 Options: dates, steps, paths (in a batch), width, rate.
 """
@@ -23,6 +24,7 @@ from fbr_core.formulas.methods.problem import TorchProblem
 
 # Each network starts by leaning towards waiting. One that stops everywhere would hide the later dates from the earlier.
 FIRST_LOGIT = -1.0
+PENALTY = 3e-4
 
 
 class Networks(nn.Module):
@@ -46,7 +48,7 @@ class Networks(nn.Module):
 
 
 def train(problem: TorchProblem, seed: int, options: dict[str, Any]) -> dict[str, Callable[..., Tensor]]:
-    calendar, rate = Calendar(problem, options.get("dates", 25)), options.get("rate", 0.0005)
+    calendar, rate = Calendar(problem, options.get("dates", 25)), options.get("rate", 0.002)
     sample = next(calendar.batches(4096))
     width = options.get("width", len(problem.names) + 40)
     networks = Networks(with_payoff(sample.states, payoffs(sample))[:-1], width)
@@ -67,7 +69,8 @@ def train(problem: TorchProblem, seed: int, options: dict[str, Any]) -> dict[str
         advantage = walk.gain[:-1] - torch.stack(going_on[-2::-1])
         adam.param_groups[0]["lr"] = rate * 0.01**cooling
         adam.zero_grad()
-        (-(logits.sigmoid() * advantage / size).mean(dim=1).sum()).backward()
+        gain = logits.sigmoid() * advantage / size - PENALTY * (1 - cooling) * logits**2
+        (-gain.mean(dim=1).sum()).backward()
         adam.step()
         problem.log(step, answer=answer if step > 8 and step.bit_count() == 1 else None, earned=going_on[-1].mean())
     return answer

@@ -16,9 +16,13 @@ class Steered(ABC):
         """NaN where there are none."""
         return self.system.chooser.best(self.system.before_the_end(time), states, self.local(time, states))
 
-    def policy(self, time: Array, states: Array) -> Array:
-        """The controls to follow, wherever a path may have gone."""
+    def best_policy(self, time: Array, states: Array) -> Array:
+        """With a control wherever a path may have gone."""
         return self.motion.or_first(self.best_controls(time, states), time, states)
+
+    def policy(self, time: Array, states: Array) -> Array:
+        """The controls that it follows."""
+        return self.best_policy(time, states)
 
     @abstractmethod
     def local(self, time: Array, states: Array) -> Local:

@@ -24,7 +24,7 @@ def _follow(
     system, motion, span = model.system, model.motion, (model.system.T - time) / LOOKS
     moments, steps = time + span * look_times(count, random), motion.step_count(span, STEPS_FOR_EACH_CHANGE, 1, 40)
     moments = moments if model.exact_at_the_end else np.vstack([moments, np.full(count, system.T)])
-    policy = disturbed_policy(motion, model.policy, random, np.ones(count)) if disturbed else model.policy
+    policy = disturbed_policy(motion, model.best_policy, random, np.ones(count)) if disturbed else model.policy
     walker = Walker(motion, time, starts[:, np.arange(count) % starts.shape[1]], random, accounts=True, policy=policy)
     visited, weights, chosen = [], [], []
     for moment in moments:

@@ -63,7 +63,7 @@ class Seeing(Judged):
         `with_rule`, `stop` means nothing.
         """
         if carry is Carry.MOTION and line is None and self.system.controls:
-            line = self.motion.or_first(self.best_controls(time, states), time, states)
+            line = self.best_policy(time, states)
         parts = [
             self._see(time[rows], states[:, rows], carry, None if line is None else line[:, rows], with_rule)
             for rows in list(chunks(len(time), self._chunk_size(carry))) or [slice(0)]

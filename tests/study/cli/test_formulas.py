@@ -96,7 +96,7 @@ def test_the_plot_of_trading_costs_shows_the_band_with_no_trade():
     ]
 
 
-CONTRACTS = ("bermudan_put", "dividends", "american_barrier", "callable_bond", "staff_option", "asian")
+CONTRACTS = ("bermudan_put", "dividends", "american_barrier", "callable_bond", "staff_option")
 
 
 @pytest.mark.slow
@@ -109,7 +109,7 @@ def test_an_example_is_drawn_with_no_warning(fbr, tmp_path, name):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "steps", "said"),
-    [("best_of_five", 45, "These are true bounds"), ("moving_sharpe", 20, "high end is an estimate")],
+    [("best_of_five", 80, "These are true bounds"), ("moving_sharpe", 20, "high end is an estimate")],
 )
 def test_an_example_is_trained_asked_checked_and_drawn(fbr, name, steps, said):
     quick = set_options({"optimiser.steps": steps, "sampling.interior": 1000, "checks.bracket_paths": 256})

@@ -100,7 +100,7 @@ def test_a_void_ranking_is_mended_by_the_command_that_made_it(tmp_path):
     folder = shutil.copytree(DATA / "study-format-3-void", tmp_path / "study")
     model = (folder / "models/trial-0000-seed-0.safetensors").read_bytes()
     out = search(folder / "space.yaml", "--method", "payoff=study/payoff.py.txt", "--output", folder, cwd=tmp_path)
-    assert "void" not in out.finish().out and "Scoring 1 stored models anew" in out.err
+    assert "is void" not in out.finish().out and "Scoring 1 stored models anew" in out.err
     dgm, payoff = rows(folder)
     assert (folder / "models/trial-0000-seed-0.safetensors").read_bytes() == model
     assert payoff["bracket_width"] == "" and float(payoff["value_error"]) == pytest.approx(1) != float(

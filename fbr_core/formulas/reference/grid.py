@@ -47,6 +47,8 @@ SMALL, TINY = 0.1, 1e-3
 # One patch serves the points within so many deviations of each other, whose time left is within this factor.
 NEIGHBOURS, SOON = 3.0, 4.0
 KEPT_PATCHES = 2
+# Where refining has not helped, the estimate is itself rough, so a warning quotes this multiple of it.
+MARGIN = 2.0
 # Boundaries that no path reaches are sought over so many deviations, or within a factor of 1,000, and so many are kept.
 FAR_DEVIATIONS, FAR_LOG, MOST_FAR = 200, np.log(1000), 4
 
@@ -200,7 +202,7 @@ class Grid(FormulaSolution):
             worst = poor[shares[poor].argmax()]
             where = self.system.place(states[:, worst]) + f" and time {time[worst]:.10g}" * bool(time[worst])
             others = f", the worst of {len(poor)} such points," * (len(poor) > 1)
-            warn_of_coarseness(f"the value at {where}{others}", shares[worst], bool(converging[worst]))
+            warn_of_coarseness(f"the value at {where}{others}", MARGIN * shares[worst], bool(converging[worst]))
         return found
 
     def covering(self, time: Array, states: Array) -> FormulaSolution:

@@ -70,10 +70,10 @@ def test_the_true_cause_is_named(run, name, code, message):
 
 
 @pytest.mark.slow
-def test_two_stocks_that_move_as_one_get_a_warning_within_three_times_the_error(run):
+def test_two_stocks_that_move_as_one_get_a_warning_that_covers_the_error(run):
     _, out, err = run("exchange", "--json")
     admitted = float(re.search(r"off by about (\S+) %", err)[1]) / 100
-    assert admitted < 0.01 and json.loads(out)["points"][0]["value"] == pytest.approx(0.0826, rel=3 * admitted)
+    assert admitted < 0.01 and json.loads(out)["points"][0]["value"] == pytest.approx(0.0826, rel=admitted)
 
 
 def test_the_curvature_on_a_bound(run):

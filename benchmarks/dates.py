@@ -84,7 +84,7 @@ def cost_of_a_fit() -> Iterator[Row]:
 
 def fair_baselines() -> Iterator[Row]:
     """What a rule earns is the judge's value less its regret."""
-    for method, name, seconds in (("lsm", "bermudan_put", 20), ("dos", "best_of_5", 40)):
+    for method, name, seconds in (("lsm", "bermudan_put", 20), ("dos", "best_of_5", 120)):
         settings = resolve("accurate", {"checks.seeds": []}, known(name))
         judge = judge_of(settings)
         value = (judge.profile or {})["value"][0]

@@ -55,5 +55,5 @@ def read_problems(given: Any, folder: Path = Path()) -> dict[str, dict[str, Any]
 def load_problem(path: Path | None, changes: Mapping[str, Any] | None = None, market: Path | None = None) -> Problem:
     """The files' problem with some keys changed. They are judged together: each may be incomplete alone."""
     values = read_problem_keys(path, market)
-    with naming(describe_files(path, market) + ", with --set" * bool(changes)):
+    with naming(describe_files(path, market) + (", with --set" if changes else "")):
         return Problem(**with_changes(values, changes or {}))

@@ -5,6 +5,7 @@ import json
 import numpy as np
 
 from fbr_core import Problem
+from fbr_core.api import start_training
 from tests.markets import DATA
 
 FILES = {name: json.loads((DATA / f"{name}_values.json").read_text()) for name in ("formula", "date", "control")}
@@ -162,3 +163,15 @@ def random_dated_problem(index):
     ][kind]
     problem = option(**{"constants": constants, "T": T, "exercise": dates, "states": {"S": own}} | keys)
     return problem, problem
+
+
+def resumes_to_the_same_weights(settings, after):
+    """Does a fresh trainer, given the state of another after so many steps, end where that one does?"""
+    whole, resumed = start_training(settings, 0), start_training(settings, 0)
+    for _ in range(after):
+        whole.step()
+    resumed.restore(whole.state())
+    for trainer in (whole, resumed):
+        while not trainer.finished:
+            trainer.step()
+    return whole.parameters.equal(resumed.parameters) and whole.model().parameters.equal(resumed.model().parameters)

@@ -122,7 +122,7 @@ def parse(text: str) -> Any:
         if cause := _usual_slip(text):
             raise InputError(cause) from None
         indexed = any(re.search(r"\{.*\w\[", one) for one in wrong)
-        hint = "; inside braces, put a formula with square brackets in quotes" * indexed
+        hint = "; inside braces, put a formula with square brackets in quotes" if indexed else ""
         raise InputError(f"{line}not valid YAML: {error.problem}{hint}") from None
     except (yaml.YAMLError, UnicodeError):
         raise InputError("it is not text: it holds control characters") from None

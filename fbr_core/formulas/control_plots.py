@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch
 
 from fbr_core.basics.arrays import Array
@@ -9,6 +10,7 @@ from fbr_core.basics.drawing import COLOURS, literal
 from fbr_core.formulas.answers.solution import FormulaSolution
 
 STYLES = ("-", "--", ":", "-.")
+NOT_COVERED = "0.9"
 DATES = 60
 # Controls jump between their limits if they lie on one at this share of the points.
 ON_A_LIMIT = 0.98
@@ -17,9 +19,10 @@ ON_A_LIMIT = 0.98
 def _shown(solution: FormulaSolution, time: Array, states: Array) -> tuple[list[str], Array]:
     """The first few controls, with a vector as its mean. They are NaN where one stops, and beyond the solution."""
     hidden = solution.stops(time, states) | ~solution.reliable(time, states)
-    chosen, each = np.where(hidden, np.nan, solution.best_controls(time, states)), solution.system.controls.each
-    names = [f"mean of {one.name}" if one.leaf.size > 1 else one.name for one in each[: len(STYLES)]]
-    return names, np.array([chosen[one.rows].mean(axis=0) for one in each[: len(STYLES)]])
+    chosen = np.where(hidden, np.nan, solution.best_controls(time, states))
+    first_few = solution.system.controls.each[: len(STYLES)]
+    names = [f"mean of {one.name}" if one.leaf.size > 1 else one.name for one in first_few]
+    return names, np.array([chosen[one.rows].mean(axis=0) for one in first_few])
 
 
 def draw_now(
@@ -33,24 +36,38 @@ def draw_now(
     axis.axhline(0, color="0.7", linewidth=0.8)  # So that a control that is all but constant looks it.
 
 
+def _jump_between_limits(controls: Array, low: Array, high: Array) -> bool:
+    """It is false where `controls` are means of vectors, or only the first few, as those have no limits to show."""
+    if controls.shape != low.shape:
+        return False
+    known = np.isfinite(controls)
+    on_a_limit = (controls == low) | (controls == high)
+    return bool(on_a_limit[known].sum() >= ON_A_LIMIT * known.sum())
+
+
 def draw_over_time(axis: Axes, solution: FormulaSolution, begin: float, states: Array, ticks: Array) -> str:
     """Returns a title. Controls that jump between their limits are drawn as regions, and else the first as a map."""
     last = begin + solution.motion.bounds.span if solution.system.endless else solution.system.T
     dates = last - (last - begin) * np.linspace(1, 0.03, DATES) ** 2
-    time, points = np.tile(dates, len(ticks)), states.repeat(DATES, axis=1)
+    time = np.tile(dates, len(ticks))
+    points = states.repeat(DATES, axis=1)
     names, controls = _shown(solution, time, points)
-    low, high = (one[: len(names)] for one in solution.system.controls.limits(time, points))
-    known = np.isfinite(controls)
-    is_scalar = solution.system.controls.count == len(names)
-    if not (is_scalar and ((controls == low) | (controls == high))[known].sum() >= ON_A_LIMIT * known.sum()):
+    low, high = solution.system.controls.limits(time, points)
+    if not _jump_between_limits(controls, low, high):
         filled = axis.contourf(dates, ticks, controls[0].reshape(len(ticks), -1), 10, cmap="Blues")
         axis.figure.colorbar(filled, ax=axis)
         return f"Best {literal(names[0])} over time"
+    regions = [
+        (f"{literal(name)} at its highest", at_the_top, to_rgba(colour, 0.3))
+        for name, at_the_top, colour in zip(names, controls == high, COLOURS, strict=False)
+    ]
+    # What is left white means the lowest controls, so a part with no answer must not be.
+    regions.append(("not covered", np.isnan(controls).any(axis=0), to_rgba(NOT_COVERED)))
     keys = []
-    for name, highest, colour in zip(names, controls == high, COLOURS, strict=False):
-        if highest.any():
-            axis.contourf(dates, ticks, highest.reshape(len(ticks), -1), [0.5, 1.5], colors=[colour], alpha=0.3)
-            keys.append(Patch(color=colour, alpha=0.3, label=f"{literal(name)} at its highest"))
-    rest = f"no {' and no '.join(names)}" if not low.any() else f"{' and '.join(names)} at the lowest"
+    for label, inside, shade in regions:
+        if inside.any():
+            axis.contourf(dates, ticks, inside.reshape(len(ticks), -1), [0.5, 1.5], colors=[shade])
+            keys.append(Patch(color=shade, label=label))
+    rest = f"{' and '.join(names)} at the lowest" if low.any() else f"no {' and no '.join(names)}"
     axis.legend(handles=[*keys, Patch(facecolor="white", edgecolor="grey", label=literal(rest))], fontsize=9)
     return "What to do over time"

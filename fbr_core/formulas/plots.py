@@ -1,5 +1,6 @@
 """One figure for a problem in formulas: the value beside the payoff, any controls, where to stop, and the outlook."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from fbr_core.basics.drawing import COLOURS, MOST_CASES, literal, tidy
 from fbr_core.basics.errors import InputError
 from fbr_core.formulas.answers.outlook import simulate_outlook
 from fbr_core.formulas.answers.solution import FormulaSolution
-from fbr_core.formulas.control_plots import draw_now, draw_over_time
+from fbr_core.formulas.control_plots import NOT_COVERED, draw_now, draw_over_time
 from fbr_core.formulas.language.tree import evaluate
 
 POINTS, DATES, PATHS = 480, 120, 2000
@@ -47,27 +48,34 @@ def _next_choice(solution: FormulaSolution, time: float) -> float:
     return float(min(later, default=time))
 
 
+def _span(case: Shown) -> Array:
+    """[states, 2]: across where most paths go, and with one state as far as the boundaries."""
+    _, solution, time, start = case
+    reach, motion, system = solution.problem.reach, solution.motion, solution.system
+    marks = start[:, None]
+    if len(start) == 1:
+        marks = np.hstack([marks, solution.switches(_next_choice(solution, time), start, np.ones(1, dtype=bool))])
+    if system.endless:
+        visited = reach.box.T
+    elif system.controls:  # Its pilot paths try poor policies too, which go much further.
+        visited = reach.box.T + 0.7 * np.outer(reach.noise, [-1, 1])
+    else:
+        visited = reach.near.T
+    places = np.hstack([visited, motion.charts.place(motion.bounds.inside(marks))])
+    margin = np.minimum(0.3 * reach.deviation, 0.1 * np.ptp(places, axis=1) + 0.03 * reach.deviation)
+    ends = motion.charts.state(np.column_stack([places.min(axis=1) - margin, places.max(axis=1) + margin]))
+    # On an even axis, a long upper tail would hide everything else.
+    marked = np.hstack([marks, system.hull.T])
+    room = 1.5 * np.maximum(np.ptp(marked, axis=1), motion.bounds.scale)
+    ends = np.clip(ends, (marked.min(axis=1) - room)[:, None], (marked.max(axis=1) + room)[:, None])
+    if system.controls:
+        ends = np.clip(ends, *solution.window(time)[..., None])
+    return motion.bounds.inside(np.clip(ends, *system.barriers[..., None]))
+
+
 def _direction(cases: list[Shown], label: str, rows: slice) -> _Direction:
-    """Across where most paths go, and with one state as far as the boundaries."""
-    spans = []
-    for _, solution, time, start in cases:
-        reach, motion = solution.problem.reach, solution.motion
-        marks = [start[:, None]]
-        if len(start) == 1:
-            marks.append(solution.switches(_next_choice(solution, time), start, np.ones(1, dtype=bool)))
-        places = np.hstack([reach.near.T, motion.charts.place(motion.bounds.inside(np.hstack(marks)))])
-        if solution.system.controls:  # Its pilot paths try poor policies too, which go much further.
-            places[:, :2] = reach.box.T + 0.7 * np.outer(reach.noise, [-1, 1])
-        if solution.system.endless:
-            places = np.hstack([reach.box.T, places[:, 2:]])
-        margin = np.minimum(0.3 * reach.deviation, 0.1 * np.ptp(places, axis=1) + 0.03 * reach.deviation)
-        ends = motion.charts.state(np.column_stack([places.min(axis=1) - margin, places.max(axis=1) + margin]))
-        # On an even axis, a long upper tail would hide everything else.
-        marked = np.hstack([*marks, solution.system.hull.T])
-        room = 1.5 * np.maximum(np.ptp(marked, axis=1), motion.bounds.scale)
-        ends = np.clip(ends, (marked.min(axis=1) - room)[:, None], (marked.max(axis=1) + room)[:, None])
-        spans.append(motion.bounds.inside(np.clip(ends, *solution.system.barriers[..., None]))[rows])
-    return _Direction(label, rows, np.linspace(np.min(spans, axis=0)[:, 0], np.max(spans, axis=0)[:, 1], POINTS).T)
+    lowest, highest = np.transpose([_span(case)[rows] for case in cases], (2, 0, 1))
+    return _Direction(label, rows, np.linspace(lowest.min(axis=0), highest.max(axis=0), POINTS).T)
 
 
 def _directions(cases: list[Shown]) -> list[_Direction]:
@@ -91,7 +99,8 @@ def _value(axis: Axes, case: Shown, across: _Direction, colour: str, alone: bool
     value = np.where(solution.reliable(time, states), solution.values(time, states), np.nan)
     axis.plot(across.ticks, system.sign * value, color=colour, linewidth=2, label=literal(case.label or "value"))
     label = "payoff of stopping" if system.contract.has_payoff else "paid at T"
-    label += " now" * bool(solution.motion.timeline.may_stop(case.time))
+    if solution.motion.timeline.may_stop(case.time):
+        label += " now"
     paid, named = system.sign * evaluate(system.paid, time, states), alone or colour == COLOURS[0]
     axis.plot(across.ticks, paid, "--", linewidth=1, color="black" if alone else colour, label=label if named else None)
 
@@ -102,7 +111,8 @@ def _on_dates(axis: Axes, case: Shown, direction: _Direction, colour: str) -> No
     states[direction.rows] = direction.values
     dates = solution.motion.timeline.exercise
     dates = dates[(dates >= case.time) & (dates < solution.system.T)]
-    for date in dates[:: -(len(dates) // -DATES) or 1]:
+    stride = max(math.ceil(len(dates) / DATES), 1)
+    for date in dates[::stride]:
         time, inside = np.full(POINTS, date), solution.motion.bounds.inside(states)
         stops = solution.stops(time, inside) & solution.reliable(time, inside)
         axis.plot(
@@ -130,7 +140,7 @@ def _region(axis: Axes, case: Shown, directions: list[_Direction], last: float, 
     stops = np.ma.array(solution.stops(time, states).reshape(unknown.shape).astype(float), mask=unknown)
     if alone:
         axis.contourf(across, up, stops, [0.5, 1.5], colors=[colour], alpha=0.2)
-        axis.contourf(across, up, unknown.astype(float), [0.5, 1.5], colors=["0.9"])
+        axis.contourf(across, up, unknown.astype(float), [0.5, 1.5], colors=[NOT_COVERED])
     if stops.min() < stops.max():
         axis.contour(across, up, stops, [0.5], colors=[colour], linewidths=2)
     start = [case.start[one.rows].mean() for one in directions]
@@ -184,7 +194,9 @@ def _stopping(region: Axes, chance: Axes, cases: list[Shown], directions: list[_
             Patch(color=COLOURS[0], alpha=0.2, label="stop"),
             Patch(facecolor="white", edgecolor="grey", label="wait"),
         ]
-        region.legend(handles=keys + [Patch(color="0.9", label="not covered")] * unknown, fontsize=9)
+        if unknown:
+            keys.append(Patch(color=NOT_COVERED, label="not covered"))
+        region.legend(handles=keys, fontsize=9)
 
 
 def _covering(case: Shown) -> Shown:

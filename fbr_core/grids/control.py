@@ -71,7 +71,8 @@ def _take(new: Array, p: Array, watched: Mask, positive: bool) -> float:
     for i in range(len(p)):
         # An iterate that is far off must not overshoot through 0.
         value = max(new[i], p[i] / 4) if positive and i and new[i] < p[i] else new[i]
-        change, p[i] = max(change, watched[i] * abs(value - p[i]) / (abs(value) + small + 1e-300)), value
+        change = max(change, watched[i] * abs(value - p[i]) / (abs(value) + small + 1e-300))
+        p[i] = value
     return change if np.isfinite(new).all() else np.inf
 
 
@@ -82,11 +83,17 @@ def _drop_momentum(tau: Array, p: Array, n: int, new: Array, own: Array, past: A
     The step of second order carries on some of the last change, and so overshoots. A control that can turn the noise
     off would keep that gain for good, however fine the grid.
     """
-    step, found = tau[n] - tau[n - 1], False
-    for i in range(len(own) * (n > 2)):
-        last, now = (p[n - 1, i] - p[n - 2, i]) / (tau[n - 1] - tau[n - 2]), own[i] * new[i] - past[i]
+    if n <= 2:
+        return False
+    step = tau[n] - tau[n - 1]
+    found = False
+    for i in range(len(own)):
+        last = (p[n - 1, i] - p[n - 2, i]) / (tau[n - 1] - tau[n - 2])
+        now = own[i] * new[i] - past[i]
         if own[i] != 1 / step and now * last < ENDED * last**2 and abs(last * step) > 1e-12 * abs(new[i]):
-            own[i], past[i], found = 1 / step, p[n - 1, i] / step, True
+            own[i] = 1 / step
+            past[i] = p[n - 1, i] / step
+            found = True
     return found
 
 
@@ -103,7 +110,8 @@ def march_with_control(
     stopped, stop = np.zeros(p.shape, dtype=bool), np.zeros(len(nodes) + 2, dtype=bool)
     floor, before, weights = np.zeros(len(nodes) + 2), p[1].copy(), np.empty((4, 0))
     for n in range(1, len(tau)):
-        (factor, past), floor[1:-1] = backward_step(tau, p, n), p[n]
+        factor, past = backward_step(tau, p, n)
+        floor[1:-1] = p[n]
         own = np.full(len(nodes), factor)
         if linearised:  # In a steep fall, as beside a corner, the older level would pull p below 0.
             past = np.maximum(past, own * p[n - 1] / 4)
@@ -111,7 +119,9 @@ def march_with_control(
         # What the levels leave undone adds up.
         settled = SETTLED * (1.0 if linearised else max((tau[n] - tau[n - 1]) / tau[-1], 1e-3))
         for iteration in range(MOST_ITERATIONS if linearised else MOST_WITH_A_FRONT):
-            old, weights = weights, _weigh(nodes, choose(n, with_derivatives(nodes, p[n])), p[n - 1], linearised)
+            old = weights
+            terms = choose(n, with_derivatives(nodes, p[n]))
+            weights = _weigh(nodes, terms, p[n - 1], linearised)
             if iteration and not linearised:
                 _keep_the_better(weights, old, p[n])
             new = _solve(weights, own, past, floor, stop)

@@ -72,9 +72,10 @@ def _splits(name: str, days: NDArray[np.datetime64], prices: Array, column: int)
         near &= size > (0.33 if moves[row] < 0 else 0.55) or size > 2 * DEVIATIONS * usual
         if shared < 0.3 * size and (near or size > np.log(1.5)):
             kind = f"a {ratio} split" if moves[row] < 0 else f"a {ratio[2]}:{ratio[0]} reverse split"
+            alone = " while the other stocks do not" if others.any() else ""
             found.append(
                 f"{name} {'falls' if moves[row] < 0 else 'rises'} by a factor of {np.exp(size):.3g} on {days[row + 1]}"
-                f"{' while the other stocks do not' * bool(others.any())}, as after {kind if near else 'a split'}. "
+                f"{alone}, as after {kind if near else 'a split'}. "
                 "If it was one, use prices that are adjusted for splits, since these estimates are far off"
             )
     yield from found[:MOST_SPLITS_NAMED]

@@ -10,6 +10,7 @@ import typer
 import fbr_core
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.files import write_atomically
+from fbr_core.basics.problem import StatedProblem
 from fbr_core.basics.where import Where
 from study.cli.cases import (
     Answer,
@@ -64,17 +65,23 @@ def _print_csv(answers: list[Answer]) -> None:
     print(to_csv([*header, *(f"boundary {i + 1}" if i else "boundary" for i in range(most))], cells), end="")
 
 
+def _described(first: StatedProblem, cases: int) -> str:
+    return first.describe() + (" That is the first case." if cases > 1 else "")
+
+
 def _print_text(answers: list[Answer]) -> None:
     presenter = presenter_of(answers[0].problem)
     presenter.print_points(answers)
-    print(end="\n" * any(answer.sentences for answer in answers))
+    if any(answer.sentences for answer in answers):
+        print()
     for answer in answers:
         for time, sentence in answer.sentences.items():
-            where = ", ".join(filter(None, [answer.label, f"time {time:g}" * (len(answer.sentences) > 1)]))
-            print(f"{where}: " * bool(where) + sentence)
+            when = f"time {time:g}" if len(answer.sentences) > 1 else ""
+            where = ", ".join(filter(None, [answer.label, when]))
+            print(f"{where}: {sentence}" if where else sentence)
         for found in answer.data.get("outlook", []):
             presenter.print_outlook(answer, found)
-    print_paragraph(answers[0].problem.describe() + " That is the first case." * (len(answers) > 1))
+    print_paragraph(_described(answers[0].problem, len(answers)))
 
 
 def solve(
@@ -108,7 +115,7 @@ def solve(
         gc.collect()  # A grid can take hundreds of megabytes, so each goes before the next is made.
     for answer in [one for one in answers if one.warnings][:1]:
         for warning in answer.warnings:
-            say(f"warning: {f'with {answer.label}, ' * bool(answer.varied)}{warning}")
+            say(f"warning: with {answer.label}, {warning}" if answer.varied else f"warning: {warning}")
     if as_json:
         _print_json(answers, bool(vary))
     elif as_csv:
@@ -147,4 +154,4 @@ def plot(
     write_atomically(output, render(figure, file_format))
     for warning in presenter_of(cases[0].settings.problem).plan_warnings(cases[0].solution, where):
         say(f"warning: {warning}")
-    print(f"Wrote {output}. {cases[0].settings.problem.describe()}{' That is the first case.' * (len(cases) > 1)}")
+    print(f"Wrote {output}. {_described(cases[0].settings.problem, len(cases))}")

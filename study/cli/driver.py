@@ -117,8 +117,6 @@ def run_study(
         say("warning: MLflow still fails. Every result is in the folder; the same command sends what is missing.")
     if not any(result.status == "ok" for result in store.results.values()):
         ((cause, _),) = Counter(result.message for result in store.results.values()).most_common(1)
-        raise SolverError(
-            f"none of the {len(store.results)} runs gave a model. Most often: {cause}. "
-            + "Hint: lower optimiser.rate or the loss weights, give more optimiser.steps, or widen domain.c_z"
-            * (not methods)
-        )
+        hint = "Hint: lower optimiser.rate or the loss weights, give more optimiser.steps, or widen domain.c_z"
+        failure = f"none of the {len(store.results)} runs gave a model. Most often: {cause}."
+        raise SolverError(failure if methods else f"{failure} {hint}")

@@ -2,6 +2,7 @@
 
 import time
 
+from fbr_core.basics.words import so_many
 from fbr_core.settings import Settings
 from study.cli.terminal import duration
 from study.execution.environment import use_threads
@@ -35,7 +36,7 @@ def _typical(plan: Plan) -> Settings:
 
 def describe_time(plan: Plan, concurrency: int, share_left: float = 1.0) -> str:
     """An estimate for CPUs. Runs that stop on a tolerance or are pruned take less."""
-    cores = f"{concurrency} CPU core{'s' * (concurrency != 1)}"
+    cores = so_many(concurrency, "CPU core")
     if budget := plan.space.seconds:
         total = SECONDS_PER_STUDY + plan.run_count * share_left * budget / min(concurrency, plan.run_count)
         return f"Estimated time on {cores}: {duration(total)} of training. Judges and scoring come on top."
@@ -53,5 +54,5 @@ def describe_time(plan: Plan, concurrency: int, share_left: float = 1.0) -> str:
         if any(settings.optimiser.tolerance or settings.optimiser.bracket for settings, _ in runs)
         else "about"
     )
-    beside = ", without your own method" * bool(plan.methods)
+    beside = ", without your own method" if plan.methods else ""
     return f"Estimated time on {cores} like this machine's: {bound} {duration(total)}{beside}."

@@ -74,7 +74,7 @@ def _columns_used(table: "PriceTable") -> str:
     if not titles or (not fields and set(titles) <= set(table.names)):
         return ""
     kind = "adjusted close" if fields == {"adjusted"} else "close" if len(fields) < 2 else "adjusted close or the close"
-    caveat = " A close that is not adjusted leaves out dividends, which lowers mu." * (fields != {"adjusted"})
+    caveat = " A close that is not adjusted leaves out dividends, which lowers mu." if fields != {"adjusted"} else ""
     return f" The prices are the {kind}, from {brief(', '.join(map(repr, titles)))}.{caveat}"
 
 
@@ -125,10 +125,10 @@ def market(
         if learn:
             _require_learnable(found)
     suspect = list(suspicions(names, table.days, table.prices))
-    for warning in suspect[:MOST_WARNINGS] + [f"there are {len(suspect)} such warnings in all"] * (
-        len(suspect) > MOST_WARNINGS
-    ):
+    for warning in suspect[:MOST_WARNINGS]:
         say(f"warning: {warning}")
+    if len(suspect) > MOST_WARNINGS:
+        say(f"warning: there are {len(suspect)} such warnings in all")
     _warn_unless_solvable_alone(found, learn)
     about = f"{len(table.days):,} dates from {table.days[0]} to {table.days[-1]} cover {found.years:.1f} years."
     about += _columns_used(table)

@@ -25,7 +25,7 @@ def _read(path: Path) -> bytes:
         raise InputError(f"cannot read the method {path}: {error.strerror}") from None
     except SyntaxError as error:
         raise InputError(
-            f"{path} is not valid Python: {error.msg}{f', on line {error.lineno}' * bool(error.lineno)}"
+            f"{path} is not valid Python: {error.msg}{f', on line {error.lineno}' if error.lineno else ''}"
         ) from None
     names = {getattr(node, key, None) for node in ast.walk(tree) for key in ("name", "asname", "id")}
     if not names & {"train", "*"}:

@@ -64,7 +64,7 @@ def _run(trainer: "Trainer", checkpoint: Checkpoint) -> None:
             trainer.step()
             checkpoint.save_if_due()
             width = trainer.bracket_width
-            note = f"bracket {width:.1e}; stops early at {options.bracket:.1e}" * math.isfinite(width)
+            note = f"bracket {width:.1e}; stops early at {options.bracket:.1e}" if math.isfinite(width) else ""
             meter.update(trainer.steps, options.steps, note)
     if not trainer.finished:
         checkpoint.save()
@@ -92,7 +92,8 @@ def train(
     trainer, start = start_training(settings, seed, "cpu" if small else _device()), clock.monotonic()
     say_cautions(settings)
     say(settings.problem.describe())
-    _run(trainer, checkpoint := Checkpoint(trainer, output))
+    checkpoint = Checkpoint(trainer, output)
+    _run(trainer, checkpoint)
     trainer.losses()  # Raises if they are not finite.
     model = trainer.model()
     model.save(output)

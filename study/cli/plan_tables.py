@@ -27,12 +27,12 @@ def borrowing_warning(points: fbr_core.Points) -> list[str]:
     debts = holding - wealth
     if not (borrows := debts > 1e-6 * np.abs(wealth)).any():
         return []
-    i, where = int(debts.argmax()), f" at {borrows.sum()} of these {len(debts)} points" * (len(debts) > 1)
+    i = int(debts.argmax())
+    where = f" at {borrows.sum()} of these {len(debts)} points" if len(debts) > 1 else ""
     return [
         f"this plan borrows{where}: with wealth {amount(wealth[i])} it holds {amount(holding[i])} in stocks, and so "
         f"owes {amount(debts[i])}. The model lets one borrow without limit at the rate r"
-        + "; to limit that, set leverage"
-        * (points.consumption is not None)
+        + ("; to limit that, set leverage" if points.consumption is not None else "")
     ]
 
 
@@ -132,7 +132,7 @@ def _boundary_sentence(solution: fbr_core.Solution, time: float, edges: list[flo
 
 def print_outlook(answer: Answer, fields: dict[str, Any]) -> None:
     outlook, words = Outlook(**fields), answer.problem.objective.words
-    start = f"wealth {amount(outlook.start_wealth)}{f' ({answer.label})' * bool(answer.varied)}"
+    start = f"wealth {amount(outlook.start_wealth)}{f' ({answer.label})' if answer.varied else ''}"
     if "retired" in answer.data:
         print(f"\nFrom {start}, in retirement:")
     else:
@@ -166,7 +166,8 @@ def print_check(model: Any, result: "CheckResult") -> None:
     if model.problem.solved_in_wealth:
         print_table([*header[:4], *header[5:]], [[*row[:4], *row[5:]] for row in rows])
         print("\nThe error is estimated from two grids. It and the check are shares of wealth plus a year's income.")
-        print(end=f"The check {SIMULATION_KEY}\n" * bool(result.paths))
+        if result.paths:
+            print(f"The check {SIMULATION_KEY}")
         return
     print_table(header, rows)
     print(f"\nRelative residual on fresh points: {result.residual_rms:.1e} (rms), {result.residual_max:.1e} (largest).")

@@ -135,15 +135,15 @@ def print_points(answers: list[Answer]) -> None:
 def _state_words(state: dict[str, Any]) -> str:
     def words(name: str, value: Any) -> str:
         if np.ptp(value) == 0:
-            return f"{'every ' * isinstance(value, list)}{name} = {amount(np.ravel(value)[0])}"
-        return f"{name} = [{', '.join(map(amount, value[:3]))}{', ...' * (len(value) > 3)}]"
+            return f"{'every ' if isinstance(value, list) else ''}{name} = {amount(np.ravel(value)[0])}"
+        return f"{name} = [{', '.join(map(amount, value[:3]))}{', ...' if len(value) > 3 else ''}]"
 
-    return ", ".join([words(*one) for one in state.items()][:6]) + ", ..." * (len(state) > 6)
+    return ", ".join([words(*one) for one in state.items()][:6]) + (", ..." if len(state) > 6 else "")
 
 
 def print_outlook(answer: Answer, fields: dict[str, Any]) -> None:
     print_stop_times(
-        f"{_state_words(fields['start'])}{f' ({answer.label})' * bool(answer.varied)}", fields, fields["times"][-1]
+        f"{_state_words(fields['start'])}{f' ({answer.label})' if answer.varied else ''}", fields, fields["times"][-1]
     )
     if answer.problem.barriers:
         print(f"The chance of being knocked out at a barrier before that is {fields['knocked_out']:.0%}.")

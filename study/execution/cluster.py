@@ -179,9 +179,8 @@ def allocate(live: list[dict[str, float]], possible: list[dict[str, float]], ask
             "lower --gpus-per-trial, or join a cluster with --address"
         )
     if not _slots(live, gpus):
-        log.info(
-            f"Waiting for the autoscaler to start {'GPU ' * bool(gpus)}workers; `ray status` shows how it is going."
-        )
+        workers = "GPU workers" if gpus else "workers"
+        log.info(f"Waiting for the autoscaler to start {workers}; `ray status` shows how it is going.")
     return gpus, concurrency
 
 

@@ -9,6 +9,7 @@ import ray
 
 from fbr_core.api import family_of, judge_of, model_from_bytes, scoring_of
 from fbr_core.basics.errors import InputError, SolverError
+from fbr_core.basics.words import so_many
 from fbr_core.scoring.interface import Errors, Reference
 from fbr_core.settings import Settings
 from study.execution.environment import use_threads
@@ -44,7 +45,7 @@ def _in_order(launch: Callable[[Item], Any], items: list[Item], window: int) -> 
 
 def remote_references(window: int, wanted: list[Settings]) -> Iterator[Reference]:
     if trained := sum(bool(family_of(one.problem).why_no_grid(one)) for one in wanted):
-        log.info(f"Training a judge for {trained} problem{'s' * (trained > 1)} with no grid, which can take minutes.")
+        log.info(f"Training a judge for {so_many(trained, 'problem')} with no grid, which can take minutes.")
     for task in _in_order(_reference_task.remote, wanted, window):
         try:
             yield ray.get(task)

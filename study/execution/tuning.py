@@ -170,7 +170,8 @@ class ScheduleSearcher(Searcher):
         if key is None:
             return Searcher.FINISHED if self._schedule.finished else None
         self.left_in_round -= 1
-        self._active[trial_id] = key, (job := Envelope(self._job(key)))
+        job = Envelope(self._job(key))
+        self._active[trial_id] = key, job
         needs = self._needs(self._store.configurations[key[0]])
         return {"job": job, "checkpoint_seconds": self._seconds, "needs": needs}
 

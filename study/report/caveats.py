@@ -33,7 +33,7 @@ def _unseen(findings: Findings) -> list[str]:
 def how_sure(findings: Findings) -> str:
     if max(one.seeds for one in findings.comparisons) < 2:
         return "One seed cannot tell a difference from luck; run again with --seeds 3 or more."
-    said = [scoring_of(findings.plan.base.problem).derivatives] * ("slope_error" in findings.measures)
+    said = [scoring_of(findings.plan.base.problem).derivatives] if "slope_error" in findings.measures else []
     said += ["We say better or worse only with 95 % confidence."]
     if sizes := _unseen(findings):
         said.append(f"With these seeds, a difference can go unseen if it is less than about {listed(sizes, 'or')}.")
@@ -64,7 +64,7 @@ def on_void_rankings(findings: Findings) -> list[str]:
 
 def on_the_measure(findings: Findings) -> list[str]:
     asked, used = findings.plan.space.objective, findings.objective
-    said = [_REGRET] * ("regret" in spoken(findings) and "regret" in findings.measures)
+    said = [_REGRET] if "regret" in spoken(findings) and "regret" in findings.measures else []
     if used == "bracket_width":
         said.append("All are ranked by the width of their bracket, the range in which the true value should lie.")
     elif used != asked:
@@ -73,7 +73,7 @@ def on_the_measure(findings: Findings) -> list[str]:
         lacking = [name for name, results in usable.items() if any(r.counted(wanted) is None for r in results)]
         lack = "only a rule, and no value" if used == "regret" else f"no {in_words(asked)}"
         said.append(f"All are ranked by {in_words(used)}, since we have {lack} from {listed(lacking)}.")
-    return [" ".join(said)] * bool(said)
+    return [" ".join(said)] if said else []
 
 
 def on_failures(findings: Findings) -> list[str]:
@@ -129,4 +129,4 @@ def on_the_judges(findings: Findings) -> list[str]:
     references = [one.reference for one in findings.markets]
     references += [findings.references.get(one.configuration.settings) for one in findings.ranking[:1]]
     cautions = dict.fromkeys(f"Caution: {caution}." for one in references for caution in one.cautions)
-    return [*[" ".join(said)] * bool(said), *cautions]
+    return [" ".join(said), *cautions] if said else list(cautions)

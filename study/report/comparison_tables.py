@@ -20,7 +20,12 @@ def _ratio(ratio: Ratio | None, word: str | None = None) -> str:
     """A `word` takes the place of better or worse."""
     if ratio is None:
         return "-"
-    word = (word or ratio.verdict) if ratio.verdict in ("better", "worse") else "too close" * ratio.unresolved
+    if ratio.verdict in ("better", "worse"):
+        word = word or ratio.verdict
+    elif ratio.unresolved:
+        word = "too close"
+    else:
+        word = ""
     if ratio.seeds < 2:
         return Figures(f"{ratio.ratio:.3g}", {"": ratio.ratio})
     parts = {"": ratio.ratio, "low": ratio.low, "high": ratio.high, "verdict": word}
@@ -28,9 +33,13 @@ def _ratio(ratio: Ratio | None, word: str | None = None) -> str:
 
 
 def _seeds(one: Comparison) -> str:
-    text = f"{one.seeds}{' fresh' * one.fresh}" + " ({} and {} without a model)".format(*one.lost) * any(one.lost)
-    lost = dict(zip(("lost", "lost by the other"), one.lost, strict=True)) if any(one.lost) else {}
-    return Figures(text, {"": one.seeds, "kind": "fresh" * one.fresh, **lost})
+    text = f"{one.seeds} fresh" if one.fresh else str(one.seeds)
+    lost = {}
+    if any(one.lost):
+        own, other = one.lost
+        text += f" ({own} and {other} without a model)"
+        lost = {"lost": own, "lost by the other": other}
+    return Figures(text, {"": one.seeds, "kind": "fresh" if one.fresh else "", **lost})
 
 
 def comparison_table(findings: Findings, measures: Sequence[str]) -> Table:
@@ -49,10 +58,11 @@ def comparison_table(findings: Findings, measures: Sequence[str]) -> Table:
     )
     if any(ratio.unresolved for one in findings.comparisons for ratio in one.ratios.values()):
         note += " Too close means that the judge cannot tell the two apart."
-    note += (
-        " The pooled interval covers the luck of the seeds alone; that for others like them covers the choice of "
-        "problems too."
-    ) * findings.plan.is_suite
+    if findings.plan.is_suite:
+        note += (
+            " The pooled interval covers the luck of the seeds alone; that for others like them covers the choice of "
+            "problems too."
+        )
     header = [
         *["Problem"] * bool(findings.plan.space.problems),
         "Configuration",
@@ -168,8 +178,10 @@ def overview_table(findings: Findings) -> Table:
     header += [f"{MEASURE_NAMES[one]} %" for one in of_rules]
     header += ["Wealth check %", "Control check %", "Checks", "Training s"]
     note = "Mean errors with 95 % intervals over seeds."
-    note += " Published figures are means ± deviations over five seeds." * any(PUBLISHED in row for row in rows)
-    note += " The inner grid seeks the minimum over y on the paper's evaluation domain alone." * inner
+    if any(PUBLISHED in row for row in rows):
+        note += " Published figures are means ± deviations over five seeds."
+    if inner:
+        note += " The inner grid seeks the minimum over y on the paper's evaluation domain alone."
     return Table("overview", "Value, derivatives and checks", note, header, rows)
 
 

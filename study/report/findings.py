@@ -102,4 +102,4 @@ class Findings:
     def where(self, comparison: Comparison) -> list[str]:
         """A cell for the problem, if the study names its problems."""
         pooled = {1: "", 2: "both, pooled"}.get(comparison.problems, f"all {comparison.problems}, pooled")
-        return [pooled or comparison.subject.problem] * bool(self.plan.space.problems)
+        return [pooled or comparison.subject.problem] if self.plan.space.problems else []

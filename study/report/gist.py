@@ -37,13 +37,17 @@ def _changed(findings: Findings, one: Comparison, verdict: str) -> str:
         for ratios in (one.ratios, one.late)
     )
     only_late = [word for word in late if word not in last]
-    parts = [f"the {listed(last)}"] * bool(last)
-    return " and ".join(parts + [f"the {listed(only_late)} (averaged near the end of training)"] * bool(only_late))
+    parts = [f"the {listed(last)}"] if last else []
+    if only_late:
+        parts.append(f"the {listed(only_late)} (averaged near the end of training)")
+    return " and ".join(parts)
 
 
 def _effect(findings: Findings, one: Comparison) -> str:
     helped, hurt = (_changed(findings, one, verdict) for verdict in ("better", "worse"))
-    effects = [f"improved {helped}"] * bool(helped) + [f"made {hurt} worse"] * bool(hurt)
+    effects = [f"improved {helped}"] if helped else []
+    if hurt:
+        effects.append(f"made {hurt} worse")
     return ", but ".join(effects) or "made no difference beyond seed noise"
 
 
@@ -54,7 +58,7 @@ def _form(tests: list[Comparison], one: Comparison) -> str:
     if len({test.subject.settings.loss.norms for test in tests}) == 1:
         form = form.partition(" and its ")[0]
     several = len({test.subject.settings.problem for test in tests}) > 1
-    return form + f" ({', '.join(scoring_of(settings.problem).words(settings))})" * several
+    return form + (f" ({', '.join(scoring_of(settings.problem).words(settings))})" if several else "")
 
 
 def _gist_of_fbr(findings: Findings, tests: list[Comparison]) -> str:
@@ -75,7 +79,7 @@ def _joined(sentences: list[str]) -> str:
 
 def _place(tied: list[Standing]) -> str:
     names = " level with ".join(one.configuration.label for one in tied)
-    bound = "at most " * ((tied[0].resolved_score or 0.0) > tied[0].score * (1 + 1e-9))
+    bound = "at most " if (tied[0].resolved_score or 0.0) > tied[0].score * (1 + 1e-9) else ""
     return f"{names} ({bound}{per_cent(tied[0].resolved_score or 0.0)})"
 
 
@@ -98,5 +102,5 @@ def in_short(findings: Findings) -> str | None:
         said.append(_gist_of_fbr(findings, tests))
     if said and caveats.on_time(findings):
         said.append("not all kept to their time: see the cautions above.")
-    pooled = " over all the problems together," * findings.plan.is_suite
+    pooled = " over all the problems together," if findings.plan.is_suite else ""
     return f"Verdict, in short:{pooled} {_joined(said)}" if said else None

@@ -34,7 +34,7 @@ def _draw_curve(axis: Axes, one: Featured, name: str, label: str, colour: str) -
         band(axis, list(seeds[0]), [list(seed.values()) for seed in seeds], label, colour)
     else:
         for seed in seeds:
-            axis.plot(list(seed), list(seed.values()), color=colour, linewidth=0.8, marker="." * (len(seed) < 3))
+            axis.plot(list(seed), list(seed.values()), color=colour, linewidth=0.8, marker="." if len(seed) < 3 else "")
     return bool(seeds)
 
 

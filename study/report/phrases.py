@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fbr_core.basics.words import plural
 from study.report.findings import Findings
 from study.search.comparisons import Comparison
 from study.search.records import Configuration, in_words
@@ -38,8 +39,11 @@ def amount(ratio: float) -> str:
 
 def spoken(findings: Findings) -> dict[str, str]:
     """The measures of which the verdict speaks, each with its word."""
-    others = [findings.objective, *["regret"] * bool(findings.plan.methods)]
-    others += ["control_error"] * ("control_error" in findings.measures)
+    others = [findings.objective]
+    if findings.plan.methods:
+        others.append("regret")
+    if "control_error" in findings.measures:
+        others.append("control_error")
     return _SPOKEN | {name: in_words(name).removesuffix(" error") for name in others}
 
 
@@ -72,7 +76,7 @@ def weights_of(one: Configuration) -> str:
     if loss.balance and not loss.equal_terms:
         return f"unit weights ({one.name}), which this recipe's balance makes far heavier than the paper's"
     if len(weights) < len(_TERMS):
-        return f"the paper's {listed(list(weights))} term{'s' * (len(weights) > 1)} alone"
+        return f"the paper's {listed(list(weights))} {plural('term', len(weights))} alone"
     return f"the paper's weights and {_READINGS[loss.norms]}"
 
 

@@ -89,7 +89,8 @@ def value_table(findings: Findings) -> Table:
             rows += [[market.name, name, PUBLISHED, *map(as_printed, cells)] for name, cells in published.value.items()]
     header = ["Market", "Method", "Source", "Mean abs. difference %", "Std. of difference %", "Training s", "Query ms"]
     note = "Relative differences from the reference over the wealth points at t = 0; ± is over seeds."
-    note += " The winner and the fixed configurations are shown on fresh seeds." * findings.plan.confirms
+    if findings.plan.confirms:
+        note += " The winner and the fixed configurations are shown on fresh seeds."
     return Table("table1_value", "Table 1: the value", note, header, rows)
 
 

@@ -57,5 +57,6 @@ def time_pictures(findings: Findings) -> Iterator[Picture]:
         axis.tick_params(which="both", labelsize=7)
     figure.legend(handles=list(keys.values()), loc="outside lower center", ncols=min(len(keys), 5), fontsize=8)
     note = "A line is one seed, and its dot is where it ended."
-    note += " Along the way, regret is measured on fewer paths." * ("regret" in measures)
+    if "regret" in measures:
+        note += " Along the way, regret is measured on fewer paths."
     yield Picture("error_against_time", "Error against time", note, figure)

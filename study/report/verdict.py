@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from fbr_core.api import scoring_of
+from fbr_core.basics.words import so_many
 from fbr_core.settings import Settings
 from study.report import caveats
 from study.report.findings import Findings
@@ -18,7 +19,7 @@ MOST_IN_FULL = 3
 
 def _seeds(comparisons: Sequence[Comparison]) -> str:
     count = min(one.seeds for one in comparisons)
-    return f"{count} {'fresh ' * comparisons[0].fresh}seed{'s' * (count != 1)}"
+    return so_many(count, "fresh seed" if comparisons[0].fresh else "seed")
 
 
 def _late_note(findings: Findings, one: Comparison) -> str:
@@ -59,7 +60,8 @@ def _the_winner(one: Configuration) -> str:
 def _on_others(findings: Findings, group: list[Comparison]) -> str:
     other, objective = group[0].other.label, findings.objective
     names, where = [one.subject.name or _the_winner(one.subject) for one in group], _where(group[0])
-    where += "," * bool(where)
+    if where:
+        where += ","
     if len(group) <= 2:
         return " ".join(
             f"Compared with {other}{where} on {_seeds([one])}, {name} is {outcome(findings, one.ratios)}."
@@ -71,7 +73,7 @@ def _on_others(findings: Findings, group: list[Comparison]) -> str:
         if ratio := one.ratios.get(objective):
             clear = ratio.verdict in ("better", "worse")
             by_verdict[ratio.verdict if clear else "not distinguishable"].append(
-                name + f" ({amount(ratio.ratio)})" * clear
+                name + (f" ({amount(ratio.ratio)})" if clear else "")
             )
     lists = " ".join(f"{verdict.capitalize()}: {listed(found)}." for verdict, found in by_verdict.items())
     measure = spoken(findings)[objective]
@@ -111,7 +113,8 @@ def _on_the_best(findings: Findings) -> list[str]:
         text = (
             f"The configurations {names} share the lowest mean {in_words(objective)}: the judge cannot tell them apart."
         )
-    text += " That is the geometric mean over the problems." * plan.is_suite
+    if plan.is_suite:
+        text += " That is the geometric mean over the problems."
     text += _on_each_problems_best(findings) if plan.is_suite and plan.methods else ""
     closed_form = findings.references.get(best.configuration.settings).methods.get("baseline", {}).get(objective)
     if not plan.is_suite and closed_form is not None:

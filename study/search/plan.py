@@ -166,7 +166,8 @@ class Plan:
 
     @property
     def size(self) -> str:
-        return f"{self.trials} configurations x {f'{len(self.parts)} problems x ' * self.is_suite}{self.seeds} seeds"
+        problems = f"{len(self.parts)} problems x " if self.is_suite else ""
+        return f"{self.trials} configurations x {problems}{self.seeds} seeds"
 
     @property
     def run_count(self) -> int:

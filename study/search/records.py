@@ -72,7 +72,7 @@ class Configuration:
 
     @property
     def on_problem(self) -> str:
-        return f" on {self.problem}" * bool(self.problem)
+        return f" on {self.problem}" if self.problem else ""
 
     @property
     def label(self) -> str:

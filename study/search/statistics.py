@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
 from fbr_core.basics.arrays import Array
+from fbr_core.basics.words import so_many
 
 CONFIDENCE = 0.95
 # Errors below this are rounding. The floor also keeps an exact zero out of the logarithm.
@@ -33,7 +34,7 @@ class Ratio:
             return "too close for the judge"
         if self.high < 1:
             return "better"
-        return "worse" if self.low > 1 else f"not distinguishable with {self.seeds} seed{'s' * (self.seeds != 1)}"
+        return "worse" if self.low > 1 else f"not distinguishable with {so_many(self.seeds, 'seed')}"
 
 
 def _log_ratios(errors: ArrayLike, others: ArrayLike) -> Array:

@@ -153,7 +153,7 @@ class Store:
         """The configuration's number, and in a suite the problem's place and name."""
         number, place = divmod(trial, len(self.plan.parts))
         name = re.sub(r"[^A-Za-z0-9_]+", "_", list(self.plan.parts)[place])
-        return f"{number:04d}" + f"-{place + 1}-{name}" * self.plan.is_suite
+        return f"{number:04d}" + (f"-{place + 1}-{name}" if self.plan.is_suite else "")
 
     def model_path(self, trial: int, seed: int) -> Path:
         return self.folder / "models" / f"trial-{self._stem(trial)}-seed-{seed}.safetensors"

@@ -40,7 +40,8 @@ def store_view(
     others = [one for one in MEASURES if one not in ("bracket_width", "regret")]
     measures = dict.fromkeys([objective, *["regret"] * has_regret, *others])
     columns = [*(f"metrics.`{name}`" for name in measures), "tags.`seeds_ok`", "tags.`method`"]
-    columns += ["tags.`problem`", "tags.`configuration`"] * has_problems
+    if has_problems:
+        columns += ["tags.`problem`", "tags.`configuration`"]
     view = {
         "searchFilter": _usable_filter(client, experiment),
         "orderByKey": columns[0],

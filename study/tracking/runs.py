@@ -120,7 +120,8 @@ class MlflowRuns:
             self._runs[key] = _Run(made.info.run_id, "RUNNING", {PARENT: tags.get(PARENT, "")})
         run = self._runs[key]
         if run.lacks("params", "yes"):
-            params |= {"seconds": budget} if (budget := self._store.plan.space.seconds) else {}
+            if budget := self._store.plan.space.seconds:
+                params["seconds"] = budget
             params = one.flat() | params
             values = [Param(safe, fitted(params[key], MAX_PARAM_LENGTH)) for key, safe in safe_names(params).items()]
             self._client.log_batch(run.id, params=values)

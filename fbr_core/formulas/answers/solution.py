@@ -166,10 +166,13 @@ class FormulaSolution(Steered):
         if system.count == 1:  # What was found may come from a finer grid than `local` has.
             local = Local(found.value, found.slopes, found.curvatures[None])
             controls[:, going] = system.chooser.best(time, states, local)[:, going]
-        if (rows := going & (jumping | (system.count > 1))).any():
+        rows = going & (jumping | (system.count > 1))
+        if rows.any():
             controls[:, rows] = self.best_controls(time[rows], self.motion.bounds.inside(moved[:, rows]))
-        for i, j in np.argwhere(np.isnan(controls) & going):
-            raise system.controls.no_best(i, f" at {system.place(states[:, j])}, t = {time[j]:g}")
+        lacking = np.argwhere(np.isnan(controls) & going)
+        if len(lacking):
+            row, point = lacking[0]
+            raise system.controls.no_best(row, f" at {system.place(states[:, point])}, t = {time[point]:g}")
         return controls + 0.0
 
     def _stopping(self, time: Array, states: Array) -> Reading:

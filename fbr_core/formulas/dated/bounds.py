@@ -59,27 +59,35 @@ class Tally(NamedTuple):
 def tally(fits: Fits, time: float, starts: Array, paths: int, random: np.random.Generator, ways: int) -> Tally:
     """Of the value of waiting at this time. The paths take turns among the `starts`, [states, points]."""
     walker = Walker(fits.motion, time, starts[:, np.arange(paths) % starts.shape[1]], random, accounts=True)
-    martingale, step_error, misfit, worst = *np.zeros((3, paths)), 0.0
-    lower, upper, going = np.zeros(paths), np.full(paths, -np.inf), np.ones(paths, dtype=bool)
+
+    def in_all(amount: Array) -> Array:
+        """What a path has had, if it gets this amount now."""
+        return walker.earned + walker.discount * amount
+
+    martingale, step_error, misfit = np.zeros((3, paths))
+    worst = 0.0
+    lower = np.full(paths, np.nan)
+    upper = np.full(paths, -np.inf)
+    going = np.ones(paths, dtype=bool)
     claimed = None
     first, rest = fits.period_from(time)
     for date, period in enumerate([rest, *fits.periods[first:]], first):
         walker.meet_events()
         mean = period.mean(walker.states, fits.worth(date), ways, random, checked=True)
-        expected = walker.earned + walker.discount * mean.value
+        expected = in_all(mean.value)
         step_error += going * walker.discount * mean.step_error
         if claimed is not None:
             misfit += np.abs(expected - claimed)
             worst = max(worst, np.abs(expected - claimed).max())
         period.follow(walker)
-        stopping, claimed = (
-            walker.earned + walker.discount * one(date, walker.states) for one in (fits.stopping, fits.waiting)
-        )
+        stopping = in_all(fits.stopping(date, walker.states))
+        claimed = in_all(fits.waiting(date, walker.states))
         worth = np.maximum(stopping, claimed)
         martingale += worth - expected
         gain = worth if period.end == fits.system.T else stopping
         stops = going & (gain >= claimed)
-        lower[stops], going = (gain - martingale)[stops], going & ~stops
+        lower[stops] = (gain - martingale)[stops]
+        going &= ~stops
         upper = np.maximum(upper, gain - martingale)
-    found = np.array([np.where(going, np.nan, lower), upper, step_error, misfit])
+    found = np.array([lower, upper, step_error, misfit])
     return Tally(paths, found.mean(axis=1), paths * found.var(axis=1), float(worst))

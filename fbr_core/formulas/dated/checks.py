@@ -96,7 +96,8 @@ def _tallies(
     model: DatedModel, time: float, states: Array, paths: int | None, scale: float, spread: Spread
 ) -> list[Tally]:
     """For each point. Memory does not grow with the paths, which come in blocks."""
-    effort, (seed, *_) = QUICK if paths == 0 else USUAL, model.settings.checks.seeds or (DEFAULT_SEED,)
+    effort = QUICK if paths == 0 else USUAL
+    seed = (model.settings.checks.seeds or [DEFAULT_SEED])[0]
 
     def simulated(count: int, turn: int) -> list[Tally]:
         blocks = [part.stop - part.start for part in chunks(count, BLOCK_PATHS)]

@@ -11,6 +11,7 @@ from fbr_core.formulas.dated.periods import Period
 from fbr_core.formulas.language.tree import Node, evaluate
 from fbr_core.formulas.neural.coverage import measure_coverage
 from fbr_core.formulas.neural.sampling import WIDENING, draw, starts
+from fbr_core.formulas.problems.motion import Motion
 from fbr_core.formulas.problems.problem import SHOWN_STATES, FormulaProblem
 from fbr_core.formulas.problems.system import System
 from fbr_core.formulas.problems.walker import Walker
@@ -80,10 +81,31 @@ def _exact_periods(problem: FormulaProblem, random: np.random.Generator) -> Arra
     return np.array(exact, dtype=float)
 
 
+def _spreads(seen: Array, in_widths: slice, shown_states: int, states: int) -> Array:
+    """Of each input. A constant one gets a spread so large that the network sees 0."""
+    spreads = seen.std(axis=1)
+    spreads = np.where(spreads > 1e-9 * np.abs(seen.mean(axis=1)), spreads, np.inf)
+    # Inputs that are measured in widths have their own unit, and one that hardly varies is not blown up.
+    spreads[in_widths] = np.maximum(spreads[in_widths], 0.5)
+    spreads[-shown_states:] /= SHARE_OF_FEW if states <= FEW_STATES else SHARE_OF_MANY
+    return np.minimum(spreads, 1e300)
+
+
+def _typical_size(motion: Motion, random: np.random.Generator) -> float:
+    """Of how the gain of never stopping varies from path to path; or of the gain itself, if it does not vary."""
+    last = motion.system.T
+    walker = Walker(motion, 0.0, starts(motion, random, POINTS), random, accounts=True)
+    walker.walk(last, motion.step_count(last, 2, 1, 16))
+    gains = walker.final_gain()
+    return float(np.abs(gains - np.median(gains)).mean() or np.abs(gains).mean() or 1.0)
+
+
 def measure(problem: FormulaProblem) -> DatedScales:
     """The same for every seed."""
-    motion, system, random = problem.motion, problem.motion.system, np.random.default_rng(0)
-    inputs, times = Inputs(problem), system.T * (np.arange(TIMES) + 0.5) / TIMES
+    motion, system = problem.motion, problem.motion.system
+    random = np.random.default_rng(0)
+    inputs = Inputs(problem)
+    times = system.T * (np.arange(TIMES) + 0.5) / TIMES
     time = times.repeat(POINTS // TIMES)
     states = draw(motion, random, POINTS, system.T - time).states
     system.require_finite(time, states)
@@ -94,18 +116,15 @@ def measure(problem: FormulaProblem) -> DatedScales:
     mixtures = _mixtures(system, places[:, some], telling)
     raw = np.hstack([inputs.raw(noises, prospects, now, states[:, time == now])[1] for now in times.tolist()])
     seen = np.vstack([raw, mixtures @ places])
-    middles, spreads = seen.mean(axis=1), seen.std(axis=1)
-    spreads = np.where(spreads > 1e-9 * np.abs(middles), spreads, np.inf)
-    # Inputs that are measured in widths have their own unit, and one that hardly varies is not blown up.
     in_widths = slice(1 + len(inputs.outline.sums), len(raw))
-    spreads[in_widths] = np.maximum(spreads[in_widths], 0.5)
-    spreads[len(raw) :] /= SHARE_OF_FEW if system.count <= FEW_STATES else SHARE_OF_MANY
-    walker = Walker(motion, 0.0, starts(motion, random, POINTS), random, accounts=True)
-    walker.walk(system.T, motion.step_count(system.T, 2, 1, 16))
-    gains = walker.final_gain()
-    size = np.abs(gains - np.median(gains)).mean() or np.abs(gains).mean() or 1.0
+    size = _typical_size(motion, random)
     return DatedScales(
         *measure_coverage(problem, random, states),
-        *(noises, prospects, mixtures, np.array(size), middles, np.minimum(spreads, 1e300)),
-        _exact_periods(problem, random),
+        noises=noises,
+        prospects=prospects,
+        mixtures=mixtures,
+        size=np.array(size),
+        middles=seen.mean(axis=1),
+        spreads=_spreads(seen, in_widths, len(mixtures), system.count),
+        exact=_exact_periods(problem, random),
     )

@@ -75,7 +75,8 @@ class DatedModel(CoveredSolution, Judged, Trained):
         """Derivatives are differences of means that share their shocks."""
         found = Reading.empty(*states.shape)
         for now in np.unique(time).tolist():
-            here, left = states[:, time == now], self.fits.period_from(now)[1].end - now
+            here = states[:, time == now]
+            left = self.fits.period_from(now)[1].end - now
             steps = self.difference_steps(here, DIFFERENCE * (left / self.system.T) ** 0.5)
             slopes, curvatures = self.differences(partial(self._mean, now, ways=DIFFERENCE_WAYS), here, steps)
             own = Reading(self._close_value(now, here), slopes, curvatures, self._time_slope(now, here), found.stop[0])

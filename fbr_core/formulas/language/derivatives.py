@@ -104,9 +104,11 @@ def function(name: str, u: Jet) -> Jet:
     if name == "log":
         return u.through(np.log(x), 1 / x, -1 / x**2)
     if name == "sqrt":
-        return u.through(root := np.sqrt(x), 0.5 / root, -0.25 / (root * x))
+        root = np.sqrt(x)
+        return u.through(root, 0.5 / root, -0.25 / (root * x))
     if name == "tanh":
-        return u.through(value := np.tanh(x), 1 - value**2, -2 * value * (1 - value**2))
+        value = np.tanh(x)
+        return u.through(value, 1 - value**2, -2 * value * (1 - value**2))
     value = np.sin(x) if name == "sin" else np.cos(x)
     return u.through(value, np.cos(x) if name == "sin" else -np.sin(x), -value)
 

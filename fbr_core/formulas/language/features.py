@@ -38,9 +38,13 @@ def _crossings(function: Callable[[Array], Array], samples: Array, levels: Array
     """Where it passes any of the rising `levels`. Secants, exact for a straight line, alternate with halving."""
     values = function(samples)
     known = np.isfinite(values[:-1] + values[1:])
-    first, last = np.sort([(passed := np.searchsorted(levels, values, side="right"))[:-1], passed[1:]], axis=0)
-    cells = np.repeat(np.arange(len(known)), counts := known * (last - first))[:MOST_SAMPLES]
-    level = levels[first[cells] + np.arange(len(cells)) - (np.cumsum(counts) - counts)[cells]]
+    passed = np.searchsorted(levels, values, side="right")
+    first, last = np.sort([passed[:-1], passed[1:]], axis=0)
+    # A cell is listed once for each level that is crossed in it.
+    counts = known * (last - first)
+    cells = np.repeat(np.arange(len(known)), counts)[:MOST_SAMPLES]
+    first_listing = np.cumsum(counts) - counts
+    level = levels[first[cells] + np.arange(len(cells)) - first_listing[cells]]
     low, high = samples[cells], samples[cells + 1]
     below, above = values[cells] - level, values[cells + 1] - level
     guess, rounding = low, 1e-15 * np.maximum(np.abs(level), np.abs(above - below))
@@ -119,7 +123,8 @@ def find_features(formulas: Sequence[Node], varies: Callable[[Node], bool], alon
             if formula.args:
                 turns.append(_turning_points(function, samples))
                 samples = _merged(samples, turns[-1])
-            (kinks if is_kink else turns).append(crossed := _crossings(function, samples, levels))
+            crossed = _crossings(function, samples, levels)
+            (kinks if is_kink else turns).append(crossed)
             samples = _merged(samples, crossed)
             bends |= not is_kink
         for formula in [part for one in formulas if bends and varies(one) for part in elements(one)[:2]]:

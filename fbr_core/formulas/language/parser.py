@@ -10,6 +10,7 @@ import numpy as np
 
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.schema import nearest_name
+from fbr_core.basics.words import so_many
 from fbr_core.formulas.language.curves import Curve
 from fbr_core.formulas.language.spelling import foreign_syntax, known_as
 from fbr_core.formulas.language.tree import FUNCTIONS, Node, apply, element, elements, joined, number
@@ -53,7 +54,7 @@ class _Parser:
     def _fail(self, cause: str, token: _Token) -> NoReturn:
         cause = foreign_syntax(self._text, self._names) or cause
         start, end = max(token.place - 30, 0), token.place + 30
-        shown = "..." * (start > 0) + self._text[start:end] + "..." * (end < len(self._text))
+        shown = ("..." if start > 0 else "") + self._text[start:end] + ("..." if end < len(self._text) else "")
         raise InputError(f"{cause} (at character {token.place + 1} of {shown!r})")
 
     def _take(self, *texts: str) -> _Token | None:
@@ -162,9 +163,7 @@ class _Parser:
             self._fail(f"{token.text} is a curve; say where to look it up, as in {usage}", token)
         args = self._arguments(bracket, several=True)
         if len(args) != len(curve.places):
-            self._fail(
-                f"this curve takes {len(curve.places)} argument{'s' * (len(curve.places) > 1)}, as in {usage}", token
-            )
+            self._fail(f"this curve takes {so_many(len(curve.places), 'argument')}, as in {usage}", token)
         self._require_one_length(args, token)
         return apply(curve, *args)
 
@@ -173,7 +172,7 @@ class _Parser:
         kind, valid = ("function", list(CALLS)) if called else ("name", list(self._names))
         if token.text.endswith("_t") and token.text[:-2] in self._names:
             self._fail(f"write {token.text[:-2]} alone for its value now", token)
-        hint = f"the {kind}s are {', '.join(valid[:20])}{', ...' * (len(valid) > 20)}"
+        hint = f"the {kind}s are {', '.join(valid[:20])}{', ...' if len(valid) > 20 else ''}"
         if nearest := nearest_name(token.text, valid) or nearest_name(token.text.rstrip("0123456789_"), valid):
             hint = f"the nearest valid name is {nearest!r}"
         self._fail(f"unknown {kind} {token.text[:40]!r}; {hint}", token)
@@ -184,7 +183,8 @@ class _Parser:
             self._fail(f"{name} takes one argument, got {len(args)}; numbers have a decimal point", token)
         if name in ("max", "min", *OF_VECTORS) and len(args) == 1:
             if not first.size:
-                self._fail(f"{name} takes {'several arguments or ' * (name not in OF_VECTORS)}a vector", token)
+                wanted = "a vector" if name in OF_VECTORS else "several arguments or a vector"
+                self._fail(f"{name} takes {wanted}", token)
             if name in ("sum", "mean"):
                 return apply("sum", first) if name == "sum" else apply("sum", first) / first.size
             self._written_out += first.size * len(first.order)

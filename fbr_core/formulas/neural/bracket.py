@@ -1,6 +1,7 @@
 """The bracket around a model's value: paths of the states, for the engine's integrals."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,37 +18,61 @@ STEPS_FOR_EACH_CHANGE = 12
 RARELY = 0.005
 
 
+class _Visits(NamedTuple):
+    """Where paths are at each look. `time` and `discount` are [looks, paths], and the rest is [rows, looks x paths]."""
+
+    time: Array
+    discount: Array
+    states: Array
+    controls: Array | None
+
+
+def _visit(
+    model: Seeing, time: float, starts: Array, disturbed: bool, count: int, random: np.random.Generator
+) -> _Visits:
+    """The paths take turns among the `starts`."""
+    motion, last = model.motion, model.system.T
+    span = (last - time) / LOOKS
+    moments = time + span * look_times(count, random)
+    if not model.exact_at_the_end:
+        moments = np.vstack([moments, np.full(count, last)])
+    policy = disturbed_policy(motion, model.best_policy, random, np.ones(count)) if disturbed else model.policy
+    walker = Walker(motion, time, starts[:, np.arange(count) % starts.shape[1]], random, accounts=True, policy=policy)
+    steps = motion.step_count(span, STEPS_FOR_EACH_CHANGE, 1, 40)
+    states, discounts, controls = [], [], []
+    for moment in moments:
+        walker.walk(moment, steps)
+        states.append(walker.states)
+        discounts.append(walker.discount)
+        if not disturbed and walker.controls is not None:
+            controls.append(walker.controls)
+    return _Visits(moments, np.array(discounts), np.hstack(states), np.hstack(controls) if controls else None)
+
+
 def _follow(
     model: Seeing, time: float, starts: Array, disturbed: bool, count: int, random: np.random.Generator
 ) -> Trail:
-    """The paths take turns among the `starts`."""
-    system, motion, span = model.system, model.motion, (model.system.T - time) / LOOKS
-    moments, steps = time + span * look_times(count, random), motion.step_count(span, STEPS_FOR_EACH_CHANGE, 1, 40)
-    moments = moments if model.exact_at_the_end else np.vstack([moments, np.full(count, system.T)])
-    policy = disturbed_policy(motion, model.best_policy, random, np.ones(count)) if disturbed else model.policy
-    walker = Walker(motion, time, starts[:, np.arange(count) % starts.shape[1]], random, accounts=True, policy=policy)
-    visited, weights, chosen = [], [], []
-    for moment in moments:
-        walker.walk(moment, steps)
-        visited.append(walker.states)
-        weights.append(walker.discount)
-        if not disturbed and walker.controls is not None:
-            chosen.append(walker.controls)
-    time_seen, states_seen, weight = moments.ravel(), np.hstack(visited), np.array(weights)
+    system = model.system
+    moments, discount, states, controls = _visit(model, time, starts, disturbed, count, random)
     # The low side rests on the model's own controls, and the high side on the best ones.
-    controls = model.best_controls(time_seen, states_seen) if disturbed else np.hstack(chosen) if chosen else None
-    unbounded = controls is not None and np.isnan(controls).any(axis=0).mean() > RARELY
-    controls = None if controls is None else motion.or_first(controls, time_seen, states_seen)
-    seen = model.see(time_seen, states_seen, Carry.MOTION, controls)
+    if disturbed:
+        controls = model.best_controls(moments.ravel(), states)
+    unbounded = False
+    if controls is not None:
+        unbounded = np.isnan(controls).any(axis=0).mean() > RARELY
+        controls = model.motion.or_first(controls, moments.ravel(), states)
+    seen = model.see(moments.ravel(), states, Carry.MOTION, controls)
     operator, gap, missed = (one.reshape(moments.shape) for one in (seen.operator, seen.gap, seen.missed))
     if not model.exact_at_the_end:  # There f is set beside the value at T, which may be above the payoff.
-        final = seen.value[-count:] - evaluate(system.at_the_end, system.T, walker.states)
+        final = seen.value[-count:] - evaluate(system.at_the_end, system.T, states[:, -count:])
         gap = np.vstack([gap[:-1], final])
-    stops, residual = seen.stop.reshape(moments.shape) | (moments == system.T), system.T * operator
-    residual = np.where(stops, np.minimum(residual, gap), residual)
-    flow, missed = ((weight * one * span)[:LOOKS] for one in (operator, missed))
-    flow = np.full_like(flow, -np.inf) if unbounded else flow
-    return Trail(flow, weight * gap, stops, residual, np.zeros(count, bool), missed)
+    stops = seen.stop.reshape(moments.shape) | (moments == system.T)
+    residual = np.where(stops, np.minimum(system.T * operator, gap), system.T * operator)
+    span = (system.T - time) / LOOKS
+    flow, missed = ((discount * one * span)[:LOOKS] for one in (operator, missed))
+    if unbounded:
+        flow = np.full_like(flow, -np.inf)
+    return Trail(flow, discount * gap, stops, residual, np.zeros(count, bool), missed)
 
 
 def survey(model: Seeing, time: float, starts: Array, paths: int, seed: int, closely: bool = True) -> Survey:

@@ -10,12 +10,13 @@ that one stops. There f exceeds the payoff only by the other pieces' terms, whic
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fbr_core.basics.arrays import Array
+from fbr_core.basics.arrays import Array, Indices
 from fbr_core.engine.jets import Carry, Jet, asinh, sqrt
 from fbr_core.engine.task import Framed, Shaped
 from fbr_core.formulas.language.curves import Curve
@@ -34,7 +35,8 @@ _K = math.sqrt(math.pi) / 2
 def _rounded(level: Jet, top: bool) -> Jet:
     """c(level) for the top piece, and chi(level) for another."""
     x = level.value.clamp(min=0)
-    bell, slope = torch.exp(-((_K * x) ** 2)), torch.erf(_K * x) if top else -torch.erfc(_K * x)
+    bell = torch.exp(-((_K * x) ** 2))
+    slope = torch.erf(_K * x) if top else -torch.erfc(_K * x)
     value = level.value * slope + 2 / math.pi * (torch.expm1(-((_K * x) ** 2)) if top else bell)
     return level.through(value, slope, bell * (level.value > 0))
 
@@ -58,6 +60,26 @@ def _relative_size(base: Jet, relative: Array) -> Jet | None:
         return None
     usual, floor = relative
     return sqrt((base / usual) ** 2 + (floor / usual) ** 2)
+
+
+class _Ranked(NamedTuple):
+    """The piece that holds one rank at each point: its number, and its jet."""
+
+    numbers: Indices
+    piece: Jet
+
+
+def _from_the_top(pieces: list[Jet], active: Indices) -> list[_Ranked]:
+    """The `active` pieces, sorted at each point by itself."""
+    if not len(active):
+        return []
+    stacked = stacked_jets(pieces)
+    points = np.arange(stacked.shape[-1])
+    ranked = []
+    for numbers in active[np.argsort(-stacked[active, 0], axis=0)]:
+        streams = stacked[numbers, :, points].T
+        ranked.append(_Ranked(numbers, Jet(streams[0], streams[1:-1], streams[-1])))
+    return ranked
 
 
 class ContactForm(Form):
@@ -87,7 +109,8 @@ class ContactForm(Form):
             apart, costs = ([one / size for one in group] for group in (apart, costs))
         features += [asinh(one / (width * tau)) for one, width in zip(apart, widths, strict=True)]
         features += [asinh(cost / (2 * width)) for cost, width in zip(costs, widths, strict=True)]
-        features += self._pooled(jets, base, kinks, tau) if len(kinks) > 1 else []
+        if len(kinks) > 1:
+            features += self._pooled(jets, base, kinks, tau)
         return base, features + [self._still_to_come(curve.value, jets.time) for curve in self.curves]
 
     def _still_to_come(self, curve: Curve, time: Jet) -> Jet:
@@ -103,36 +126,40 @@ class ContactForm(Form):
         sums = (sum((function("exp", -rate * one) for one in distances), jets.zero + 0.01) for rate in POOLING)
         return [function("log", one) for one in sums]
 
+    def _inputs(self, jets: Jets, states: Array, scales: Scales, features: list[Jet]) -> Array:
+        """[streams, points, inputs]: the features, and then the states."""
+        inputs = np.empty((len(jets.time.slope) + 2, states.shape[1], len(features) + self.system.count))
+        inputs[..., : len(features)] = stacked_jets(features).transpose(1, 2, 0)
+        self._state_inputs(jets, states, scales, inputs[..., len(features) :])
+        return inputs
+
     def frame(self, scales: Scales, tau: Array, states: Array, carry: Carry, line: Array | None = None) -> Frame:
         jets, clock = self.jets(tau, states, carry, line)
         widths = np.where(scales.widths > 0, scales.widths, scales.size)
         base, raw = self.features(jets, clock, scales.floors, widths, scales.trends, scales.relative)
         level, reward, *rest = ((one - scales.middles[i]) / scales.spreads[i] for i, one in enumerate(raw))
-        inputs = np.empty((len(clock.slope) + 2, len(tau), len(raw) + self.system.count))
-        inputs[..., : len(raw)] = stacked_jets([asinh(level), asinh(reward), *rest]).transpose(1, 2, 0)
-        self._state_inputs(jets, states, scales, inputs[..., len(raw) :])
+        inputs = self._inputs(jets, states, scales, [asinh(level), asinh(reward), *rest])
         # Far out, where the payoff or the reward is large, so is what the network must add.
         grown = _relative_size(base, scales.relative)
         size = scales.size * (sqrt(1 + (level**2 + reward**2) / 16) if grown is None else grown)
-        pieces = [jets.of(piece) for piece in self.base.pieces]
-        sources, rate = self.operator(jets, states, [*pieces, jets.zero], line if carry is Carry.MOTION else None)
-        active = np.flatnonzero(scales.widths)
-        # For each place from the top, and each point: which of the pieces that one might stop on lies there.
-        ranks = (
-            active[np.argsort([-pieces[j].value for j in active], axis=0)]
-            if len(active)
-            else np.empty((0, len(tau)), int)
-        )
-        stacked, points = stacked_jets([*pieces, jets.zero]), np.arange(len(tau))
-        ranked = [Jet(one[0], one[1:-1], one[-1]) for one in (stacked[rank, :, points].T for rank in ranks)]
-        top, lead = (ranked[0], ranks[0]) if ranked else (jets.zero, np.full(len(tau), -1))
+        # A last piece of 0 stands at the top if there is none on which one might stop.
+        pieces = [*map(jets.of, self.base.pieces), jets.zero]
+        sources, rate = self.operator(jets, states, pieces, line if carry is Carry.MOTION else None)
+        ranked = _from_the_top(pieces, np.flatnonzero(scales.widths))
+        top = ranked[0] if ranked else _Ranked(np.full(len(tau), -1), jets.zero)
         # Single precision holds any unit of money, once it is divided out.
         per_unit = 1 / (scales.size * self.system.T)
-        parts = [(base - top) * per_unit, clock * size * per_unit]
-        for rank, piece in zip(ranks, ranked, strict=True):
-            width = scales.widths[rank] * per_unit * (1.0 if grown is None else grown)
-            parts += [width * clock, 1 / clock / width, (piece - top) * per_unit]
-        missed = np.maximum(sources[:-1][(scales.widths == 0) & self.stopping_pieces], 0).sum(axis=0)
-        width = np.append(scales.widths, scales.size)[lead] * (1.0 if grown is None else grown.value)
-        framed = Framed(inputs[carry.streams], stacked_jets(parts))
-        return Frame(framed, top, rate, sources[lead, points], width, size.value, missed)
+        parts = [(base - top.piece) * per_unit, clock * size * per_unit]
+        for numbers, piece in ranked:
+            width = scales.widths[numbers] * per_unit * (1.0 if grown is None else grown)
+            parts += [width * clock, 1 / clock / width, (piece - top.piece) * per_unit]
+        passed_over = (scales.widths == 0) & self.stopping_pieces
+        return Frame(
+            framed=Framed(inputs[carry.streams], stacked_jets(parts)),
+            top=top.piece,
+            rate=rate,
+            source=sources[top.numbers, np.arange(len(tau))],
+            width=np.append(scales.widths, scales.size)[top.numbers] * (1.0 if grown is None else grown.value),
+            size=size.value,
+            missed=np.maximum(sources[:-1][passed_over], 0).sum(axis=0),
+        )

@@ -22,23 +22,25 @@ NARROWING_OF_TWO, NARROWING_OF_MORE = 0.25, 0.5
 FLOOR_SHARE = 0.1
 # With many states, the value depends on each alone only a little, so each input is scaled down.
 FEW_STATES, SHARE_OF_FEW, SHARE_OF_MANY = 3, 0.5, 0.1
+# A piece on which waiting costs less than this share of the usual size is never one to stop on.
+NO_COST = 1e-11
 
 
 def _require_the_payoff(form: ContactForm, places: Places) -> None:
-    system, time = form.system, form.system.T - places.tau
-    pieces = np.array([evaluate(one, time, places.states) for one in form.base.pieces])
-    at_the_end = np.array([evaluate(one, system.T, places.states) for one in form.base.pieces]).max(axis=0)
-    payoff, *last = (
-        evaluate(one, when, places.states)
-        for one, when in ((system.payoff, time), (system.payoff, system.T), (system.contract.terminal, system.T))
-    )
+    """The pieces must be finite, and their largest must be what is paid: before T, and at T."""
+    system, states = form.system, places.states
+    time = system.T - places.tau
+    pieces = np.array([evaluate(one, time, states) for one in form.base.pieces])
     if not np.isfinite(pieces).all():
         raise InputError(
             "the accurate recipe needs a payoff that is the largest of some smooth formulas, and here one of them is "
             "undefined where it is not the largest, as the root is in sqrt(max(x, 0)); use the grid or the recipe quick"
         )
-    misses = [at_the_end - np.max(last, axis=0)]
-    misses += [pieces[form.stopping_pieces].max(axis=0) - payoff] if system.contract.has_payoff else []
+    pieces_at_the_end = [evaluate(one, system.T, states) for one in form.base.pieces]
+    paid_at_the_end = [evaluate(one, system.T, states) for one in (system.payoff, system.contract.terminal)]
+    misses = [np.max(pieces_at_the_end, axis=0) - np.max(paid_at_the_end, axis=0)]
+    if system.contract.has_payoff:
+        misses.append(pieces[form.stopping_pieces].max(axis=0) - evaluate(system.payoff, time, states))
     if not np.abs(misses).max() <= 1e-9 * np.abs(pieces).max():
         raise InputError(NOT_A_MAXIMUM)
 
@@ -74,9 +76,25 @@ def _costs(form: ContactForm, part: Places, floors: Array, trends: Array) -> Arr
     return np.vstack([form.operator(jets, part.states, values, controls)[0], values[0].value])
 
 
+def _floors(form: ContactForm, parts: list[Places]) -> Array:
+    """For each kink: a share of its usual variance, or of how far it spreads if it has next to no noise of its own."""
+    last = form.system.T
+    floors: Array = np.full(len(form.base.pieces) - 1, 1e-100)
+    if not len(floors):
+        return floors
+    # A kink's variance depends on the floors of those before it, so the first result is refined once.
+    for part in parts[:2]:
+        kinks = form.base.fold(*form.jets(*part, Carry.VALUE), list(floors))[1]
+        noise = np.array([kink.variance.value.mean() for kink in kinks])
+        spread = np.array([kink.difference.value.var() / last for kink in kinks])
+        floors = FLOOR_SHARE * np.where(noise <= 0.01 * spread, noise + spread, noise) / last + 1e-100
+    return floors
+
+
 def _trends(form: ContactForm, parts: list[Places]) -> Array:
     """Of the sums in a smooth terminal value, if a base that follows them solves the equation far better."""
-    none, sums = np.empty(0), form.base.sums()
+    none = np.empty(0)
+    sums = form.base.sums()
     if not (form.system.controls and sums) or len(form.base.pieces) > 1 or form.system.contract.has_payoff:
         return none
     jets = _motion_jets(form, parts[0])[0]
@@ -85,67 +103,67 @@ def _trends(form: ContactForm, parts: list[Places]) -> Array:
     return trends if ahead < plain / 2 else none
 
 
-def _growth(bases: Array, relative: Array) -> Array:
-    return np.hypot(bases, relative[1]) / relative[0] if len(relative) else np.ones_like(bases)
-
-
 def _relative(form: ContactForm, costs: Array, bases: Array) -> Array:
     """The base's usual size and its floor, if G[base] is more even in proportion to it, as with a power of wealth."""
-    sizes = np.abs(bases)
-    if not (form.system.controls and len(form.base.pieces) == 1 and bases.min() * bases.max() > 0):
+    keeps_its_sign = bases.min() * bases.max() > 0
+    if not (form.system.controls and len(form.base.pieces) == 1 and keeps_its_sign):
         return np.empty(0)
+    sizes = np.abs(bases)
     as_it_is, in_proportion = (one.std() / one.mean() for one in (np.abs(costs), np.abs(costs) / sizes))
-    varies = sizes.max() > 3 * sizes.min()
-    return (
-        np.array([np.median(sizes), 0.01 * sizes.min()]) if varies and in_proportion < 1.1 * as_it_is else np.empty(0)
-    )
+    if sizes.max() > 3 * sizes.min() and in_proportion < 1.1 * as_it_is:
+        return np.array([np.median(sizes), 0.01 * sizes.min()])
+    return np.empty(0)
+
+
+def _widths(form: ContactForm, costs: Array, size: float, level: float) -> Array:
+    """For each piece, from what waiting costs on it. It is 0 for a piece on which one never stops."""
+    active = form.stopping_pieces
+    # With controls the costs are those of the first policy, and a better one goes elsewhere.
+    if not form.system.controls:
+        active = active & (costs.max(axis=1) > NO_COST * (size + level))
+    widths = active * np.maximum(np.sqrt(np.mean(np.square(costs), axis=1)), 0.02 * size)
+    if active.sum() > 2:
+        return widths * NARROWING_OF_MORE
+    return widths * NARROWING_OF_TWO if active.sum() == 2 else widths
+
+
+def _least_spreads(form: ContactForm, size: float, is_relative: bool) -> Array:
+    """For each input, so that one that hardly varies is not blown up."""
+    pieces = len(form.base.pieces)
+    counts = contact_inputs(pieces, len(form.curves), form.system.count)
+    base = 0.1 if is_relative else 1e-3 * size * form.system.T
+    base_reward_and_time = [base, 1e-3 * size, 0]
+    kinks_and_distances = np.ones(counts.kinks + pieces)
+    costs_and_pooled = np.full(pieces + counts.pooled, 0.2)
+    curves = np.full(counts.curves, 1e-30)
+    return np.concatenate([base_reward_and_time, kinks_and_distances, costs_and_pooled, curves, 1e-3 * form.deviation])
 
 
 def _for_contact(form: ContactForm, places: Places, reach: tuple[Array, Array, Array]) -> Scales:
-    last, count = form.system.T, form.system.count
     _require_the_payoff(form, places)
     parts = [places.take(rows) for rows in chunks(POINTS, CHUNK)]
-    kink_count = len(form.base.pieces) - 1
-    floors: Array = np.full(kink_count, 1e-100)
-    found = []
-    for part in parts[: 2 * bool(kink_count)]:
-        kinks = form.base.fold(*form.jets(*part, Carry.VALUE), list(floors))[1]
-        noise, spread = np.array([[kink.variance.value.mean(), kink.difference.value.var() / last] for kink in kinks]).T
-        floors = FLOOR_SHARE * (noise + (noise <= 0.01 * spread) * spread) / last + 1e-100
+    floors = _floors(form, parts)
     trends = _trends(form, parts)
-    costs, (bases,) = np.split(np.hstack([_costs(form, part, floors, trends) for part in parts]), [-1])
+    rows = np.hstack([_costs(form, part, floors, trends) for part in parts])
+    costs, bases = rows[:-1], rows[-1]
     relative = _relative(form, costs[0], bases)
-    (of_base, *of_pieces), level = costs / _growth(bases, relative), np.abs(bases).mean() / last
-    if not np.isfinite([of_base, *of_pieces]).all():
+    if len(relative):
+        usual, floor = relative
+        costs = costs / (np.hypot(bases, floor) / usual)
+    if not np.isfinite(costs).all():
         raise InputError("a network needs two derivatives of the payoff's pieces, and they are not finite everywhere")
-    size = max(np.quantile(np.abs(of_base), 0.9), 0.1 * np.abs(of_base).mean(), 1e-9 * level) or 1.0
-    active = np.array([one.max() > 1e-11 * (size + level) for one in of_pieces]) & form.stopping_pieces
-    if form.system.controls:  # The costs are those of the first policy, and a better one goes elsewhere.
-        active = form.stopping_pieces
-    widths = active * np.maximum(np.sqrt(np.mean(np.square(of_pieces), axis=1)), 0.02 * size)
-    widths *= NARROWING_OF_MORE if active.sum() > 2 else NARROWING_OF_TWO if active.sum() == 2 else 1.0
-    for part in parts:
-        features = form.features(
-            *form.jets(*part, Carry.VALUE), floors, np.where(active, widths, size), trends, relative
-        )[1]
-        found.append(np.vstack([*(one.value for one in features), form.motion.charts.place(part.states)]))
-    inputs = np.hstack(found)
-    # An input that hardly varies is not blown up.
-    counts = contact_inputs(kink_count + 1, len(form.curves), count)
-    # The pieces' distances are scaled as the kinks are.
-    of_kinks, of_costs = (
-        np.ones(counts.kinks + kink_count + 1),
-        np.full(counts.pieces + counts.pooled - kink_count - 1, 0.2),
-    )
-    least = np.concatenate(
-        [
-            [0.1 if len(relative) else 1e-3 * size * last, 1e-3 * size, 0],
-            of_kinks,
-            of_costs,
-            np.full(counts.curves, 1e-30),
-            1e-3 * form.deviation,
-        ]
-    )
-    spreads = np.maximum(inputs.std(axis=1), least)
+    of_base, of_pieces = np.abs(costs[0]), costs[1:]
+    level = np.abs(bases).mean() / form.system.T
+    size = max(np.quantile(of_base, 0.9), 0.1 * of_base.mean(), 1e-9 * level) or 1.0
+    widths = _widths(form, of_pieces, size, level)
+
+    def inputs_at(part: Places) -> Array:
+        jets, tau = form.jets(*part, Carry.VALUE)
+        features = form.features(jets, tau, floors, np.where(widths > 0, widths, size), trends, relative)[1]
+        return np.vstack([*(one.value for one in features), form.motion.charts.place(part.states)])
+
+    inputs = np.hstack([inputs_at(part) for part in parts])
+    spreads = np.maximum(inputs.std(axis=1), _least_spreads(form, size, len(relative) > 0))
+    count = form.system.count
     spreads[-count:] /= SHARE_OF_FEW if count <= FEW_STATES else SHARE_OF_MANY
     return Scales(*reach, widths, floors, np.array(size), inputs.mean(axis=1), spreads, relative, trends)

@@ -18,6 +18,8 @@ from fbr_core.formulas.problems.quadratics import least_of_each, least_together
 
 # Newton's method ends with a step below this share of the control, which leaves about its square.
 SETTLED, FEW_STEPS, MOST_STEPS, MOST_SWEEPS = 1e-4, 3, 80, 30
+# A bend is taken over this share of the control.
+DIFFERENCE = 1e-6
 # Near 0, a control is measured against this share of its range.
 TINY = 1e-6
 # A control that has grown by this factor has no best value.
@@ -36,6 +38,25 @@ def _cautious_step(here: Array, end: Array, is_limit: Mask, size: Array, toleran
     return np.where(np.isinf(end), here + np.sign(end) * 30 * (np.abs(here) + size), end + (1 - share) * (here - end))
 
 
+def _better(at: AtPoints, rival: Array, best: Array) -> Array:
+    """At each point, the better of two sets of controls. A point with no best control stays without one."""
+    wins = (at.value(rival) < at.value(best)) & ~np.isnan(best).any(axis=0)
+    return np.where(wins, rival, best)
+
+
+def _require_all_used(dynamics: Dynamics, controls: Controls) -> None:
+    formulas = [dynamics.discount, dynamics.reward, *(state.drift for state in dynamics.states)]
+    formulas += [noise.volatility for state in dynamics.states for noise in state.noises]
+    used_rows = {node.value for formula in formulas for node in formula.order if node.op == "state"}
+    for one in controls.each:
+        rows = range(one.leaf.value, one.leaf.value + (one.leaf.size or 1))
+        if used_rows.isdisjoint(rows):
+            raise InputError(
+                f"controls.{one.name}: no drift, volatility, discount or reward uses this control, so there is "
+                "nothing to choose; use it in one of them, or remove it"
+            )
+
+
 class Chooser:
     """`start` and `bounds` are those of the states, and `last` is T.
 
@@ -47,20 +68,14 @@ class Chooser:
         self._start = start
         self._bounds = bounds
         self._span = last if np.isfinite(last) else 0.0
-        formulas = [dynamics.discount, dynamics.reward, *(state.drift for state in dynamics.states)]
-        formulas += [noise.volatility for state in dynamics.states for noise in state.noises]
-        for one in controls.each:
-            rows = range(one.leaf.value, one.leaf.value + (one.leaf.size or 1))
-            if not any(node.op == "state" and node.value in rows for formula in formulas for node in formula.order):
-                raise InputError(
-                    f"controls.{one.name}: no drift, volatility, discount or reward uses this control, so there is "
-                    "nothing to choose; use it in one of them, or remove it"
-                )
+        _require_all_used(dynamics, controls)
         self.objective = Objective(dynamics, controls)
         self._quadratic = np.zeros((controls.count, 1), dtype=bool)
-        is_open = np.isinf(np.add(*np.abs(controls.limits(0.0, start[:, None]))))
+        low, high = controls.limits(0.0, start[:, None])
+        is_open = np.isinf(low) | np.isinf(high)
         for one in controls.each:
-            self._quadratic[one.rows] = (degree := self.objective.degree(one.rows)) <= 2
+            degree = self.objective.degree(one.rows)
+            self._quadratic[one.rows] = degree <= 2
             if degree <= 1 and is_open[one.rows].any():
                 raise controls.no_best(one.rows.start, ", since it acts in proportion to its size")
         self._kinked = any(one.op in ("max", "curve") for one in self.objective.moving)
@@ -69,7 +84,9 @@ class Chooser:
     @cached_property
     def _apart(self) -> bool:
         """Is the best value of each control the same whatever the others are? It is asked of a random function."""
-        random, count, states = np.random.default_rng(0), self._controls.count, len(self._start)
+        random = np.random.default_rng(0)
+        count = self._controls.count
+        states = len(self._start)
         time = self._span * random.random(PROBES)
         points = np.where(self._start == 0, 1.0, self._start)[:, None] * np.exp(random.normal(size=(states, PROBES)))
         points = np.clip(points, *self._bounds[..., None])
@@ -87,30 +104,44 @@ class Chooser:
             [(at.gradient(here + unit * steps) - slopes) / step for unit, step in zip(units, steps, strict=True)]
         )
 
+    def _slopes_and_bends(
+        self, at: AtPoints, here: Array, low: Array, high: Array, small: Array
+    ) -> tuple[Array, Array]:
+        """In each control by itself. A bend is a difference of slopes, which for a quadratic is exact over any step."""
+        free = low < high
+        slopes = np.where(free, at.gradient(here), 0.0)
+        # The difference is taken downhill, so that it meets a kink at which the least value lies.
+        downwards = (here + small > high) | ((slopes > 0) & (here - small > low))
+        steps = free * np.where(self._quadratic, 1 + np.abs(here), np.where(downwards, -small, small))
+        return slopes, np.where(free, (at.gradient(here + steps) - slopes) / steps, 1.0)
+
     def _newton(self, at: AtPoints, here: Array, low: Array, high: Array, most_steps: int) -> Array:
         """In each control by itself. The slope's sign keeps a range, `below` to `above`, that holds a least value."""
-        size, free = np.minimum(high - low, 1.0), low < high
+        size = np.minimum(high - low, 1.0)
         furthest = np.where(np.isinf(high - low), RUNAWAY * (1 + np.abs(np.clip(0.0, low, high))), np.inf)
+        has_closed_form = (self._quadratic | ~(low < high)).all()
         below, above = low, high
         for _ in range(most_steps):
-            slopes, small = np.where(free, at.gradient(here), 0.0), 1e-6 * (np.abs(here) + TINY * size)
-            # The difference is taken downhill, so that it meets a kink at which the least value lies.
-            downwards = (here + small > high) | ((slopes > 0) & (here - small > low))
-            steps = free * np.where(self._quadratic, 1 + np.abs(here), np.where(downwards, -small, small))
-            bends = np.where(free, (at.gradient(here + steps) - slopes) / steps, 1.0)
+            scale = np.abs(here) + TINY * size
+            small = DIFFERENCE * scale
+            slopes, bends = self._slopes_and_bends(at, here, low, high, small)
             exact = least_of_each(slopes, bends, here, low, high)
-            if (self._quadratic | ~free).all():
+            if has_closed_form:
                 return exact
-            below, above = np.where(slopes < 0, here, below), np.where(slopes > 0, here, above)
-            new, tolerance = here - slopes / bends, SETTLED * (np.abs(here) + TINY * size)
-            if not (trusted := (bends > 0) & (new >= below) & (new <= above) | self._quadratic).all():
-                end = np.where(slopes > 0, below, np.where(slopes < 0, above, here))
-                new = np.where(trusted, new, _cautious_step(here, end, (end == low) | (end == high), size, tolerance))
+            below = np.where(slopes < 0, here, below)
+            above = np.where(slopes > 0, here, above)
+            new = here - slopes / bends
+            tolerance = SETTLED * scale
+            trusted = ((bends > 0) & (new >= below) & (new <= above)) | self._quadratic
+            if not trusted.all():
+                downhill_end = np.where(slopes > 0, below, np.where(slopes < 0, above, here))
+                is_limit = (downhill_end == low) | (downhill_end == high)
+                new = np.where(trusted, new, _cautious_step(here, downhill_end, is_limit, size, tolerance))
                 tolerance = np.where(trusted, tolerance, small / 4)
             new = np.where(self._quadratic, exact, np.where(np.abs(new) > furthest, np.nan, new))
-            settled, here = not (np.abs(new - here) > tolerance).any(), new
-            if settled:
-                break
+            if not (np.abs(new - here) > tolerance).any():
+                return new
+            here = new
         return here
 
     def _descend(self, at: AtPoints, here: Array, low: Array, high: Array, most_steps: int) -> Array:
@@ -133,15 +164,17 @@ class Chooser:
         """
         curved = ~self._quadratic if self._apart else np.ones_like(self._quadratic)
         groups = np.eye(len(low), dtype=bool)[curved[:, 0], :, None] if len(low) <= FEW else [curved]
-        shares = (np.arange(LATTICE * thorough) + 0.5) / LATTICE
-        row, least = [low, *(low + share * (high - low) for share in shares), high], at.value(best)
+        shares = (np.arange(LATTICE) + 0.5) / LATTICE if thorough else ()
+        row = [low, *(low + share * (high - low) for share in shares), high]
+        least = at.value(best)
         for group in groups:
             tries = [np.where(group & np.isfinite(values), values, best) for values in row]
             found = np.array([at.value(one) for one in tries])
             rises = np.diff(found, axis=0) / np.abs(least)
-            valleys = (np.maximum.accumulate(rises) > ROUNDING) & (rises < -ROUNDING)
+            falls_after_a_rise = (np.maximum.accumulate(rises) > ROUNDING) & (rises < -ROUNDING)
             for one, value in zip(tries, found, strict=True):
-                if (worth := valleys.any(axis=0) | (value < least - ROUNDING * np.abs(least))).any():
+                worth = falls_after_a_rise.any(axis=0) | (value < least - ROUNDING * np.abs(least))
+                if worth.any():
                     yield np.where(worth, one, best)
 
     def best(self, time: Array | float, states: Array, local: Local, last: Array | None = None) -> Array:
@@ -154,14 +187,14 @@ class Chooser:
             best = self._descend(at, here, low, high, steps)
             if self._all_quadratic or (self._apart and self._quadratic.all()):
                 return best
-            best = np.where((at.value(here) < at.value(best)) & ~np.isnan(best).any(axis=0), here, best)
+            best = _better(at, here, best)
             for start in self._other_starts(at, best, low, high, last is None):
-                rival = self._descend(at, start, low, high, steps)
-                best = np.where((at.value(rival) < at.value(best)) & ~np.isnan(best).any(axis=0), rival, best)
+                best = _better(at, self._descend(at, start, low, high, steps), best)
             return best
 
     def loss(self, time: Array, states: Array, local: Local, controls: Array) -> Array:
         """What these controls cost a year, beside the best. It is 0 where there is no best."""
         with np.errstate(all="ignore"):
-            at, best = AtPoints(self.objective, time, states, local, controls), self.best(time, states, local)
+            at = AtPoints(self.objective, time, states, local, controls)
+            best = self.best(time, states, local)
             return np.where(np.isnan(best).any(axis=0), 0.0, np.fmax(at.value(controls) - at.value(best), 0))

@@ -36,9 +36,14 @@ def _is_open(limit: Node) -> bool:
 
 def _neutral(low: Node, high: Node) -> Node:
     if low.constant and high.constant:
-        step, nearest = np.minimum((high.value - low.value) / 2, 1.0), np.clip(0.0, low.value, high.value)
-        return number(np.where(nearest + step <= high.value, nearest + step, nearest - step))
-    return low + 1.0 if _is_open(high) else high + -1.0 if _is_open(low) else apply("add", low, high) / 2
+        nearest_to_0 = np.clip(0.0, low.value, high.value)
+        step = np.minimum((high.value - low.value) / 2, 1.0)
+        return number(np.where(nearest_to_0 + step <= high.value, nearest_to_0 + step, nearest_to_0 - step))
+    if _is_open(high):
+        return low + 1.0
+    if _is_open(low):
+        return high + -1.0
+    return apply("add", low, high) / 2
 
 
 class Controls:
@@ -87,28 +92,36 @@ class Controls:
 
         return rewritten(node, replace) if self else node
 
-    def _rows(self, field: str, time: Array | float, states: Array) -> Array:
+    def _rows(self, formulas: list[Node], time: Array | float, states: Array) -> Array:
+        """From a formula for each control."""
         rows = np.empty((self.count, *np.broadcast_shapes(np.shape(time), states.shape[1:])))
-        for one in self.each:
-            rows[one.rows] = evaluate(getattr(one, field), time, states)
+        for one, formula in zip(self.each, formulas, strict=True):
+            rows[one.rows] = evaluate(formula, time, states)
         return rows
 
     def neutral(self, time: Array | float, states: Array) -> Array:
-        return self._rows("neutral", time, states)
+        return self._rows([one.neutral for one in self.each], time, states)
 
     def limits(self, time: Array | float, states: Array) -> tuple[Array, Array]:
         """Raises `InputError` where they cross by more than rounding."""
-        low, high = self._rows("low", time, states), self._rows("high", time, states)
+        low = self._rows([one.low for one in self.each], time, states)
+        high = self._rows([one.high for one in self.each], time, states)
         if (low > high).any():
-            for i, j in np.argwhere(low - high > 1e-9 * np.abs(low)):
-                control = self.owner(i)
-                fixed = control.low.constant and control.high.constant
-                where = f" at {self._names.place(states[:, j])}, t = {np.broadcast_to(time, len(low[i]))[j]:.4g}"
-                raise InputError(
-                    f"controls.{control.name}.between: the limits cross{where * (not fixed)}: the lowest value, "
-                    f"{low[i, j]:.6g}, is above the highest, {high[i, j]:.6g}"
-                )
+            self._require_order(low, high, np.broadcast_to(time, low.shape[1:]), states)
         return low, np.maximum(low, high)
+
+    def _require_order(self, low: Array, high: Array, time: Array, states: Array) -> None:
+        crossed = np.argwhere(low - high > 1e-9 * np.abs(low))
+        if not len(crossed):
+            return
+        row, point = crossed[0]
+        control = self.owner(row)
+        fixed = control.low.constant and control.high.constant
+        where = "" if fixed else f" at {self._names.place(states[:, point])}, t = {time[point]:.4g}"
+        raise InputError(
+            f"controls.{control.name}.between: the limits cross{where}: the lowest value, "
+            f"{low[row, point]:.6g}, is above the highest, {high[row, point]:.6g}"
+        )
 
     def extremes(self, time: Array | float, states: Array) -> list[Array]:
         """All at their lowest, and all at their highest."""

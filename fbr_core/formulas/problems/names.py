@@ -108,7 +108,8 @@ class Names:
     def _tree(self, key: str, formula: Amount) -> Node:
         if not isinstance(formula, str):
             return number(formula)
-        self.used |= (names := self._names_in(formula))
+        names = self._names_in(formula)
+        self.used |= names
         with naming(key):
             for name in names - self._known.keys():
                 raise InputError(f"a number is due here, but {name} changes with the states")
@@ -129,7 +130,7 @@ class Names:
             )
         node = self._tree(key, value)
         if not node.constant:
-            advice = "; a name for such a formula belongs under definitions" * key.startswith("constants.")
+            advice = "; a name for such a formula belongs under definitions" if key.startswith("constants.") else ""
             raise InputError(f"{key}: a number is due here, but this changes with time or with the states{advice}")
         return node.value[:, 0] if node.size else np.array(node.value)
 
@@ -164,7 +165,7 @@ class Names:
     def place(self, state: Array, most: int = 4) -> str:
         """One point, for a message."""
         shown = [f"{label} = {value:.6g}" for label, value in zip(self.labels, state, strict=True)]
-        return ", ".join(shown[:most]) + ", ..." * (len(shown) > most)
+        return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
 
     def state_named(self, key: str, name: str) -> Node:
         if (name := known_as(name, self.starts)) not in self.starts:

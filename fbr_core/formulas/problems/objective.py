@@ -1,7 +1,8 @@
 """The part of G[f] that depends on the controls, with its derivatives in them. The best control makes it least."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,47 +39,79 @@ def _degree(node: Node, rows: range) -> float:
     return known[node]
 
 
+class _Term(NamedTuple):
+    """A formula, with the first row of its weight and the weight's size, which is 0 for a single number."""
+
+    formula: Node
+    row: int
+    size: int
+
+    def weighted(self) -> Node:
+        product = state(self.row, self.size) * self.formula
+        return apply("sum", product) if product.size else product
+
+
+def _in_order(trees: Iterable[Node]) -> list[Node]:
+    """Each node of these trees once, after its arguments."""
+    return list(dict.fromkeys(node for tree in trees for node in tree.order))
+
+
 class Objective:
     """Each formula that holds a control is multiplied by a *weight*, and the products are summed into one tree.
 
-    The weights are further rows below the states and the controls: those of the drifts, the discount, and the
-    volatilities. `shaken` has the states whose noise is controlled.
+    The weights are further rows below the states and the controls: those of the drifts, the discount, the reward and
+    the volatilities. `steered` marks the exposures whose volatility is controlled, and `shaken` has their states.
+    `moving` has the nodes that change with the controls.
     """
 
     def __init__(self, dynamics: Dynamics, controls: Controls) -> None:
         self.dynamics = dynamics
         self.controls = controls
         owners = dynamics.mixing.owners
-        self.states = count = int(owners[-1]) + 1
-        self.first_weight = first = count + controls.count
-        self._others = [(one.drift, first + one.rows.start, one.leaf.size) for one in dynamics.states]
-        self._others += [(dynamics.discount, first + count, 0), (dynamics.reward, first + count + 1, 0)]
+        self.states = int(owners[-1]) + 1
+        self.first_weight = self.states + controls.count
+        discount_row = self.first_weight + self.states
+        self._first_noise_row = discount_row + 2
+        self._plain_terms = [
+            *(_Term(one.drift, self.first_weight + one.rows.start, one.leaf.size) for one in dynamics.states),
+            _Term(dynamics.discount, discount_row, 0),
+            _Term(dynamics.reward, discount_row + 1, 0),
+        ]
         self.noises = [noise for one in dynamics.states for noise in one.noises if controls.occur_in(noise.volatility)]
         self.steered = np.zeros(len(owners), dtype=bool)
         for noise in self.noises:
             self.steered[noise.exposures] = True
         self.shaken = np.unique(owners[self.steered])
-        terms, row = [one for one in self._others if controls.occur_in(one[0])], first + count + 2
-        for noise in self.noises:
-            size = noise.exposures.stop - noise.exposures.start
-            terms.append((noise.volatility, row, size * (size > 1 or noise.volatility.size > 0)))
-            row += size
-        products = [state(row, size) * formula for formula, row, size in terms]
-        self.tree = joined("add", [apply("sum", one) if one.size else one for one in products])
+        terms = [one for one in self._plain_terms if controls.occur_in(one.formula)] + self._noise_terms()
+        self.tree = joined("add", [one.weighted() for one in terms])
         self.slopes = [(leaf, slope) for leaf, slope in gradient(self.tree) if controls.is_one(leaf)]
-        self.volatility_order = list(dict.fromkeys(one for noise in self.noises for one in noise.volatility.order))
-        self.slope_order = list(dict.fromkeys(one for _, slope in self.slopes for one in slope.order))
-        # The nodes that change with the controls.
-        self.moving: set[Node] = set()
+        self.volatility_order = _in_order(noise.volatility for noise in self.noises)
+        self.slope_order = _in_order(slope for _, slope in self.slopes)
+        self.moving = self._moving_nodes()
+
+    def _noise_terms(self) -> list[_Term]:
+        terms = []
+        row = self._first_noise_row
+        for volatility, exposures in self.noises:
+            count = exposures.stop - exposures.start
+            is_vector = count > 1 or volatility.size > 0
+            terms.append(_Term(volatility, row, count if is_vector else 0))
+            row += count
+        return terms
+
+    def _moving_nodes(self) -> set[Node]:
+        """A volatility's weight is among them, since it holds the other volatilities."""
+        moving: set[Node] = set()
         for one in (*self.tree.order, *self.slope_order):
-            is_noise_weight = one.op == "state" and one.value >= first + count + 2
-            if controls.is_one(one) or is_noise_weight or not self.moving.isdisjoint(one.args):
-                self.moving.add(one)
+            is_noise_weight = one.op == "state" and one.value >= self._first_noise_row
+            if self.controls.is_one(one) or is_noise_weight or not moving.isdisjoint(one.args):
+                moving.add(one)
+        return moving
 
     def degree(self, rows: slice) -> float:
         """In these controls. A volatility counts twice, since G holds its square."""
         among = range(self.states + rows.start, self.states + rows.stop)
-        degrees = [_degree(formula, among) for formula, _, _ in self._others]
+        degrees = [_degree(one.formula, among) for one in self._plain_terms]
         return max(degrees + [2 * _degree(noise.volatility, among) for noise in self.noises])
 
 
@@ -88,19 +121,22 @@ class AtPoints:
     def __init__(self, objective: Objective, time: Array | float, states: Array, local: Local, controls: Array) -> None:
         self._objective = objective
         self._time = time
-        steered, mixing, points = objective.steered, objective.dynamics.mixing, states.shape[1]
+        steered = objective.steered
+        mixing = objective.dynamics.mixing
+        points = states.shape[1]
         weights = [-local.slopes, local.value, np.full(points, -1.0), np.empty((steered.sum(), points))]
         self._rows = np.vstack([states, controls, *weights])
         self._noise_weights = self._rows[len(self._rows) - steered.sum() :]
-        self._known: dict[Node, Any] = {}
+        self._known: dict[Node, Array] = {}
         # For each pair of exposures that move together, of which the first is controlled: f's bend along the two.
-        self._first, second = np.nonzero(mixing.correlation[steered])
-        bends = local.bends[
-            np.searchsorted(objective.shaken, mixing.owners[steered][self._first]), mixing.owners[second]
-        ]
-        self._pairs = mixing.correlation[steered][self._first, second, None] * bends
-        self._second, self._both_steered = second, steered[second, None]
-        self._starts = np.flatnonzero(np.diff(self._first, prepend=-1))
+        correlation = mixing.correlation[steered]
+        first, second = np.nonzero(correlation)
+        hessian_rows = np.searchsorted(objective.shaken, mixing.owners[steered][first])
+        self._pairs = correlation[first, second, None] * local.bends[hessian_rows, mixing.owners[second]]
+        self._second = second
+        self._both_steered = steered[second, None]
+        # Where the pairs of each controlled exposure begin.
+        self._starts = np.flatnonzero(np.diff(first, prepend=-1))
         self._volatility = np.empty((len(steered), points))
         if not self._both_steered.all():
             self._volatility = objective.dynamics.motion(time, self._rows)[1]
@@ -121,9 +157,9 @@ class AtPoints:
                 self._volatility[noise.exposures] = self._known[noise.volatility]
             parts = self._pairs * self._volatility[self._second]
             parts = np.where(self._both_steered, parts / 2, parts) if halve else parts
-            self._noise_weights[:] = -(
-                parts if len(parts) == len(self._starts) else np.add.reduceat(parts, self._starts)
-            )
+            if len(parts) > len(self._starts):
+                parts = np.add.reduceat(parts, self._starts)
+            self._noise_weights[:] = -parts
 
     def value(self, controls: Array) -> Array:
         """It is infinite where it is undefined, so that such a control is never the best."""
@@ -133,7 +169,8 @@ class AtPoints:
         return np.where(np.isnan(found), np.inf, found)
 
     def gradient(self, controls: Array) -> Array:
-        objective, found = self._objective, np.zeros_like(controls)
+        objective = self._objective
+        found = np.zeros_like(controls)
         self._take(controls, halve=False)
         self._work_out(objective.slope_order)
         for leaf, slope in objective.slopes:

@@ -11,6 +11,7 @@ from pydantic import model_validator
 from fbr_core.basics.arrays import Array, Mask
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.schema import brief
+from fbr_core.basics.words import plural
 from fbr_core.formulas.language.contests import Outline, outline
 from fbr_core.formulas.language.kinks import distinct, smooth_pieces
 from fbr_core.formulas.language.tree import TIME, Node, number, rewritten
@@ -50,6 +51,10 @@ def contact_inputs(pieces: int, curves: int, states: int) -> ContactInputs:
 # On fixed dates a network sees at most so many states, and of a crowd so many leaders and smooth maxima.
 SHOWN_STATES, LEADERS, SMOOTH_MAXIMA = 12, 6, 5
 MAX_NETWORKS = 1000
+
+
+def _the(noun: str, names: list[str]) -> str:
+    return f"the {plural(noun, len(names))} {brief(', '.join(names))}"
 
 
 class FormulaProblem(FormulaKeys):
@@ -210,13 +215,13 @@ class FormulaProblem(FormulaKeys):
     def describe(self) -> str:
         states = self.motion.system.states
         named = [f"{one.name} (a vector of {one.leaf.size})" if one.leaf.size else one.name for one in states]
-        parts = [f"the state{'s' * (len(named) > 1)} {brief(', '.join(named))}"]
-        parts += [
-            f"{key} {brief(one)}" for key in ("payoff", "terminal", "reward", "discount") if (one := getattr(self, key))
-        ]
-        parts += [f"the control{'s' * (len(self.controls) > 1)} {brief(', '.join(self.controls))}"] * bool(
-            self.controls
-        )
-        parts += [f"the event{'s' * (len(self.events) > 1)} {brief(', '.join(self.events))}"] * bool(self.events)
-        parts += [f"a barrier on {brief(' and '.join(self.barriers))}"] * bool(self.barriers)
+        parts = [_the("state", named)]
+        formulas = {key: getattr(self, key) for key in ("payoff", "terminal", "reward", "discount")}
+        parts += [f"{key} {brief(formula)}" for key, formula in formulas.items() if formula]
+        if self.controls:
+            parts.append(_the("control", list(self.controls)))
+        if self.events:
+            parts.append(_the("event", list(self.events)))
+        if self.barriers:
+            parts.append(f"a barrier on {brief(' and '.join(self.barriers))}")
         return f"The problem is to {self._when()} and {self.goal} the value, with {'; '.join(parts)}."

@@ -198,8 +198,9 @@ class System:
         advice = "If a state cannot go there, give it a bound with above or below"
         if crossed:
             advice = f"If {crossed[0]} never falls below 0, give it `above: 0`"
+        when = f", t = {time:.4g}" if self.formulas[key].timed else ""
         return InputError(
-            f"{key}: this formula is not finite at {self.place(state)}{f', t = {time:.4g}' * self.formulas[key].timed},"
+            f"{key}: this formula is not finite at {self.place(state)}{when},"
             f" where the state can go. {advice}; or else the value may be infinite"
         )
 

@@ -108,7 +108,9 @@ class Axis:
                 break
             finest = np.where(sharp, spacing, np.inf).argmin()
             centre, width = middles[finest], max(SHARP_SAMPLES * spacing[finest], NARROWEST * self._noise)
-            if len(turns) and abs(turns[nearest := np.abs(turns - centre).argmin()] - centre) < 20 * width:
+            to_turns = np.abs(turns - centre)
+            if to_turns.min(initial=np.inf) < 20 * width:
+                nearest = to_turns.argmin()
                 centre = turns[nearest]
                 peaks.append(features.turns[nearest])
             self._crowds.append((centre, width))
@@ -119,7 +121,8 @@ class Axis:
     def within(self, states: Array, deviations: float) -> Mask:
         """Which of these lie where most paths stay, or within so many deviations of that."""
         low, high = self._near + np.array([-deviations, deviations]) * self._deviation
-        return ((places := self._chart.place(states)) > low) & (places < high)
+        places = self._chart.place(states)
+        return (places > low) & (places < high)
 
     def _is_reached(self, places: Array) -> Mask:
         return (places > self._reached[0]) & (places < self._reached[1])

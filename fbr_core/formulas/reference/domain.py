@@ -20,6 +20,8 @@ SCOUTS = {1: (200, 40), 2: (48, 24)}
 ENDLESS_CELLS = 600
 # The outer part may change the value by so much: with one state, and with two.
 EDGE_ERROR = {1: 2e-7, 2: 5e-6}
+# The outer part is what lies beyond this share of the way to the ends: with a last date, and with none.
+INNER, ENDLESS_INNER = 0.85, 0.7
 MOST_WIDENINGS = 4
 HOPELESS = 1e-2
 MOST_BOUNDARIES = 6
@@ -79,7 +81,8 @@ class Domain:
         return self._coordinates.charts.state(places.T).T
 
     def _cut(self, nodes: list[Array], share: float) -> list[Array]:
-        slack = 1e-9 * np.abs(inner := self.inner_part(share))
+        inner = self.inner_part(share)
+        slack = 1e-9 * np.abs(inner)
         return [
             own[(own >= low) & (own <= high)]
             for own, low, high in zip(nodes, inner[0] - slack[0], inner[1] + slack[1], strict=True)
@@ -110,7 +113,7 @@ class Domain:
             nodes = [axis.nodes(SCOUTS[count][0]) for axis in self.layout.axes]
             try:
                 self.scout = self.rough(nodes)
-                self.edge_error = self.difference(self.rough(self._cut(nodes, 0.85)), self.scout)
+                self.edge_error = self.difference(self.rough(self._cut(nodes, INNER)), self.scout)
             except SolverError:
                 raise InputError(INFINITE) from None
             if self.edge_error < EDGE_ERROR[count]:
@@ -131,31 +134,33 @@ class Domain:
         too_large = np.flatnonzero(~(sizes < LARGEST))
         return float(places[min(too_large.max(initial=-1) + 1, len(places) - 1)])
 
-    def _without_an_end(self) -> None:
-        reach, system = self.reach, self._motion.system
+    def _furthest_ends(self) -> Array:
+        """As far as the formulas stay finite. A state with no bound is followed only so far."""
+        reach = self.reach
         furthest = reach.ends
         if self._motion.charts.plain.all():
             furthest = np.clip(reach.near + np.array([[-1], [1]]) * ENDLESS_DEVIATIONS * reach.deviation, *reach.ends)
-        self._lay_out(
-            np.array(
-                [
-                    [self._last_finite(np.linspace(*pair, 2000))]
-                    for pair in zip(furthest[:, 0], reach.far[:, 0], strict=True)
-                ]
-            )
+        inwards = np.linspace(furthest[:, 0], reach.far[:, 0], 2000).T
+        return np.array([[self._last_finite(places)] for places in inwards])
+
+    def _is_bounded(self, nodes: Array, inner_nodes: Array) -> bool:
+        """Does nothing grow towards the ends, so that the value cannot be infinite?"""
+        system = self._motion.system
+        payoffs, rewards, rates = (
+            evaluate(one, 0.0, nodes[None]) for one in (system.payoff, system.reward, system.discount)
         )
+        inner_best = evaluate(system.payoff, 0.0, inner_nodes[None]).max()
+        return bool(payoffs.max() - inner_best <= 1e-3 * abs(inner_best) and rewards.max() <= 0 <= rates.min())
+
+    def _without_an_end(self) -> None:
+        self._lay_out(self._furthest_ends())
         (axis,) = self.layout.axes
         nodes = [axis.nodes(ENDLESS_CELLS)]
+        inner_nodes = self._cut(nodes, ENDLESS_INNER)
         self.scout = whole = Endless(self.layout, nodes)
-        self.edge_error = self.difference(Endless(self.layout, self._cut(nodes, 0.7), whole, 1e3 * LEAST_RATE), whole)
+        self.edge_error = self.difference(Endless(self.layout, inner_nodes, whole, 1e3 * LEAST_RATE), whole)
         if not self.edge_error < HOPELESS:
-            payoffs, rewards, rates = (
-                evaluate(one, 0.0, nodes[0][None]) for one in (system.payoff, system.reward, system.discount)
-            )
-            inner = evaluate(system.payoff, 0.0, self._cut(nodes, 0.7)[0][None])
-            bounded = payoffs.max() - inner.max() <= 1e-3 * abs(inner.max()) and rewards.max() <= 0 <= rates.min()
-            raise InputError(TOO_SLOW if bounded else INFINITE_WITH_NO_END)
-        low, high = self.inner_part(0.7)[:, 0]
-        axis.crowd(
-            whole.boundaries[(whole.boundaries > low) & (whole.boundaries < high)][:MOST_BOUNDARIES], anywhere=True
-        )
+            raise InputError(TOO_SLOW if self._is_bounded(nodes[0], inner_nodes[0]) else INFINITE_WITH_NO_END)
+        low, high = self.inner_part(ENDLESS_INNER)[:, 0]
+        boundaries = whole.boundaries[(whole.boundaries > low) & (whole.boundaries < high)]
+        axis.crowd(boundaries[:MOST_BOUNDARIES], anywhere=True)

@@ -34,20 +34,26 @@ class Endless(Line):
     def _last_level(self) -> Array:
         return np.zeros(self.shape)
 
-    def _solve(self, terms: Array, payoff: Array, stop: Mask) -> tuple[Array, Mask]:
-        """One stops at an end of the domain, unless that is a barrier or a bound which the state can touch.
+    def _hold_open_ends(self, weights: Array, true_rate: Array, rate: Array, source: Array, floor: Array) -> None:
+        """An end that no neighbour informs, or that has no discount, keeps the value of staying there for ever.
 
-        `stop` has a spare node beyond each end. It enters as a guess, and leaves as where the payoff is touched.
+        With no discount that is the payoff. `weights` is the sum of each node's two, and `rate` and `source` change.
         """
-        (nodes,), (variance, drift, true_rate, true_source) = self.nodes, terms
+        is_open = ~self.layout.motion.bounds.touches[:, 0] & ~self.barred[0]
+        for end, inwards in np.array([[1, 1], [-2, -1]])[is_open]:
+            if weights[end] < 1e-9 * weights[end + inwards] or rate[end] <= 0:
+                kept = source[end] / rate[end] if true_rate[end - inwards] > 0 else floor[end]
+                rate[end] = HELD
+                source[end] = HELD * kept
+
+    def _solve(self, terms: Array, payoff: Array, stop: Mask) -> tuple[Array, Mask]:
+        """`stop` has a spare node beyond each end. It enters as a guess, and leaves as where the payoff is touched."""
+        (nodes,) = self.nodes
+        variance, drift, true_rate, true_source = terms
         left, right, added = np.zeros((3, len(nodes) + 2))
         weigh_neighbours(nodes, variance, drift, left, right, added)
         rate, source, floor = (np.pad(one, 1) for one in (true_rate + self._least_rate, true_source, payoff))
-        for end, inwards in np.array([[1, 1], [-2, -1]])[~self.layout.motion.bounds.touches[:, 0] & ~self.barred[0]]:
-            own = end - inwards
-            if (left + right)[end] < 1e-9 * (left + right)[end + inwards] or rate[end] <= 0:
-                kept = source[end] / rate[end] if true_rate[own] > 0 else floor[end]
-                rate[end], source[end] = HELD, HELD * kept
+        self._hold_open_ends(left + right, true_rate, rate, source, floor)
         values = floor.copy()
         values[[0, -1]] = 0.0
         if not (solve_level(left, right, rate, source, floor, values, stop) and np.isfinite(values).all()):
@@ -62,7 +68,8 @@ class Endless(Line):
         steering = Steering(self.layout, nodes, np.zeros(1), self.terms)
         values = payoff
         for _ in range(MOST_ITERATIONS):
-            before, terms = values, steering.choose(0, with_derivatives(nodes, values))
+            before = values
+            terms = steering.choose(0, with_derivatives(nodes, values))
             values, stopped = self._solve(terms, payoff, stop)
             usual = self.layout.axes[0].within(nodes, 1)
             if np.abs(values - before)[usual].max(initial=0) <= SETTLED * np.abs(values[usual]).max(initial=0):

@@ -99,18 +99,13 @@ class Grid(FormulaSolution):
         reach = self.problem.reach if is_main else Reach(motion, box, begin)
         probes = _probes(box, motion.bounds.inside, scored_states(self.system))
         trend = None if self.system.endless or self.system.controls else Trend(motion, box, begin)
-        order = (
-            [None]
-            if trend is None or not trend.may_help(reach)
-            else [trend, None]
-            if trend.comes_first(reach)
-            else [None, trend]
-        )
+        order: list[Trend | None] = [None]
+        if trend is not None and trend.may_help(reach):
+            order = [trend, None] if trend.comes_first(reach) else [None, trend]
         for one in order:
             coordinates = Coordinates(motion, one)
-            yield Domain(
-                motion, coordinates, Reach(motion, box, begin, coordinates.view) if one else reach, begin, probes
-            )
+            along_the_axes = Reach(motion, box, begin, coordinates.view) if one else reach
+            yield Domain(motion, coordinates, along_the_axes, begin, probes)
 
     def _best_patch(
         self, begin: float, box: Array, error_of: Callable[[Patch], float], aim: float
@@ -122,7 +117,8 @@ class Grid(FormulaSolution):
             return best, error
         with suppress(InputError, SolverError):  # The other axes are only a try.
             for domain in domains if error > 4 * aim else ():
-                if (other := error_of(patch := Patch(self.problem, domain, self._fineness))) < error:
+                patch = Patch(self.problem, domain, self._fineness)
+                if (other := error_of(patch)) < error:
                     best, error = patch, other
         with suppress(ShortOfMemoryError):
             return refined(best, Patch.finer, error_of, aim, self._effort.doublings)
@@ -152,7 +148,8 @@ class Grid(FormulaSolution):
 
     def _shares(self, patch: Patch, time: Array, states: Array, mean: float | None) -> tuple[Array, Mask]:
         """Each point's error as a share, and whether the grids converge there."""
-        (error, converging), values = patch.errors(time, states), patch.values(time, states)
+        error, converging = patch.errors(time, states)
+        values = patch.values(time, states)
         mean = float(np.abs(values).mean()) if mean is None else mean
         with np.errstate(over="ignore"):
             shares = error / (np.minimum(np.abs(values), mean) + 1e-300)
@@ -189,21 +186,31 @@ class Grid(FormulaSolution):
         for left in reversed(range(self._effort.patches + 1)):
             # The last patch takes all that no other has covered, however far apart.
             limit = self._effort.retry if self._adapts and left else np.finfo(float).max
-            if not len(poor := np.flatnonzero((shares > limit) & ~tried)):
+            poor = np.flatnonzero((shares > limit) & ~tried)
+            if not len(poor):
                 break
             rows = self._neighbours(time, states, poor) if left else poor
             patch = self._patch_for(time[rows], states[:, rows], mean)
             own, settled = self._shares(patch, time[rows], states[:, rows], mean)
-            better, tried[rows] = own <= shares[rows], True
+            tried[rows] = True
+            better = own <= shares[rows]
             rows = rows[better]
             found.put(rows, patch.read_in_chunks(time[rows], states[:, rows]))
             shares[rows], converging[rows] = own[better], settled[better]
-        if (poor := np.flatnonzero(shares > self._effort.tolerance)).size:
-            worst = poor[shares[poor].argmax()]
-            where = self.system.place(states[:, worst]) + f" and time {time[worst]:.10g}" * bool(time[worst])
-            others = f", the worst of {len(poor)} such points," * (len(poor) > 1)
-            warn_of_coarseness(f"the value at {where}{others}", MARGIN * shares[worst], bool(converging[worst]))
+        self._warn_of_poor_points(time, states, shares, converging)
         return found
+
+    def _warn_of_poor_points(self, time: Array, states: Array, shares: Array, converging: Mask) -> None:
+        poor = np.flatnonzero(shares > self._effort.tolerance)
+        if not len(poor):
+            return
+        worst = poor[shares[poor].argmax()]
+        what = f"the value at {self.system.place(states[:, worst])}"
+        if time[worst]:
+            what += f" and time {time[worst]:.10g}"
+        if len(poor) > 1:
+            what += f", the worst of {len(poor)} such points,"
+        warn_of_coarseness(what, MARGIN * shares[worst], bool(converging[worst]))
 
     def covering(self, time: Array, states: Array) -> FormulaSolution:
         """One patch for all these points and what follows them."""

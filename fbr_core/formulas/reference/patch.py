@@ -146,11 +146,11 @@ class Patch(FormulaSolution):
         return self
 
     def boundaries_in_window(self, time: float) -> Array:
-        scanned, sheet, (low, high) = self._boundaries(time), self.sheets[-1], self.window(time)[:, 0]
-        points = (
-            sheet.lone_points(time)
-            if isinstance(sheet, Line) and not self._decides_by_value(np.array([time]))
-            else np.empty(0)
-        )
+        scanned = self._boundaries(time)
+        sheet = self.sheets[-1]
+        if not isinstance(sheet, Line) or self._decides_by_value(np.array([time])):
+            return np.sort(scanned)
+        low, high = self.window(time)[:, 0]
+        points = sheet.lone_points(time)
         points = points[(points > low) & (points < high)]
         return np.sort(np.concatenate([scanned[~np.isclose(scanned[:, None], points).any(axis=1)], points.repeat(2)]))

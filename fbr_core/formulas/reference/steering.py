@@ -27,7 +27,8 @@ class Steering:
         self._points = nodes[None]
         self._times = times
         self._terms = terms
-        self._system, (axis,) = layout.motion.system, layout.axes
+        self._system = layout.motion.system
+        (axis,) = layout.axes
         self._ends = np.array([0, -1])[~axis.touched]
         self._cells = np.gradient(nodes)
         self._matters = axis.within(nodes, 1)
@@ -39,10 +40,13 @@ class Steering:
 
     def choose(self, level: int, rows: Array) -> Array:
         """`rows` has the value, the slope and the curvature. A node with no best control keeps its last one."""
-        time, points, (value, slope, bend) = self._times[level], self._points, rows
-        afresh, self._level = level > self._level and level % AFRESH == 1, level
+        time, points = self._times[level], self._points
+        value, slope, bend = rows
+        afresh = level > self._level and level % AFRESH == 1
+        self._level = level
         rounding = ROUNDING * np.abs(value) / self._cells
-        slope, bend = slope * (np.abs(slope) > rounding), bend * (np.abs(bend) * self._cells > rounding)
+        slope = slope * (np.abs(slope) > rounding)
+        bend = bend * (np.abs(bend) * self._cells > rounding)
         local = Local(value, slope[None], bend[None, None])
         best = self._system.chooser.best(time, points, local, None if afresh else self._controls)
         best[:, self._ends] = np.nan
@@ -54,6 +58,7 @@ class Steering:
 
     def require_a_best_control(self) -> None:
         """On the last level, wherever paths usually go."""
-        for row, node in self._lacking[len(self._lacking) // 2 :]:
+        if len(self._lacking):
+            row, node = self._lacking[len(self._lacking) // 2]
             place = self._system.place(self._points[:, node])
             raise self._system.controls.no_best(row, f" at {place}, t = {self._times[self._level]:.4g}")

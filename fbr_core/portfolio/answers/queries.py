@@ -46,7 +46,7 @@ def read_query(problem: Problem, time: ArrayLike, wealth: ArrayLike, m: Array) -
     try:
         time, wealth, _ = np.broadcast_arrays(time, wealth, m[..., 0])
     except ValueError:
-        drifts = f" and drifts of {m.shape[:-1]}" * (m.ndim > 1)
+        drifts = f" and drifts of {m.shape[:-1]}" if m.ndim > 1 else ""
         raise InputError(
             f"shapes must match, but got times of {time.shape}, wealth of {wealth.shape}{drifts}"
         ) from None

@@ -46,4 +46,4 @@ def check_plan(plan: WealthGrid, paths: int, time: float, wealth: Array) -> Chec
     failed = ", ".join(f"{one.wealth:g}" for one in points if one.control_check and not one.control_check.consistent)
     warning = f"the control check fails at wealth {failed}: following the plan does not earn the value that it claims"
     worst = max(one.error_estimate for one in points)
-    return CheckResult(np.inf, np.inf, True, worst, paths, 0, points, [warning] * bool(failed), 2 * worst)
+    return CheckResult(np.inf, np.inf, True, worst, paths, 0, points, [warning] if failed else [], 2 * worst)

@@ -135,9 +135,13 @@ class PortfolioScoring(Scoring["Model"]):
         }
         own = [f"{key} = {value:g}" for key, value in changed.items() if isinstance(value, float)]
         own = [word for word in own if not word.startswith("mu_")]
-        stocks = [f"{'a reverting' if problem.mu_reversion is not None else 'an unknown'} drift"] * problem.drift_moves
-        stocks += [f"{problem.stock_count} stocks"] * (problem.stock_count > 1)
-        stocks += ["no short selling"] * (not problem.short_selling)
+        stocks = []
+        if problem.drift_moves:
+            stocks.append("an unknown drift" if problem.mu_reversion is None else "a reverting drift")
+        if problem.stock_count > 1:
+            stocks.append(f"{problem.stock_count} stocks")
+        if not problem.short_selling:
+            stocks.append("no short selling")
         if problem.objective.spends:
             return [problem.kind, *stocks, f"gamma = {problem.gamma:g}", f"T = {problem.T:g}"]
         return ["non-HARA" if problem.utility == "non_hara" else "power" if problem.gamma else "log", *stocks, *own]

@@ -97,10 +97,10 @@ def _against_wealth(axis: Axes, points: Points, values: Array, **style: object) 
 def _holdings(axis: Axes, cases: list[_Case]) -> None:
     for case in cases:
         _against_wealth(
-            axis, case.points, case.points.holding, color=case.colour, label="all stocks" * (case is cases[0])
+            axis, case.points, case.points.holding, color=case.colour, label="all stocks" if case is cases[0] else ""
         )
         if case.points.hedge is not None:
-            label = "hedge against the drift" * (case is cases[0])
+            label = "hedge against the drift" if case is cases[0] else ""
             _against_wealth(axis, case.points, case.points.hedge, color=case.colour, linestyle="--", label=label)
     names, points = cases[0].solution.problem.market.names, cases[0].points
     title = None
@@ -159,14 +159,17 @@ def draw_plan(solutions: Mapping[str, Solution], time: float, start: float | Non
         if case.points.consumption is not None:
             _against_wealth(axes["S"], case.points, case.points.consumption, color=case.colour)
     _holdings(axes["H"], cases)
-    now, years = "now" if time == 0 else f"in year {time:g}", "years from now"
+    now = "now" if time == 0 else f"in year {time:g}"
+    years = "years from now"
+    bands = f"{years};\nmedian, middle 50 %" + (", 90 %" if alone else "")
+    proviso = ", if the drift is as now" if first.problem.drift.moves else ""
     labels = {
-        "B": (f"When to {words.stop}{', if the drift is as now' * first.problem.drift.moves}", years, "wealth"),
+        "B": (f"When to {words.stop}{proviso}", years, "wealth"),
         "H": (f"What to hold {now}", "wealth", "money in stocks"),
         "S": (f"What to spend {now}", "wealth", "spending a year"),
         "C": (f"Chance of having {words.stopped}", f"{years},\nstarting with wealth {_money(start)}", ""),
-        "W": ("Wealth along the way", f"{years};\nmedian, middle 50 %{', 90 %' * alone}", "wealth"),
-        "P": ("Spending along the way", f"{years};\nmedian, middle 50 %{', 90 %' * alone}", "spending a year"),
+        "W": ("Wealth along the way", bands, "wealth"),
+        "P": ("Spending along the way", bands, "spending a year"),
     }
     for name, axis in axes.items():
         title, across, up = labels[name]

@@ -253,7 +253,7 @@ class Problem(ProblemKeys):
             last, later = self.lifetime == self.T, self.T < time[bad][0] < (self.lifetime or 0)
             raise InputError(
                 f"time {time[bad][0]:.10g} is outside [0, {'lifetime' if last else 'T'}] = [0, {self.T:.10g}]"
-                + "; by then one has retired, so ask with --retired (in Python, retired=True)" * bool(later)
+                + ("; by then one has retired, so ask with --retired (in Python, retired=True)" if later else "")
             )
         return np.where(time > self.T - 1e-14 * self.span, self.T, np.maximum(time, 0.0))
 
@@ -269,7 +269,8 @@ class Problem(ProblemKeys):
         bad = ~(((wealth > floor) | paid & (wealth == floor)) & np.isfinite(wealth))
         if bad.any():
             why = ", the most that future earnings can repay" if floor[bad][0] < 0 else ""
-            why += ", since with leverage set, one cannot borrow against future pay" * (self.leverage is not None)
+            if self.leverage is not None:
+                why += ", since with leverage set, one cannot borrow against future pay"
             raise InputError(
                 f"wealth {wealth[bad][0]:.10g} is infeasible at time {time[bad][0]:g}: "
                 f"it must be finite and above {floor[bad][0]:.8g}{why}"

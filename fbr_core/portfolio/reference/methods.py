@@ -53,7 +53,7 @@ def reference_solution(method: str, settings: Settings) -> Solution:
 def vetted(solution: Solution, method: str, settings: Settings) -> Solution:
     """The same solution, which now warns where `fd` disagrees with it. `method` may also be `model`."""
     options = settings.reference
-    noise = f", valued on only {options.gca_paths:,} random paths" * (options.gca_valuation == "monte_carlo")
+    noise = f", valued on only {options.gca_paths:,} random paths" if options.gca_valuation == "monte_carlo" else ""
     causes = {
         "btm": f"The tree's {options.btm_steps:,} steps are too coarse for this market; raise reference.btm_steps",
         "gca": f"Its boundary is only an approximation{noise}; use fd",

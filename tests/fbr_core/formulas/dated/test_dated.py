@@ -2,14 +2,13 @@
 
 import numpy as np
 import pytest
-import torch
 
 import fbr_core
 from benchmarks.dates import spoiled
 from fbr_core import InputError
-from fbr_core.api import scoring_of, start_training
+from fbr_core.api import scoring_of
 from fbr_core.recipes import resolve
-from tests.formulas import known, option, random_dated_problem
+from tests.formulas import known, option, random_dated_problem, resumes_to_the_same_weights
 
 SMALL = {"network.width": 10, "sampling.interior": 1000, "optimiser.bracket": 0}
 QUARTERLY = {"exercise": {"count": 4}, "events": {"dividend": {"at": 0.6, "set": {"S": "0.98 * S"}}}}
@@ -49,14 +48,7 @@ def test_a_stored_model_answers_the_same(put, tmp_path):
 
 def test_training_resumes_to_the_same_weights():
     settings = resolve("accurate", SMALL | {"optimiser.steps": 14}, option(**QUARTERLY))
-    whole, resumed = start_training(settings, 0), start_training(settings, 0)
-    for _ in range(7):
-        whole.step()
-    resumed.restore(whole.state())
-    for trainer in (whole, resumed):
-        while not trainer.finished:
-            trainer.step()
-    assert torch.equal(whole.model().parameters, resumed.model().parameters)
+    assert resumes_to_the_same_weights(settings, after=7)
 
 
 def test_with_no_stopping_the_value_is_black_and_scholes():

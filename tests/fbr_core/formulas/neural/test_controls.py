@@ -6,10 +6,10 @@ import torch
 
 import fbr_core
 from fbr_core import InputError, SolverError
-from fbr_core.api import scoring_of, start_training
+from fbr_core.api import scoring_of
 from fbr_core.recipes import resolve
 from tests.controls import merton, random_controlled, spoiled_models
-from tests.formulas import errors, known
+from tests.formulas import errors, known, resumes_to_the_same_weights
 
 SMALL = {"network.width": 10, "sampling.interior": 600, "checks.bracket_paths": 256, "optimiser.bracket": 0}
 
@@ -44,14 +44,7 @@ def test_a_model_is_stored_with_its_controls(steering, tmp_path):
 
 def test_training_resumes_within_a_round_to_the_same_weights():
     settings = resolve("accurate", SMALL | {"optimiser.steps": 8}, known("factor_exit"))
-    whole, resumed = start_training(settings, 0), start_training(settings, 0)
-    for _ in range(3):
-        whole.step()
-    resumed.restore(whole.state())
-    for trainer in (whole, resumed):
-        while not trainer.finished:
-            trainer.step()
-    assert torch.equal(whole.parameters, resumed.parameters)
+    assert resumes_to_the_same_weights(settings, after=3)
 
 
 @pytest.mark.slow

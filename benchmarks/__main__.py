@@ -46,6 +46,7 @@ BENCHMARKS = {
         dates.fair_baselines,
         dates.cost_of_a_fit,
         controls.control_grids,
+        controls.awkward_controls,
         controls.primal_and_dual,
         controls.control_networks,
         controls.random_controls,

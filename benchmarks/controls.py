@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 import fbr_core
-from benchmarks.formulas import formula_grids, networks
+from benchmarks.formulas import awkward_grids, formula_grids, networks
 from benchmarks.timing import Row
 from fbr_core.api import start_training
 from fbr_core.recipes import resolve
+from tests.awkward_controls import KINDS
 from tests.controls import BY_GRID, against_the_dual, random_controlled, random_market, spoiled_models
 from tests.formulas import KNOWN, known
 
@@ -21,6 +22,10 @@ FBR = {"loss.equal_terms": True, "loss.fbr_initial": 1, "loss.fbr_lateral": 1, "
 
 def control_grids() -> Iterator[Row]:
     return formula_grids(BY_GRID)
+
+
+def awkward_controls() -> Iterator[Row]:
+    return awkward_grids(100, KINDS)
 
 
 def primal_and_dual() -> Iterator[Row]:

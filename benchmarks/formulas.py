@@ -3,7 +3,7 @@
 import resource
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from benchmarks.steps import step_rows
 from benchmarks.timing import Row, best_times
 from fbr_core.api import start_training
 from fbr_core.recipes import resolve
-from tests.awkward import attempt
+from tests.awkward import KINDS, Case, attempt
 from tests.formulas import KNOWN, ONE_STATE, errors, known, random_problem, reducible_problem
 
 CONVERGED = {"reference.fd_nodes": 12_000, "reference.fd_steps": 1600}
@@ -122,8 +122,8 @@ def formula_step_cost() -> Iterator[Row]:
     )
 
 
-def awkward_grids(count: int = 300) -> Iterator[Row]:
-    outcomes = [attempt(index) for index in range(count)]
+def awkward_grids(count: int = 300, kinds: Sequence[Callable[..., Case]] = KINDS) -> Iterator[Row]:
+    outcomes = [attempt(index, kinds) for index in range(count)]
     for index, one in enumerate(outcomes):
         if not one.honest or one.claimed is not None:
             yield f"{index}: {one.kind}", f"error {one.error:.1e}, warned of {one.claimed}"

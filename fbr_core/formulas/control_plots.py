@@ -14,6 +14,8 @@ NOT_COVERED = "0.9"
 DATES = 60
 # Controls jump between their limits if they lie on one at this share of the points.
 ON_A_LIMIT = 0.98
+# A control that varies by less than this share of its size is drawn as a constant.
+CONSTANT = 0.01
 
 
 def _shown(solution: FormulaSolution, time: Array, states: Array) -> tuple[list[str], Array]:
@@ -45,8 +47,22 @@ def _jump_between_limits(controls: Array, low: Array, high: Array) -> bool:
     return bool(on_a_limit[known].sum() >= ON_A_LIMIT * known.sum())
 
 
+def _draw_map(axis: Axes, dates: Array, ticks: Array, names: list[str], controls: Array) -> str:
+    """Of the control that varies most. Its shades are so far apart that a constant one does not show its rounding."""
+    known = np.ma.masked_invalid(controls)
+    sizes = np.abs(known).max(axis=1).filled(0.0)
+    sizes[sizes == 0] = 1.0
+    row = int((known.ptp(axis=1).filled(0.0) / sizes).argmax())
+    shown = known[row].reshape(len(ticks), -1)
+    levels: int | Array = 10
+    if shown.ptp() < CONSTANT * sizes[row]:
+        levels = shown.mean() + sizes[row] * np.linspace(-0.1, 0.1, 6)
+    axis.figure.colorbar(axis.contourf(dates, ticks, shown, levels, cmap="Blues"), ax=axis)
+    return f"Best {literal(names[row])} over time"
+
+
 def draw_over_time(axis: Axes, solution: FormulaSolution, begin: float, states: Array, ticks: Array) -> str:
-    """Returns a title. Controls that jump between their limits are drawn as regions, and else the first as a map."""
+    """Returns a title. Controls that jump between their limits are drawn as regions, and else one as a map."""
     last = begin + solution.motion.bounds.span if solution.system.endless else solution.system.T
     dates = last - (last - begin) * np.linspace(1, 0.03, DATES) ** 2
     time = np.tile(dates, len(ticks))
@@ -54,9 +70,7 @@ def draw_over_time(axis: Axes, solution: FormulaSolution, begin: float, states: 
     names, controls = _shown(solution, time, points)
     low, high = solution.system.controls.limits(time, points)
     if not _jump_between_limits(controls, low, high):
-        filled = axis.contourf(dates, ticks, controls[0].reshape(len(ticks), -1), 10, cmap="Blues")
-        axis.figure.colorbar(filled, ax=axis)
-        return f"Best {literal(names[0])} over time"
+        return _draw_map(axis, dates, ticks, names, controls)
     regions = [
         (f"{literal(name)} at its highest", at_the_top, to_rgba(colour, 0.3))
         for name, at_the_top, colour in zip(names, controls == high, COLOURS, strict=False)

@@ -51,7 +51,7 @@ def _next_choice(solution: FormulaSolution, time: float) -> float:
 def _span(case: Shown) -> Array:
     """[states, 2]: across where most paths go, and with one state as far as the boundaries."""
     _, solution, time, start = case
-    reach, motion, system = solution.problem.reach, solution.motion, solution.system
+    reach, motion, system = solution.reach, solution.motion, solution.system
     marks = start[:, None]
     if len(start) == 1:
         marks = np.hstack([marks, solution.switches(_next_choice(solution, time), start, np.ones(1, dtype=bool))])
@@ -98,6 +98,8 @@ def _value(axis: Axes, case: Shown, across: _Direction, colour: str, alone: bool
     states = _line(case, across)
     value = np.where(solution.reliable(time, states), solution.values(time, states), np.nan)
     axis.plot(across.ticks, system.sign * value, color=colour, linewidth=2, label=literal(case.label or "value"))
+    if system.endless and not system.contract.has_payoff:
+        return
     label = "payoff of stopping" if system.contract.has_payoff else "paid at T"
     if solution.motion.timeline.may_stop(case.time):
         label += " now"

@@ -55,7 +55,7 @@ def neighbour_weights(z: Array, variance: Array | float, drift: Array | float) -
     return left, (diffusion + drift * before) / (after * (before + after))
 
 
-@compiled(fastmath={"contract"})
+@compiled(fastmath={"contract"}, error_model="numpy")
 def solve_level(left: Array, right: Array, shift: Array, load: Array, obstacle: Array, p: Array, stop: Array) -> bool:
     """One implicit step by policy iteration, which is exact for any shape of stopping region.
 

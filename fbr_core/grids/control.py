@@ -42,15 +42,22 @@ def _weigh(nodes: Array, terms: Array, last: Array, linearised: bool) -> Array:
 
 
 @compiled(error_model="numpy")
-def _keep_the_better(new: Array, old: Array, p: Array) -> None:
+def _loses(new: Array, old: Array, p: Array) -> Mask:
     """Controls are chosen by central differences, and the scheme adds diffusion where drift dominates a cell.
 
-    A node takes its new control only if the scheme itself gains by it, so that p rises with each iteration.
+    So at some nodes the scheme itself loses by the new weights. Those keep the old, and p rises with each iteration.
     """
+    loses = np.zeros(len(p), dtype=np.bool_)
     for i in range(1, len(p) - 1):
         left, right, rate, source = new[:, i + 1] - old[:, i + 1]
-        if left * (p[i - 1] - p[i]) + right * (p[i + 1] - p[i]) - rate * p[i] + source < 0:
-            new[:, i + 1] = old[:, i + 1]
+        loses[i] = left * (p[i - 1] - p[i]) + right * (p[i + 1] - p[i]) - rate * p[i] + source < 0
+    return loses
+
+
+def better_terms(nodes: Array, new: Array, old: Array, p: Array) -> Array:
+    """At each node, the terms of the new control or of the old one, for a solver that takes no steps in time."""
+    new_weights, old_weights = (_weigh(nodes, terms, np.zeros_like(p), False) for terms in (new, old))
+    return np.where(_loses(new_weights, old_weights, p), old, new)
 
 
 @compiled(error_model="numpy")
@@ -123,7 +130,7 @@ def march_with_control(
             terms = choose(n, with_derivatives(nodes, p[n]))
             weights = _weigh(nodes, terms, p[n - 1], linearised)
             if iteration and not linearised:
-                _keep_the_better(weights, old, p[n])
+                np.copyto(weights[:, 1:-1], old[:, 1:-1], where=_loses(weights, old, p[n]))
             new = _solve(weights, own, past, floor, stop)
             if iteration and not linearised and _drop_momentum(tau, p, n, new, own, past):
                 new = _solve(weights, own, past, floor, stop)

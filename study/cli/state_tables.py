@@ -142,9 +142,14 @@ def _state_words(state: dict[str, Any]) -> str:
 
 
 def print_outlook(answer: Answer, fields: dict[str, Any]) -> None:
-    print_stop_times(
-        f"{_state_words(fields['start'])}{f' ({answer.label})' if answer.varied else ''}", fields, fields["times"][-1]
-    )
+    start = _state_words(fields["start"]) + (f" ({answer.label})" if answer.varied else "")
+    last = fields["times"][-1]
+    if answer.problem.payoff is None:
+        if answer.problem.barriers:
+            chance = f"{fields['knocked_out']:.0%}"
+            print(f"\nFrom {start}, the chance of being knocked out at a barrier before time {last:g} is {chance}.")
+        return
+    print_stop_times(start, fields, last)
     if answer.problem.barriers:
         print(f"The chance of being knocked out at a barrier before that is {fields['knocked_out']:.0%}.")
     rows = zip(fields["times"][::10], fields["stopped"][::10], strict=True)

@@ -18,14 +18,13 @@ def simulated(value: "SimulatedValue | None") -> str:
 def print_stop_times(
     start: str, outlook: dict[str, Any], last: float, stop: str = "stop", stopped: str = "stopped", unit: str = "time"
 ) -> None:
-    early, _, median, _, late = (
-        f"after {unit} {last:g}" if one is None else f"{unit} {one:.3g}" for one in outlook["stop_time"]
-    )
     if outlook["stopped"][0] == 1:
         print(f"\nFrom {start}, {stop} at once.")
-    else:
-        print(
-            f"\nFrom {start}, the chance of having {stopped} before {unit} {last:g} is {outlook['stopped_early']:.0%}."
-        )
-        if not outlook.get("knocked_out"):
-            print(f"The median date is {median}, and nine times in ten it is between {early} and {late}.")
+        return
+    print(f"\nFrom {start}, the chance of having {stopped} before {unit} {last:g} is {outlook['stopped_early']:.0%}.")
+    early, _, median, _, late = (None if one is None else f"{unit} {one:.3g}" for one in outlook["stop_time"])
+    if outlook.get("knocked_out") or early is None:
+        return
+    spread = f"between {early} and {late}" if late else f"after {early}"
+    chance = "nine times in ten" if late else "19 times in 20"
+    print(f"The median date is {median or f'after {unit} {last:g}'}, and {chance} it is {spread}.")

@@ -17,6 +17,7 @@ from fbr_core.formulas.answers.steered import Steered
 from fbr_core.formulas.language.tree import Node, evaluate
 from fbr_core.formulas.problems.objective import Local
 from fbr_core.formulas.problems.problem import FormulaProblem
+from fbr_core.formulas.problems.reach import Reach
 
 QUERY_NUMBERS = 2**16
 # Payoffs and values that differ by this share of the payoff's size are equal.
@@ -40,6 +41,11 @@ class FormulaSolution(Steered):
         self.problem = problem
         self.motion = problem.motion
         self.system = self.motion.system
+
+    @property
+    def reach(self) -> Reach:
+        """How far paths go. With controls, a solution may know that better than the problem does."""
+        return self.problem.reach
 
     @abstractmethod
     def _read(self, time: Array, states: Array) -> Reading:
@@ -119,7 +125,7 @@ class FormulaSolution(Steered):
 
     def difference_steps(self, states: Array, share: float) -> Array:
         """A share of how far each state spreads."""
-        return share * self.problem.reach.deviation[:, None] / self.motion.charts.derivatives(states)[0]
+        return share * self.reach.deviation[:, None] / self.motion.charts.derivatives(states)[0]
 
     def differences(self, function: Callable[[Array], Array], states: Array, steps: Array) -> tuple[Array, Array]:
         """The slopes and the curvatures of a function of the states."""

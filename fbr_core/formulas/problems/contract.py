@@ -81,6 +81,17 @@ def _read_dates(names: Names, key: str, given: Any) -> Array:
     return np.minimum(_even_dates(key, rule, names.T), names.T)
 
 
+def _require_no_dates(keys: FormulaKeys) -> None:
+    if keys.terminal is not None:
+        raise InputError(
+            "terminal: this needs a last date, and T is inf; give a finite T, or leave out terminal. With no payoff "
+            "either, one goes on for ever"
+        )
+    for key in ("exercise", "events"):
+        if getattr(keys, key) not in ("any", {}):
+            raise InputError(f"{key}: this needs a last date, and T is inf; give a finite T")
+
+
 class Contract:
     """One may stop on the `exercise` dates, and at any time from `free_from` on. All money has the problem's `sign`."""
 
@@ -88,13 +99,13 @@ class Contract:
         self._names = names
         self._sign = sign
         if math.isinf(names.T):
-            for key in (
-                key for key in ("terminal", "exercise", "events") if getattr(keys, key) not in (None, "any", {})
-            ):
-                raise InputError(f"{key}: this needs a last date, and T is inf; give a finite T")
+            _require_no_dates(keys)
         self.has_payoff = keys.payoff is not None
         self.payoff = self._money("payoff", keys.payoff) if self.has_payoff else NO_PAYOFF
-        self.terminal = self.payoff if keys.terminal is None else self._money("terminal", keys.terminal)
+        if keys.terminal is not None:
+            self.terminal = self._money("terminal", keys.terminal)
+        else:
+            self.terminal = self.payoff if self.has_payoff else number(0.0)
         self.exercise = np.empty(0)
         self.free_from = 0.0 if self.has_payoff else math.inf
         if isinstance(keys.exercise, dict) and keys.exercise.keys() == {"from"}:

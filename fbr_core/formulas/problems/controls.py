@@ -19,6 +19,10 @@ Policy = Callable[[Array, Array], Array]
 FAR = 10.0
 
 
+class NoBestControlError(InputError):
+    """Taking a control ever further keeps doing better."""
+
+
 class Control(NamedTuple):
     """`rows` are its places among the controls. `neutral` is a moderate value within its limits, and not 0."""
 
@@ -128,9 +132,9 @@ class Controls:
         neutral, ends = self.neutral(time, states), self.limits(time, states)
         return [np.where(np.isinf(end), neutral + FAR * np.sign(end), end) for end in ends]
 
-    def no_best(self, row: int, where: str) -> InputError:
+    def no_best(self, row: int, where: str) -> NoBestControlError:
         name = self.owner(row).name
-        return InputError(
+        return NoBestControlError(
             f"controls.{name}: there is no best {name}{where}: taking it ever further from 0 keeps doing better. Give "
             "it a limit on each side, as in between: [-5, 5]"
         )

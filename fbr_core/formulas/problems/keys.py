@@ -101,7 +101,8 @@ class FormulaKeys(StatedProblem):
             )
         if (sources := sum(self.shocks.values())) > 2 * MAX_STATES:
             raise ValueError(f"shocks: these are {sources} Brownian motions, and the limit is {2 * MAX_STATES}")
-        if self.payoff is None and self.terminal is None:
+        goes_on_for_ever = math.inf == self.T and (self.reward != 0 or self.barriers)
+        if self.payoff is None and self.terminal is None and not goes_on_for_ever:
             raise ValueError("payoff: is required; or, if one cannot stop, give terminal, which is paid at T")
         if self.payoff is None and self.exercise != "any":
             raise ValueError("exercise: there is no payoff, so one cannot stop; give a payoff, or leave out exercise")

@@ -201,7 +201,7 @@ class FormulaProblem(FormulaKeys):
         system = self.motion.system
         contract, by = system.contract, f"by T = {system.T:g}"
         if not contract.has_payoff:
-            return f"go on until T = {system.T:g}"
+            return "go on for ever" if system.endless else f"go on until T = {system.T:g}"
         if count := len(contract.exercise):
             return (
                 f"stop on one of {count:,} dates {by}"

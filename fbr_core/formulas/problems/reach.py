@@ -21,13 +21,19 @@ FURTHEST_LOG = 60.0
 View = Callable[[Array | float, Array], Array]
 
 
-def _pilot(motion: Motion, box: Array, begin: float, limits: Array) -> tuple[Array, Array, Indices, int]:
+def pilot_steps(motion: Motion, begin: float) -> int:
+    return motion.step_count(motion.bounds.span - begin, 4, 16, 256)
+
+
+def _pilot(
+    motion: Motion, box: Array, begin: float, limits: Array, best: Policy | None
+) -> tuple[Array, Array, Indices, int]:
     """The times, the states as [times, states, paths], the corner from which each path starts, and the even steps."""
     system, random = motion.system, np.random.default_rng(0)
     at_low = random.random((system.count, PILOT_PATHS)) < 0.5
 
-    def policy(time: Array, states: Array) -> Array:
-        """The best policy is not known yet, so a third of the paths try another."""
+    def guessed(time: Array, states: Array) -> Array:
+        """While the best policy is not known, a third of the paths try another than the first."""
         is_other = np.arange(PILOT_PATHS) % 3 == 0
         return np.where(is_other, system.controls.neutral(time, states), motion.first_policy(time, states))
 
@@ -37,9 +43,9 @@ def _pilot(motion: Motion, box: Array, begin: float, limits: Array) -> tuple[Arr
         motion.bounds.inside(np.where(at_low, box[:1].T, box[1:].T)),
         random,
         wider=PILOT_WIDENING,
-        policy=policy,
+        policy=best or guessed,
     )
-    steps = motion.step_count(motion.bounds.span - begin, 4, 16, 256)
+    steps = pilot_steps(motion, begin)
     times, path = [begin], [walker.states]
     with np.errstate(all="ignore"):
         for _ in walker.steps(motion.bounds.span, steps):
@@ -78,17 +84,20 @@ class Reach:
 
     Hardly one path in a billion leaves `far`, most stay within `near`, and none is followed beyond `ends`. By the last
     date, the paths from one corner have moved by `travel` and spread by `noise`, and all of them have spread by
-    `deviation`. Raises `InputError` where a formula is not finite.
+    `deviation`. With controls, they follow the `best` policy if one is given. Raises `InputError` where a formula is
+    not finite.
     """
 
-    def __init__(self, motion: Motion, box: Array, begin: float = 0.0, view: View | None = None) -> None:
+    def __init__(
+        self, motion: Motion, box: Array, begin: float = 0.0, view: View | None = None, best: Policy | None = None
+    ) -> None:
         system, bounds, charts = motion.system, motion.bounds, motion.charts
         self.box = charts.place(bounds.inside(box.T)).T
         limit = np.where(charts.plain[:, 0], bounds.scale * math.exp(FURTHEST_LOG / 2), FURTHEST_LOG)
         limits = charts.state(self.box.T + np.outer(limit, [-1, 1]))
         limits = bounds.inside(np.clip(limits, *system.barriers[..., None])).T[..., None]
         self.ends = charts.place(np.hstack(list(limits))).T
-        times, path, corners, steps = _pilot(motion, box, begin, limits)
+        times, path, corners, steps = _pilot(motion, box, begin, limits, best)
         visited, moments = np.hstack(list(path)), times.repeat(PILOT_PATHS)
         system.require_finite(moments, visited)
         if np.isnan(visited).any():

@@ -27,6 +27,8 @@ from fbr_core.formulas.problems.parts import StateKeys
 from fbr_core.formulas.problems.values import MAX_STATES
 
 # Points are taken so many numbers at a time, which stay in the cache.
+# A control so many times its neutral value is no guide.
+SPENDTHRIFT = 1e4
 CHUNK_NUMBERS = 2**15
 # The step of a difference between two gradients, as a share of the state.
 DIFFERENCE = 1e-6
@@ -175,7 +177,12 @@ class System:
     def short_sighted(self, time: Array, states: Array) -> Array:
         """The policy of someone who thinks that the end has come."""
         last = np.zeros_like(time) if self.endless else np.full_like(time, self.T)
-        return self.best_for(self.at_the_end, time, states, last)
+        best = self.best_for(self.at_the_end, time, states, last)
+        if self.at_the_end.has_states:
+            return best
+        # With nothing to save for, spending more always does better, and a search for the best only ends far out.
+        neutral = self.controls.neutral(time, states)
+        return np.where(np.abs(best) > SPENDTHRIFT * (1 + np.abs(neutral)), neutral, best)
 
     def waiting_cost(self, time: Array, states: Array) -> Array:
         """G[payoff]: what it costs a year to put off stopping. One can rightly stop only where it is not negative."""

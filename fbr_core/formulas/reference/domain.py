@@ -5,8 +5,10 @@ import numpy as np
 from fbr_core.basics.arrays import Array
 from fbr_core.basics.errors import InputError, SolverError
 from fbr_core.formulas.language.tree import evaluate
+from fbr_core.formulas.problems.controls import NoBestControlError
 from fbr_core.formulas.problems.motion import Motion
-from fbr_core.formulas.problems.reach import Reach
+from fbr_core.formulas.problems.objective import Local
+from fbr_core.formulas.problems.reach import Reach, pilot_steps
 from fbr_core.formulas.reference.axes import Axis
 from fbr_core.formulas.reference.coordinates import Coordinates
 from fbr_core.formulas.reference.endless import INFINITE as INFINITE_WITH_NO_END
@@ -22,12 +24,13 @@ ENDLESS_CELLS = 600
 EDGE_ERROR = {1: 2e-7, 2: 5e-6}
 # The outer part is what lies beyond this share of the way to the ends: with a last date, and with none.
 INNER, ENDLESS_INNER = 0.85, 0.7
-MOST_WIDENINGS = 4
+MOST_WIDENINGS, EXCUSED_ATTEMPTS = 4, 3
 HOPELESS = 1e-2
 MOST_BOUNDARIES = 6
 # With no last date, a state with no bound is followed over so many deviations.
 ENDLESS_DEVIATIONS = 1e4
-LARGEST = 1e100
+# With no last date, it is followed only while no formula is larger than this: without controls, and with them.
+LARGEST, LARGEST_STEERED = 1e100, 1e30
 INFINITE = "the value is infinite, or too large to compute: it keeps growing as the states are followed further out"
 TOO_SLOW = (
     "with T = inf and no discount, it is best to wait for a state that takes billions of times longer to reach than "
@@ -93,6 +96,21 @@ class Domain:
         found, stop = sheet.read(time, self._probes)
         return np.where(stop, evaluate(self._motion.system.payoff, time, self._probes), found.value)
 
+    def rough_policy(self, time: Array, states: Array) -> Array:
+        """For pilot paths with one state, all at one time: the controls that are best for the rough solution.
+
+        A path takes those of the place where its step will end, since a strong control would overshoot a long step.
+        """
+        motion, system = self._motion, self._motion.system
+        nodes = self.scout.nodes[0][None, 1:-1]
+        now = np.full(nodes.shape[1], system.before_the_end(time[0]))
+        best = system.chooser.best(now, nodes, Local(*self.scout.read(now, nodes)[0]))
+        best = motion.or_first(best, now, nodes)
+        step = (motion.bounds.span - self._begin) / pilot_steps(motion, self._begin)
+        origins = np.maximum.accumulate(nodes[0] - step * system.motion(now, nodes, best)[0][0])
+        chosen = [np.interp(states[0], origins, row) for row in best]
+        return np.clip(chosen, *system.controls.limits(time, states))
+
     def difference(self, one: Sheet, other: Sheet) -> float:
         """At the probes, over the mean size of the values. Those far below the values nearby count as that."""
         first, second = self._at_probes(one), self._at_probes(other)
@@ -104,20 +122,28 @@ class Domain:
     def rough(self, nodes: list[Array]) -> Sheet:
         return (Line if len(nodes) == 1 else Plane)(self.layout, nodes, SCOUTS[len(nodes)][1])
 
+    def _try(self, ends: Array) -> None:
+        self._lay_out(ends)
+        nodes = [axis.nodes(SCOUTS[self._motion.system.count][0]) for axis in self.layout.axes]
+        try:
+            self.scout = self.rough(nodes)
+            self.edge_error = self.difference(self.rough(self._cut(nodes, INNER)), self.scout)
+        except SolverError:
+            raise InputError(INFINITE) from None
+
     def _widen(self) -> None:
         count, ends = self._motion.system.count, self.reach.far
         # The best policy may go much further than the first one.
         widenings, growth = (3 * MOST_WIDENINGS, 1.0) if self._motion.system.controls else (MOST_WIDENINGS, 0.5)
-        for _ in range(widenings):
-            self._lay_out(ends)
-            nodes = [axis.nodes(SCOUTS[count][0]) for axis in self.layout.axes]
+        for attempt in range(widenings):
             try:
-                self.scout = self.rough(nodes)
-                self.edge_error = self.difference(self.rough(self._cut(nodes, INNER)), self.scout)
-            except SolverError:
-                raise InputError(INFINITE) from None
-            if self.edge_error < EDGE_ERROR[count]:
-                break
+                self._try(ends)
+                if self.edge_error < EDGE_ERROR[count]:
+                    break
+            except NoBestControlError:
+                # The value at an end is not the true one, and if that is near, gambling to reach it can seem to pay.
+                if attempt >= EXCUSED_ATTEMPTS:
+                    raise
             ends = np.clip(ends + growth * (ends - self.reach.near), *self.reach.ends)
         if not self.edge_error < HOPELESS:
             raise InputError(INFINITE)
@@ -131,7 +157,8 @@ class Domain:
         """Of places that run inwards: the first from which on no formula is too large."""
         states = self._motion.charts.state(places[None])
         sizes = np.max([np.abs(evaluate(one, 0.0, states)) for one in self._motion.system.formulas.values()], axis=0)
-        too_large = np.flatnonzero(~(sizes < LARGEST))
+        largest = LARGEST_STEERED * max(sizes[-1], 1.0) if self._motion.system.controls else LARGEST
+        too_large = np.flatnonzero(~(sizes < largest))
         return float(places[min(too_large.max(initial=-1) + 1, len(places) - 1)])
 
     def _furthest_ends(self) -> Array:
@@ -146,6 +173,8 @@ class Domain:
     def _is_bounded(self, nodes: Array, inner_nodes: Array) -> bool:
         """Does nothing grow towards the ends, so that the value cannot be infinite?"""
         system = self._motion.system
+        if not system.contract.has_payoff:
+            return False
         payoffs, rewards, rates = (
             evaluate(one, 0.0, nodes[None]) for one in (system.payoff, system.reward, system.discount)
         )

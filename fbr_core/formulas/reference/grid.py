@@ -47,6 +47,8 @@ SMALL, TINY = 0.1, 1e-3
 # One patch serves the points within so many deviations of each other, whose time left is within this factor.
 NEIGHBOURS, SOON = 3.0, 4.0
 KEPT_PATCHES = 2
+# With controls, a domain gives way to one whose paths spread this many times less, and that at most so often.
+NARROWER, MOST_NARROWINGS = 3.0, 6
 # Where refining has not helped, the estimate is itself rough, so a warning quotes this multiple of it.
 MARGIN = 2.0
 # Boundaries that no path reaches are sought over so many deviations, or within a factor of 1,000, and so many are kept.
@@ -79,18 +81,35 @@ class Grid(FormulaSolution):
         if not self._adapts:
             self._warn_of_the_main_patch()
 
+    @property
+    def reach(self) -> Reach:
+        return self._main.reach
+
     def _mean_size(self, patch: Patch, time: Array, states: Array) -> float:
         size = np.abs(patch.values(time, states)).mean()
         return float(max(size, TINY * self._nearby(patch, time, states).min()) or 1.0)
 
     def _nearby(self, patch: Patch, time: Array, states: Array) -> Array:
         """The size of the values within two deviations of the noise, or a millionth of those within five."""
-        charts, noise, sizes = self.motion.charts, self.problem.reach.noise, []
+        charts, noise, sizes = self.motion.charts, patch.reach.noise, []
         for distance, share in ((2, 1.0), (5, 1e-6)):
             for shift in np.vstack([np.diag(noise), -np.diag(noise)])[..., None] * distance:
                 moved = np.clip(charts.state(charts.place(states) + shift), *self.system.barriers[..., None])
                 sizes.append(share * np.abs(patch.values(time, self.motion.bounds.inside(moved))))
         return np.nan_to_num(np.max(sizes, axis=0))
+
+    def _steered_domain(self, begin: float, box: Array, reach: Reach, probes: Array) -> Domain:
+        """Guessed controls can send paths much further than the best ones do. The nodes would then lie so far apart
+        that all three grids miss the same thing. So the domain is chosen again, by where a rough solution steers.
+        """
+        motion, coordinates = self.motion, Coordinates(self.motion, None)
+        domain = Domain(motion, coordinates, reach, begin, probes)
+        for _ in range(MOST_NARROWINGS):
+            steered = Reach(motion, box, begin, best=domain.rough_policy)
+            if NARROWER * np.ptp(steered.near) > np.ptp(domain.reach.near):
+                break
+            domain = Domain(motion, coordinates, steered, begin, probes)
+        return domain
 
     def _domains(self, begin: float, box: Array) -> Iterator[Domain]:
         """With the axes that are likely to do best, and then with others that may do better."""
@@ -98,7 +117,10 @@ class Grid(FormulaSolution):
         is_main = begin == 0 and (box == self.system.hull).all()
         reach = self.problem.reach if is_main else Reach(motion, box, begin)
         probes = _probes(box, motion.bounds.inside, scored_states(self.system))
-        trend = None if self.system.endless or self.system.controls else Trend(motion, box, begin)
+        if self.system.controls:
+            yield self._steered_domain(begin, box, reach, probes)
+            return
+        trend = None if self.system.endless else Trend(motion, box, begin)
         order: list[Trend | None] = [None]
         if trend is not None and trend.may_help(reach):
             order = [trend, None] if trend.comes_first(reach) else [None, trend]
@@ -162,7 +184,7 @@ class Grid(FormulaSolution):
         first = poor[time[poor].argmax()]
         left = np.ones(len(time)) if self.system.endless else (self.system.T - time) / self.system.T
         places = self.motion.charts.place(states[:, poor]) - self.motion.charts.place(states[:, [first]])
-        near = (np.abs(places) <= NEIGHBOURS * self.problem.reach.noise[:, None] * left[first] ** 0.5).all(axis=0)
+        near = (np.abs(places) <= NEIGHBOURS * self.reach.noise[:, None] * left[first] ** 0.5).all(axis=0)
         return poor[near & (left[poor] <= SOON * left[first])]
 
     def _patch_for(self, time: Array, states: Array, mean: float | None) -> Patch:
@@ -225,7 +247,7 @@ class Grid(FormulaSolution):
     @cached_property
     def _far_patches(self) -> list[Patch]:
         """One around each place beyond the paths' reach where a boundary starts at T: there G[payoff] changes sign."""
-        system, charts, reach = self.system, self.motion.charts, self.problem.reach
+        system, charts, reach = self.system, self.motion.charts, self.reach
         span = FAR_DEVIATIONS * reach.deviation[0] if charts.plain.all() else FAR_LOG
         first, last = np.clip(reach.box[:, 0] + [-span, span], *reach.ends[:, 0])
         states = charts.state(np.linspace(first, last, 4000)[None])

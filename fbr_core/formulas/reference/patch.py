@@ -11,6 +11,7 @@ from fbr_core.formulas.answers.solution import FormulaSolution
 from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.problems.objective import Local
 from fbr_core.formulas.problems.problem import FormulaProblem
+from fbr_core.formulas.problems.reach import Reach
 from fbr_core.formulas.reference.coordinates import Derivatives
 from fbr_core.formulas.reference.domain import SCOUTS, Domain
 from fbr_core.formulas.reference.endless import Endless
@@ -42,6 +43,10 @@ class Patch(FormulaSolution):
             self.sheets = self._planes(*fineness)
         else:
             self.sheets = self._endless(fineness[0]) if self.system.endless else self._lines(*fineness)
+
+    @property
+    def reach(self) -> Reach:
+        return self.domain.reach if self.system.controls else self.problem.reach
 
     def finer(self) -> "Patch":
         return Patch(self.problem, self.domain, 2 * self.fineness)

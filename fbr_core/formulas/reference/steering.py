@@ -54,7 +54,11 @@ class Steering:
         lacking = np.isnan(best)
         self._lacking = np.argwhere(lacking & self._matters)
         self._controls = np.where(lacking, np.clip(self._controls, *self._system.controls.limits(time, points)), best)
-        return np.vstack(self._terms(np.array([time]), self._controls[:, None]))
+        return self.terms(level)
+
+    def terms(self, level: int) -> Array:
+        """Under the controls that were chosen last, or before any choice under the first policy."""
+        return np.vstack(self._terms(self._times[[level]], self._controls[:, None]))
 
     def require_a_best_control(self) -> None:
         """On the last level, wherever paths usually go."""

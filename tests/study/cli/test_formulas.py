@@ -6,6 +6,7 @@ import pytest
 
 import fbr_core
 from fbr_core import Problem
+from tests.controls import merton
 from tests.formulas import KNOWN
 from tests.study.harness import ROOT, set_options
 
@@ -94,6 +95,17 @@ def test_the_plot_of_trading_costs_shows_the_band_with_no_trade():
         "sell at its highest",
         "no buy and no sell",
     ]
+
+
+def test_a_constant_control_is_drawn_in_one_shade():
+    (shades,) = fbr_core.plot(fbr_core.solve(merton())).axes[2].collections
+    assert sum(len(path.vertices) > 0 for path in shades.get_paths()) == 1
+
+
+def test_the_outlook_of_a_problem_with_no_stopping_speaks_of_its_barrier_alone(fbr):
+    keys = ["problem.T=inf", "problem.payoff=null", "problem.reward=1", "problem.barriers.S.low=80"]
+    out = fbr("solve", "--problem", EXAMPLES / "put.yaml", "--outlook", *(f"--set={key}" for key in keys))[1]
+    assert "knocked out at a barrier" in out and "median" not in out and "go on for ever" in out
 
 
 CONTRACTS = ("bermudan_put", "dividends", "american_barrier", "callable_bond", "staff_option")

@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 
 import fbr_core
 from fbr_core import InputError, Problem
+from tests import awkward_controls
+from tests.awkward import attempt
 from tests.controls import BY_GRID, against_the_dual, merton, random_market
 from tests.formulas import errors, known, option
 
@@ -62,11 +64,49 @@ def test_with_no_last_date():
     keys = {"states": {"X": state}, "controls": {"a": {"between": [0, 5]}, "c": {"between": [0, 1]}}, "T": "inf"}
     keys |= {"reward": "2 * sqrt(c * X)", "payoff": 0, "terminal": None}
     found = fbr_core.solve(merton(**keys, discount=0.1)).evaluate()
-    assert found.value == pytest.approx(2 / 0.12**0.5, rel=1e-5) and found.controls["c"] == pytest.approx(
-        0.12, rel=1e-3
-    )
+    assert found.value == pytest.approx(2 / 0.12**0.5, rel=1e-5)
+    assert found.controls["c"] == pytest.approx(0.12, rel=1e-3)
     with pytest.raises(InputError, match="the value is infinite"):
         fbr_core.solve(merton(**keys, discount=0.02))
+
+
+@pytest.mark.parametrize("index", [0, 1, 2, *(pytest.param(one, marks=pytest.mark.slow) for one in (3, 6, 7))])
+def test_problems_on_which_the_first_policy_is_a_poor_guide(index):
+    outcome = attempt(index, awkward_controls.KINDS)
+    assert outcome.claimed is None and outcome.error < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("state", "weight", "right"),
+    [
+        ({"start": 1, "drift": "X + a", "volatility": 1}, 1, 16.3284452),
+        ({"start": 0.01, "drift": "a", "volatility": 0.01}, 10_000, 0.07314996),
+    ],
+    ids=["it runs away unless it is steered", "it is steered back within days"],
+)
+def test_the_domain_follows_the_best_control_and_not_a_guess(state, weight, right):
+    """The right values are from Riccati's equation."""
+    keys = {"goal": "minimise", "T": 10, "discount": 0.1, "reward": f"a^2 + {weight} * X^2", "terminal": 0}
+    assert value(merton((None, None), states={"X": state}, **keys)) == pytest.approx(right, rel=1e-5)
+
+
+def test_with_no_last_date_and_no_payoff_one_goes_on_for_ever():
+    """An insurer keeps the share a of its risk. Its least chance of ruin is exp(-0.625 X), with a = 0.8."""
+    keys = {"T": "inf", "goal": "minimise", "terminal": None, "barriers": {"X": {"low": 0, "pay": 1}}}
+    ruin = merton((0, 1), states={"X": {"start": 1, "drift": "0.5 * a - 0.2", "volatility": "a"}}, **keys)
+    found = fbr_core.solve(ruin).evaluate()
+    assert found.value == pytest.approx(np.exp(-0.625), rel=1e-6) and not found.stop
+    assert found.controls["a"] == pytest.approx(0.8, rel=1e-4)
+    assert "go on for ever" in ruin.describe()
+
+
+def test_a_reward_for_ever_is_worth_what_gordon_says_or_is_refused_as_infinite():
+    def share(growth):
+        return option(None, {"drift": f"{growth} * S + 0 * q"}, T="inf", reward="S / K")
+
+    assert value(share(0.03)) == pytest.approx(50, rel=1e-6)
+    with pytest.raises(InputError, match="the value is infinite"):
+        value(share(0.06))
 
 
 def test_a_best_control_that_is_infinite_is_named():

@@ -22,7 +22,7 @@ from fbr_core.settings import Settings
 
 # The watch has random numbers of its own.
 WATCH_PATHS, WATCH_SEED = 512, 2**32
-YOUNG_ROUNDS = 4
+GUIDED_ROUNDS, YOUNG_ROUNDS = 2, 4
 
 
 class FormulaTask(Task):
@@ -42,7 +42,9 @@ class FormulaTask(Task):
 
     def begin(self, turn: Turn, weights: Tensor) -> None:
         self._round = turn.sweep
-        if self._form.system.controls:
+        # A new network knows only the payoff, and would steer far worse than a first policy that looks ahead.
+        too_young = self._form.motion.looks_ahead and turn.sweep < GUIDED_ROUNDS
+        if self._form.system.controls and not too_young:
             self._steering = self.model(weights[0].cpu(), TrainingRecord(seed=0, steps=0, stopped_by="unfinished"))
 
     def draw(self, random: np.random.Generator, count: int) -> Places:
@@ -61,9 +63,12 @@ class FormulaTask(Task):
     def frame(self, places: Places, carry: Carry) -> Framed:
         return self._frames(places, carry)[0]
 
-    def _controls(self, model: FormulaModel, places: Places) -> Array:
+    def _controls(self, places: Places) -> Array:
         """A young network may have no best control, and a plain one often has none. Else it is the problem's fault."""
-        system, time = model.system, model.system.T - places.tau
+        model, system = self._steering, self._form.system
+        time = system.T - places.tau
+        if model is None:
+            return self._form.motion.first_policy(time, places.states)
         best = model.best_controls(time, places.states)
         lacking = np.isnan(best).mean(axis=1)
         if model.exact_at_the_end and self._round >= YOUNG_ROUNDS and lacking.max() > 0.5:
@@ -71,8 +76,8 @@ class FormulaTask(Task):
         return model.motion.or_first(best, time, places.states)
 
     def interior(self, places: Places) -> tuple[Framed, Inside]:
-        if self._steering:
-            framed, frames = self._frames(Pointed(*places, self._controls(self._steering, places)), Carry.MOTION)
+        if self._form.system.controls:
+            framed, frames = self._frames(Pointed(*places, self._controls(places)), Carry.MOTION)
         else:
             framed, frames = self._frames(places, Carry.MOTION)
         source, size, width, rate = np.hstack([[one.source, one.size, one.width, one.rate] for one in frames])

@@ -17,9 +17,10 @@ from fbr_core.formulas.language.kinks import distinct, smooth_pieces
 from fbr_core.formulas.language.tree import TIME, Node, number, rewritten
 from fbr_core.formulas.problems.bounds import Bounds
 from fbr_core.formulas.problems.cautions import cautions
+from fbr_core.formulas.problems.first_policy import choose_first_policy
 from fbr_core.formulas.problems.keys import FormulaKeys
 from fbr_core.formulas.problems.motion import Motion
-from fbr_core.formulas.problems.reach import Reach, better_first_policy
+from fbr_core.formulas.problems.reach import Reach
 from fbr_core.formulas.problems.system import System
 
 
@@ -29,7 +30,7 @@ def _worked_out(keys: FormulaKeys, text: str) -> tuple[Motion, Reach]:
     system = System(keys)
     motion = Motion(system, Bounds(system))
     if system.controls:
-        motion.first_policy = better_first_policy(motion)
+        choose_first_policy(motion)
     return motion, Reach(motion, system.hull)
 
 

@@ -56,23 +56,6 @@ def _pilot(
     return np.array(times), np.array(path), 2 * at_low[0] + at_low[-1], steps
 
 
-def better_first_policy(motion: Motion) -> Policy:
-    """The short-sighted one, unless keeping the controls neutral clearly earns more when one never stops."""
-    system, gains = motion.system, []
-    for policy in (system.short_sighted, system.controls.neutral):
-        random = np.random.default_rng(0)
-        low, high = system.hull[..., None]
-        starts = motion.bounds.inside(low + (high - low) * random.random((system.count, PILOT_PATHS)))
-        walker = Walker(motion, 0.0, starts, random, accounts=True, policy=policy)
-        with np.errstate(all="ignore"):
-            walker.walk(motion.bounds.span, 16)
-            gains.append(np.nan_to_num(walker.gain() if system.endless else walker.final_gain(), nan=-np.inf))
-    with np.errstate(all="ignore"):
-        lead = gains[1] - gains[0]
-        clearly = lead.mean() > 3 * lead.std() / PILOT_PATHS**0.5 or np.median(lead) > 0.5 * np.median(np.abs(gains[0]))
-    return system.controls.neutral if clearly else system.short_sighted
-
-
 def _half_spread(places: Array) -> Array:
     """About one deviation of the real paths."""
     low, high = np.quantile(places, [0.16, 0.84], axis=1)

@@ -19,6 +19,7 @@ from fbr_core.engine.bracket import (
 from fbr_core.engine.jets import Carry
 from fbr_core.formulas.answers.checked import CheckedState, StateCheck, as_the_user_counts, named_state, where_to_check
 from fbr_core.formulas.language.tree import evaluate
+from fbr_core.formulas.neural import last_moments
 from fbr_core.formulas.neural.bracket import survey
 from fbr_core.formulas.neural.model import Seeing
 from fbr_core.formulas.neural.rare_paths import WARNING, rare_paths_carry_the_value
@@ -101,14 +102,19 @@ def check_model(
     model.covering(np.full(states.shape[1], time), states)
     found = _bracket(model, time, states, seed, spread)
     low, value, high = found.low, found.value, found.high
-    unbounded = rare_paths_carry_the_value(model.motion, time, states)
-    if unbounded:
+    warnings = []
+    if rare_paths_carry_the_value(model.motion, time, states):
         low = evaluate(system.payoff, np.full(len(value), time), states)
+        warnings.append(WARNING)
+    elif name := last_moments.control_that_shoots_up(model):
+        warnings.append(last_moments.warning(name))
+    if warnings:
         high = np.full_like(high, np.inf)
     estimates = np.nan_to_num(np.maximum(high - value, value - low) / found.scale, nan=np.inf, posinf=np.inf)
-    warnings = [WARNING] if unbounded else poor_model_warning(estimates.max(), model.settings)
-    if estimates.max() > RUNAWAY and _has_an_open_control(model, time, states):
-        warnings.append(MAY_BE_INFINITE)
+    if not warnings:
+        warnings = poor_model_warning(estimates.max(), model.settings)
+        if estimates.max() > RUNAWAY and _has_an_open_control(model, time, states):
+            warnings.append(MAY_BE_INFINITE)
     points = []
     for i, claimed in enumerate(np.column_stack([low, value, high])):
         opinion = _second_opinion(model, time, states[:, [i]], claimed, paths, seed, found.scale) if paths else None

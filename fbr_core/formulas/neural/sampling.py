@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbr_core.basics.arrays import Array, Indices
+from fbr_core.basics.arrays import Array, Indices, Mask
+from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.problems.controls import Policy
 from fbr_core.formulas.problems.motion import Motion
 from fbr_core.formulas.problems.walker import Walker
@@ -18,6 +19,8 @@ LATER_SHARE = 0.2
 # these multiples of the real one, because with many states a wider path never comes near a real one.
 POINTS_OF_A_PATH, STEERED_WIDENING = 6, (0.9, 1.5)
 DISTURBANCE = 0.15
+# A point at which the money at stake is so many times the usual has gone astray.
+ASTRAY = 1e12
 # A state whose noise is below the first share of its scale starts with a spread of the second.
 QUIET, QUIET_SPREAD = 0.05, 0.3
 
@@ -80,6 +83,15 @@ def disturbed_policy(motion: Motion, policy: Policy, random: np.random.Generator
     return disturbed
 
 
+def _astray(motion: Motion, places: Places) -> Mask:
+    """A poor model can steer a few paths so far that the formulas overflow there, which would end the training."""
+    system = motion.system
+    time = system.T - places.tau
+    formulas = (system.at_the_end, system.controls.at_neutral(system.reward))
+    sizes = sum(np.abs(evaluate(one, time, places.states)) for one in formulas)
+    return np.asarray(sizes > ASTRAY * (np.median(sizes) or np.inf))
+
+
 def _along_steered_paths(motion: Motion, random: np.random.Generator, count: int, policy: Policy | None) -> Places:
     last, paths = motion.system.T, -(count // -POINTS_OF_A_PATH)
     begun = last * random.random(paths) * (random.random(paths) < LATER_SHARE)
@@ -94,7 +106,9 @@ def _along_steered_paths(motion: Motion, random: np.random.Generator, count: int
     for time in times:
         walker.walk(time, motion.step_count(last / POINTS_OF_A_PATH, 2, 1, 6))
         visited.append(walker.states)
-    return Places(last - times.ravel(), np.hstack(visited)).take(random.permutation(times.size)[:count])
+    places = Places(last - times.ravel(), np.hstack(visited))
+    order = random.permutation(times.size)
+    return places.take(np.resize(order[~_astray(motion, places)[order]], count))
 
 
 def draw(

@@ -164,14 +164,18 @@ class System:
             bend[:] = (function(time, moved).slope - here.slope) / step
         return Local(here.value, here.slope, bends)
 
-    def best_for(self, node: Node, time: Array, states: Array, when: Array | None = None) -> Array:
-        """The best controls if this formula, taken at the times `when`, were the value. With none, the neutral ones."""
+    def best_if_any(self, node: Node, time: Array, states: Array, when: Array | None = None) -> Array:
+        """The best controls if this formula, taken at the times `when`, were the value. NaN where there are none."""
 
         def function(time: Array, states: Array) -> Jet:
             return self.jets(time, states, Carry.GRADIENT).of(node)
 
         with np.errstate(all="ignore"):
-            best = self.chooser.best(time, states, self.local(function, time if when is None else when, states))
+            return self.chooser.best(time, states, self.local(function, time if when is None else when, states))
+
+    def best_for(self, node: Node, time: Array, states: Array, when: Array | None = None) -> Array:
+        """The same, with the neutral controls where there are none."""
+        best = self.best_if_any(node, time, states, when)
         return np.where(np.isnan(best), self.controls.neutral(time, states), best)
 
     def short_sighted(self, time: Array, states: Array) -> Array:

@@ -113,3 +113,24 @@ def test_a_state_with_no_noise_is_learned_beside_its_path():
     model = fbr_core.train(merton((None, None), goal="minimise", **keys), settings=SMALL | {"optimiser.steps": 30})
     (point,) = fbr_core.check(model, paths=0).points
     assert point.value_low < np.tanh(1) < point.value_high < point.value_low + 0.01
+
+
+def saver(**keys):
+    """With risk aversion 2, whoever looks only at the bequest spends all within a year or two."""
+    state = {"start": 1, "drift": "(0.02 + 0.04 * a - c) * X", "volatility": "0.2 * a * X", "above": 0}
+    usual = {"states": {"X": state}, "controls": {"a": {}, "c": {"between": [0, None]}}, "T": 20, "discount": 0.05}
+    return merton(**usual | {"reward": "-1 / (c * X)", "terminal": "-1 / X"} | keys)
+
+
+@pytest.mark.slow
+def test_a_saver_over_twenty_years_has_mertons_value():
+    (point,) = fbr_core.check(fbr_core.train(saver()), paths=0).points
+    right = -((25 - 24 * np.exp(-0.8)) ** 2)
+    assert point.value == pytest.approx(right, rel=2e-5) and point.value_low < right < point.value_high
+
+
+def test_no_bracket_is_claimed_where_a_control_shoots_up_at_the_end():
+    small = SMALL | {"optimiser.steps": 10, "checks.bracket_paths": 64}
+    checked = fbr_core.check(fbr_core.train(saver(T=10, terminal=0), settings=small), paths=0)
+    assert checked.points[0].value_high == np.inf
+    assert "the best c shoots up just before T" in checked.warnings[0]

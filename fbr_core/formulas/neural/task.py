@@ -22,6 +22,7 @@ from fbr_core.settings import Settings
 
 # The watch has random numbers of its own.
 WATCH_PATHS, WATCH_SEED = 512, 2**32
+# For so many rounds, a first policy that looks ahead steers; and a network may still have no best control.
 GUIDED_ROUNDS, YOUNG_ROUNDS = 2, 4
 
 
@@ -72,7 +73,8 @@ class FormulaTask(Task):
         best = model.best_controls(time, places.states)
         lacking = np.isnan(best).mean(axis=1)
         if model.exact_at_the_end and self._round >= YOUNG_ROUNDS and lacking.max() > 0.5:
-            raise system.controls.no_best(int(lacking.argmax()), " at most of the states that training meets")
+            where = " at most of the states that training meets, by the value that the network has learned so far"
+            raise system.controls.no_best(int(lacking.argmax()), where)
         return model.motion.or_first(best, time, places.states)
 
     def interior(self, places: Places) -> tuple[Framed, Inside]:

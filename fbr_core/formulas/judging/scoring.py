@@ -62,17 +62,17 @@ def _referee(problem: FormulaProblem, options: ReferenceSettings, stored: str) -
 
 def _error_of_the_controls(model: Judged, right: Profile) -> Errors:
     """As a slope's, over the points at which the judge goes on."""
-    if not (model.steers and any(going := right.get("going", ()))):
+    going = right.get("going", ())
+    if not (model.steers and any(going)):
         return {}
     time, states = (one[..., going] for one in _points(model.motion))
-    wanted, neutral = np.array(right["controls"])[:, going], model.system.controls.neutral(time, states)
-    misses, sizes, usual = (
-        np.linalg.norm(one, axis=1) for one in (model.policy(time, states) - wanted, wanted, neutral)
-    )
+    wanted = np.array(right["controls"])[:, going]
+    misses = np.linalg.norm(model.policy(time, states) - wanted, axis=1)
+    sizes = np.linalg.norm(wanted, axis=1)
     # A control that is all but 0 everywhere is measured against its neutral value.
-    return {
-        "control_error": float(np.max(misses / np.where(sizes > 1e-3 * usual, sizes, np.where(usual > 0, usual, 1.0))))
-    }
+    neutral = np.linalg.norm(model.system.controls.neutral(time, states), axis=1)
+    sizes = np.where(sizes > 1e-3 * neutral, sizes, np.where(neutral > 0, neutral, 1.0))
+    return {"control_error": float(np.max(misses / sizes))}
 
 
 def _errors_at_the_points(model: Judged, right: Profile) -> Errors:
@@ -95,12 +95,13 @@ class FormulaScoring(Scoring[Judged]):
     derivatives = "Slope and curvature are the first and second derivatives of the value."
 
     def measures(self, settings: Settings) -> tuple[str, ...]:
-        of_the_value = "value_error", "slope_error", "curvature_error"
-        of_the_rule = ("regret", "boundary_error") if _has_a_map(settings.problem) else ("regret",)
-        steered = bool(settings.problem.controls)
-        return (
-            of_the_value + ("control_error",) * steered + of_the_rule * (steered or settings.problem.payoff is not None)
-        )
+        problem = settings.problem
+        measures = ["value_error", "slope_error", "curvature_error"]
+        if problem.controls:
+            measures.append("control_error")
+        if problem.controls or problem.payoff is not None:
+            measures += ["regret", "boundary_error"] if _has_a_map(problem) else ["regret"]
+        return tuple(measures)
 
     def require_scorable(self, settings: Settings) -> None:
         settings.problem.require_trainable()

@@ -80,9 +80,12 @@ class OutsideModel(Seeing):
         """Its own control, or else the best for its f. Raises `SolverError` if it breaks a limit."""
         if not self._has_control:
             return super().policy(time, states) if self.smoothness > 0 else self.system.controls.neutral(time, states)
-        own, (low, high) = self._reply("control", [time, states])[0].T, self.system.controls.limits(time, states)
+        own = self._reply("control", [time, states])[0].T
+        low, high = self.system.controls.limits(time, states)
         slack = SINGLE_PRECISION * np.abs(own)
-        for i, j in np.argwhere((own < low - slack) | (own > high + slack)):
+        outside = np.argwhere((own < low - slack) | (own > high + slack))
+        if len(outside):
+            i, j = outside[0]
             raise SolverError(
                 f"control(t, x) gives {self.system.controls.labels[i]} = {own[i, j]:.6g} at "
                 f"{self.system.place(states[:, j])}, which is outside its limits, {low[i, j]:g} to {high[i, j]:g}"
@@ -147,7 +150,8 @@ class FormulaKit:
     def sample_answers(self, model: Judged) -> Array:
         tau, states = sampling.draw(model.motion, np.random.default_rng(0), SAMPLE_POINTS)
         time = model.system.T - tau
-        if len(dates := model.motion.timeline.exercise):
+        dates = model.motion.timeline.exercise
+        if len(dates):
             time = dates[np.minimum(np.searchsorted(dates, time), len(dates) - 1)]
         values = model.claimed(time, states) if model.smoothness >= 0 else np.empty(0)
         controls = model.policy(time, states).ravel() if model.system.controls else np.empty(0)

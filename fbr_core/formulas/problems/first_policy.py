@@ -66,7 +66,8 @@ def choose_first_policy(motion: Motion) -> None:
     """
     system = motion.system
     gains = _gains(motion, system.short_sighted)
-    if _earns_clearly_more(neutral := _gains(motion, system.controls.neutral), gains):
+    neutral = _gains(motion, system.controls.neutral)
+    if _earns_clearly_more(neutral, gains):
         motion.first_policy = system.controls.neutral
         gains = neutral
     if system.controls.at_neutral(system.reward).has_states:

@@ -7,6 +7,7 @@ import torch
 import fbr_core
 from fbr_core import InputError, SolverError
 from fbr_core.api import scoring_of
+from fbr_core.formulas.neural import sampling
 from fbr_core.recipes import resolve
 from tests.controls import merton, random_controlled, spoiled_models
 from tests.formulas import errors, known, resumes_to_the_same_weights
@@ -134,3 +135,11 @@ def test_no_bracket_is_claimed_where_a_control_shoots_up_at_the_end():
     checked = fbr_core.check(fbr_core.train(saver(T=10, terminal=0), settings=small), paths=0)
     assert checked.points[0].value_high == np.inf
     assert "the best c shoots up just before T" in checked.warnings[0]
+
+
+def test_paths_that_a_poor_policy_leads_astray_give_no_points():
+    def gambling(time, states):
+        return np.array([np.where(np.arange(len(time)) % 10 == 0, 40.0, 0.5), np.full(len(time), 0.05)])
+
+    places = sampling.draw(saver().motion, np.random.default_rng(0), 600, policy=gambling)
+    assert len(places.tau) == 600 and places.states.min() > 1e-14

@@ -130,6 +130,7 @@ def test_on_equal_terms_each_fbr_term_weighs_against_the_operator_as_in_j2(norms
     assert ratios() == pytest.approx(papers / (2 / 9 if market else L) ** 2, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_random_pairs_estimate_the_norms_as_means_on_the_same_points():
     small = {"network.width": 8, "network.depth": 2, "network.precision": "float64", "sampling.lateral": 200_000}
 

@@ -114,6 +114,7 @@ def test_a_boundary_that_overshoots_can_move_back():
 
 
 @pytest.mark.parametrize("problem", [Problem(K=500_000), Problem(gamma=0.1)])
+@pytest.mark.slow
 def test_the_quick_recipe_finds_its_domain_in_other_markets(problem):
     wealth, model = problem.default_wealth(), fbr_core.train(problem, "quick", settings={"optimiser.steps": 50})
     assert model.evaluate(0, wealth).value == pytest.approx(fbr_core.solve(problem).evaluate(0, wealth).value, rel=3e-3)

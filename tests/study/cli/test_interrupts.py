@@ -49,6 +49,7 @@ def test_a_second_ctrl_c_does_not_wait(tmp_path):
     assert INTERRUPTED in command.finish(130).err
 
 
+@pytest.mark.slow
 def test_a_background_job_still_ignores_ctrl_c(tmp_path):
     command = interrupted(tmp_path, "time.sleep(1)", before="signal.signal(signal.SIGINT, signal.SIG_IGN)")
     assert "last act" not in command.finish(0).out

@@ -75,6 +75,7 @@ def test_an_address_from_a_laptop_is_refused_at_once_with_the_right_advice(monke
         cluster._join(f"127.0.0.1:{head.getsockname()[1]}")
 
 
+@pytest.mark.slow
 def test_a_workers_code_version_covers_every_package(tmp_path):
     """Ray unpacks each package into a folder of its own."""
     for package in PACKAGES:

@@ -238,6 +238,7 @@ def test_a_study_longer_than_one_round_of_tune_is_whole(tmp_path):
     assert_whole(tmp_path / "runs/s", sqlite_uri(tmp_path / "mlflow.db"), trials=count, seeds=1)
 
 
+@pytest.mark.slow
 def test_an_address_with_no_cluster_is_refused(tmp_path):
     assert (
         "no Ray answers" in search("fbr_weights", "--address", f"127.0.0.1:{free_port()}", cwd=tmp_path).finish(2).err

@@ -45,6 +45,7 @@ def test_a_method_is_scored_and_timed_from_outside_and_changes_nothing_here():
     assert (torch.get_default_dtype(), torch.get_float32_matmul_precision()) == (torch.float32, "highest")
 
 
+@pytest.mark.slow
 def test_training_that_is_put_off_until_the_first_question_is_noted():
     result = run("todo = [1.5]\nreturn lambda t, x: (todo and burn(todo.pop()), problem.payoff(t, x))[1]").result
     assert result.train_seconds < 0.2 and result.seconds_off_the_clock == pytest.approx(1.5, abs=0.2)

@@ -93,6 +93,7 @@ def test_a_stored_ranking_by_a_methods_bracket_is_void(tmp_path):
     assert list(Store.for_plan(folder, store.plan, store.tracking_uri).results) == [(0, 0)]
 
 
+@pytest.mark.slow
 def test_exports_go_into_a_paper_unedited(tmp_path):
     write_report(Store(folder := shutil.copytree(DATA / "study-format-4", tmp_path / "study")))
     assert rows(folder) == rows(DATA / "study-format-4")

@@ -92,6 +92,7 @@ def test_a_point_that_equals_a_fixed_configuration_is_not_trained_again(tmp_path
 
 
 @pytest.mark.parametrize(("slots", "trials"), [(2, 16), (8, 16), (32, 16), (32, 64)])
+@pytest.mark.slow
 def test_most_suggestions_are_guided_on_any_number_of_slots(tmp_path, slots, trials):
     outcome = simulate_cluster(tmp_path, slots, trials)
     assert outcome.guided > outcome.suggested / 2 and outcome.suggested == trials - 2

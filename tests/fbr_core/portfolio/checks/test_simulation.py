@@ -49,6 +49,7 @@ def test_a_wrong_stopping_rule_fails():
     ).consistent.any()
 
 
+@pytest.mark.slow
 def test_the_control_variate_cuts_the_noise_tenfold_and_adds_no_bias():
     result = simulate(FD, WEALTH[:3], CheckSettings(paths=20_000), seed=1)
     assert (np.array(result.plain_deviation) > 10 * np.array(result.deviation)).all()
@@ -88,6 +89,7 @@ def test_paths_that_leave_a_networks_domain_are_counted(poor_model):
 @pytest.mark.parametrize(
     "name", ["retire_leisure", "retire_log_pension", "retire_real_money", "retire_no_date", "log", "three_stocks"]
 )
+@pytest.mark.slow
 def test_the_true_solution_earns_its_value_beyond_the_paper(name):
     problem, right = known(name)
     verdict = judge(solve(problem), right.wealth, CheckSettings(paths=1000), seed=60)
@@ -96,6 +98,7 @@ def test_the_true_solution_earns_its_value_beyond_the_paper(name):
 
 
 @pytest.mark.parametrize("fault", ["holds too much", "spends too much", "never retires"])
+@pytest.mark.slow
 def test_a_spoiled_retirement_plan_fails_the_control_check(fault, monkeypatch):
     problem, right = known("retire_leisure")
     plan = solve(problem)

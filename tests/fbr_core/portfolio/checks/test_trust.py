@@ -43,6 +43,7 @@ def test_a_dual_that_is_not_convex_is_found(accurate_model):
         ("accurate", {"optimiser.steps": 20, "domain.deviations": 1.5}),
     ],
 )
+@pytest.mark.slow
 def test_the_estimate_is_above_the_true_error_of_unfinished_models(recipe, changes):
     model = fbr_core.train(recipe=recipe, settings=changes)
     query = [[0.0], [model.problem.T / 2]], model.problem.default_wealth()

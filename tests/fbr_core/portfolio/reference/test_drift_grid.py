@@ -25,6 +25,7 @@ def test_the_bessel_grid_which_judges_brackets_gives_the_known_answers(name):
 
 
 @pytest.mark.parametrize("name", [pytest.param("revert", marks=pytest.mark.slow), "retire_revert"])
+@pytest.mark.slow
 def test_the_known_answers_with_mean_reversion(name):
     problem, right = known(name)
     points = solve(problem).evaluate(0, right.wealth)

@@ -40,6 +40,7 @@ def test_the_tree_matches_the_known_answers(case):
         Problem(utility="non_hara", K=500_000, beta=0.25),
     ],
 )
+@pytest.mark.slow
 def test_in_hard_markets_the_grid_agrees_with_an_extrapolated_tree(problem):
     wealth = problem.K * np.array([1.1, 1.3, 2.0])
     coarse, fine = (

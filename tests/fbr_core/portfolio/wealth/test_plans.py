@@ -149,6 +149,7 @@ def test_the_outlook_runs_to_the_end_of_life_with_spending():
     assert (table.stopped == 1).tolist() == (table.time >= 32).tolist()
 
 
+@pytest.mark.slow
 def test_with_a_limit_that_never_binds_the_outlook_is_that_of_the_dual():
     problem = Problem(**FREE)
     mine, right = (

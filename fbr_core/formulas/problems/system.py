@@ -26,9 +26,9 @@ from fbr_core.formulas.problems.objective import Local
 from fbr_core.formulas.problems.parts import StateKeys
 from fbr_core.formulas.problems.values import MAX_STATES
 
-# Points are taken so many numbers at a time, which stay in the cache.
 # A control so many times its neutral value is no guide.
 SPENDTHRIFT = 1e4
+# Points are taken so many numbers at a time, which stay in the cache.
 CHUNK_NUMBERS = 2**15
 # The step of a difference between two gradients, as a share of the state.
 DIFFERENCE = 1e-6

@@ -170,7 +170,7 @@ class _Parser:
     def _unknown(self, token: _Token) -> NoReturn:
         called = self._tokens[-1].text == "("
         kind, valid = ("function", list(CALLS)) if called else ("name", list(self._names))
-        if token.text.endswith("_t") and token.text[:-2] in self._names:
+        if token.text.endswith(("_t", "_T")) and token.text[:-2] in self._names:
             self._fail(f"write {token.text[:-2]} alone for its value now", token)
         hint = f"the {kind}s are {', '.join(valid[:20])}{', ...' if len(valid) > 20 else ''}"
         if nearest := nearest_name(token.text, valid) or nearest_name(token.text.rstrip("0123456789_"), valid):

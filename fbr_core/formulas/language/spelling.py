@@ -13,11 +13,16 @@ _TWINS = (
 _AS_LATIN = str.maketrans(_TWINS[::2], _TWINS[1::2])
 
 POSITIVE_PART = "for the positive part, write max(..., 0), as in max(S - K, 0)"
+NEGATIVE_PART = "for the negative part of x, write max(-x, 0)"
 # Text that is never valid here, and what to say of it.
 _FOREIGN = {
+    r"^[^$]*\$\s*\d[^$]*$|[\u20ac\u00a3\u00a5]": "write money as a plain number, with no sign of its currency",
+    r"(?<![\w.])\d{1,3}[ _'\u2019\u00a0\u202f]\d{3}(?!\d)": "write a number with no thousands separator, as in 1000",
+    r"\blog_?(10|2)\s*\(": "log is the natural logarithm; for another base, divide as in log(x) / log(10)",
+    r"\u221a": "write a root as sqrt(x)",
     r"\\[A-Za-z(\[,]|\$|[_^]\{": "this looks like LaTeX; write plain text, as in max(K - S, 0) * exp(-r * t) / 2",
     r"\b(if|else|then|where)\b|\bIF\(": "there is no if or else; write it with max and min, or as a curve of steps",
-    r"\)\s*(\^|\*\*|_)?\+\s*($|[*/),])|[\u207a\u208a]|\)_\+": POSITIVE_PART,
+    r"\)\s*(\^|\*\*|_)?\+\s*($|[*/),])|[\u207a\u208a]|\)_\+|\^\(\+\)": POSITIVE_PART,
     r"[\u00b2\u00b3\u2074-\u2079]": "write a power with ^, as in S^2",
     r"\b(np|math|numpy|torch)\.": "write a function by its name alone, as in exp(x)",
 }
@@ -70,16 +75,29 @@ def _arguments_around(text: str, place: int) -> str:
     return stack[-1]
 
 
-def misreadings(text: str) -> Iterator[str]:
-    """Of a valid formula: where it probably does not say what was meant."""
-    for found in re.finditer(r"\)\s*(\^|\*\*)\s*\+(?=\s|[-+])", text):
-        yield f"{found[0][1:].strip()} is read as a power of what follows it; {POSITIVE_PART}"
-    for found in re.finditer(r"\)\+(\s*[-+])", text):
-        if "-" in (_bracket_before(text, found.start()) or "").strip()[1:] and (" " in found[1] or " - " in text):
+def _misread_signs(text: str) -> Iterator[str]:
+    """A plus or a minus after a bracket, which print uses for the positive or the negative part."""
+    for found in re.finditer(r"\)\s*((?:\^|\*\*)\s*([-+]))(?=\s|[-+])", text):
+        yield f"{found[1]} is read as a power of what follows it; {POSITIVE_PART if found[2] == '+' else NEGATIVE_PART}"
+    for found in re.finditer(r"\)(?:(?P<set_apart>\+\s+[-+])|\+[-+]|\s+\+\s+[-+]\s)", text):
+        held = _bracket_before(text, found.start())
+        if held is not None and (found["set_apart"] or "-" in held):
             yield f"the + after a bracket is read as a plain plus; {POSITIVE_PART}"
-    for found in re.finditer(r"(?<![\w.])(\d{1,3}(?:,\d{3})+(?!\d)|\d+,\d+(?![\d.]))", text):
+
+
+def _misread_commas(text: str) -> Iterator[str]:
+    """A comma between digits, where the call would have arguments enough without it."""
+    thousands = list(re.finditer(r"(?<![\w.])[1-9]\d{0,2}(,\d{3})+(?!\d)", text))
+    for found in thousands or re.finditer(r"(?<![\w.])\d+,\d+(?![\d.])", text):
         arguments = _arguments_around(text, found.start())
-        thousands = re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", found[0])
-        if arguments.count(",") > found[0].count(",") and (thousands or ", " in arguments):
+        has_a_spare = arguments.count(",") > found[0].count(",")
+        # Nobody means to give max or min two plain numbers, or to write a number as 000.
+        plain_numbers = sum(one.strip().isdigit() for one in arguments.split(","))
+        if (has_a_spare and (thousands or ", " in arguments or plain_numbers > 1)) or re.search(r",0\d", found[0]):
             number = found[0].replace(",", "" if thousands else ".")
             yield f"the comma in {found[0]} separates two arguments; if it is one number, write {number}"
+
+
+def misreadings(text: str) -> list[str]:
+    """Of a valid formula: where it probably does not say what was meant."""
+    return list(dict.fromkeys([*_misread_signs(text), *_misread_commas(text)]))

@@ -1,5 +1,6 @@
 """What is valid in a problem, but probably not what its author meant."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -7,12 +8,16 @@ import numpy as np
 
 from fbr_core.basics.schema import brief, factor_caution
 from fbr_core.formulas.language.spelling import skeleton
-from fbr_core.formulas.language.tree import Node, evaluate
+from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.problems.keys import NAMING, FormulaKeys
 from fbr_core.formulas.problems.motion import Motion
 
 # A rate or a volatility that is at least this high was probably typed in per cent.
 HIGH_RATE, HIGH_VOLATILITY = 1.0, 3.0
+# A discount from here up to 1 is probably a yearly factor.
+LEAST_FACTOR = 0.8
+# As exp(-r*T), e^-r, 1/(1+r)^T and (1+r)^-T are.
+WRITTEN_AS_A_FACTOR = re.compile(r"exp\(-|e\^\(?-|1/\(1\+|\(1\+[^()]*\)\^\(?-")
 
 
 def _of_names(keys: FormulaKeys, used: set[str]) -> Iterator[str]:
@@ -27,21 +32,25 @@ def _of_names(keys: FormulaKeys, used: set[str]) -> Iterator[str]:
         yield f"the names {' and '.join(names)} look alike, but are typed with different letters; rename one"
 
 
-def _looks_like_a_factor(discount: Node, motion: Motion) -> bool:
-    """As exp(-r * t) and 1 / (1 + r)^t do: it is 1 now, and falls."""
-    start = motion.system.start[:, None].repeat(2, axis=1)
+def _factor_caution(text: str, motion: Motion) -> str | None:
+    """If the discount looks like a factor: it lies just below 1, is written as a factor is, or falls from 1."""
+    discount, start = motion.system.discount, motion.system.start[:, None].repeat(2, axis=1)
     now, later = evaluate(discount, np.array([0.0, motion.system.before_the_end(motion.bounds.span)]), start)
-    if not discount.timed:
-        return discount.constant and 0.8 <= now < 1
-    return 0 < min(now, later) < max(now, later) and abs(max(now, later) - 1) < 1e-9
+    if discount.constant and LEAST_FACTOR <= now < 1:
+        return factor_caution("discount", now)
+    if discount.timed:
+        is_factor = 0 < min(now, later) < max(now, later) and abs(max(now, later) - 1) < 1e-9
+    else:
+        is_factor = bool(WRITTEN_AS_A_FACTOR.match(text)) and (0 if discount.constant else LEAST_FACTOR) < now < 1
+    return factor_caution("discount", None) if is_factor else None
 
 
-def _of_rates(motion: Motion) -> Iterator[str]:
+def _of_rates(keys: FormulaKeys, motion: Motion) -> Iterator[str]:
     system, bounds = motion.system, motion.bounds
     now = float(evaluate(system.discount, 0.0, system.start[:, None])[0])
     high = []
-    if _looks_like_a_factor(system.discount, motion):
-        yield factor_caution("discount", None if system.discount.timed else now)
+    if caution := _factor_caution(str(keys.discount).replace(" ", "").replace("**", "^"), motion):
+        yield caution
     elif now >= HIGH_RATE:
         high.append(f"the discount is {100 * now:,.6g} %")
     states = bounds.inside(bounds.probes)
@@ -62,4 +71,4 @@ def _of_rates(motion: Motion) -> Iterator[str]:
 def cautions(keys: FormulaKeys, motion: Motion) -> list[str]:
     names = motion.system.names
     misread = [f"{key}: {doubt}" for key, doubts in names.doubts.items() for doubt in doubts]
-    return [*misread, *_of_names(keys, names.used), *_of_rates(motion)]
+    return [*misread, *_of_names(keys, names.used), *_of_rates(keys, motion)]

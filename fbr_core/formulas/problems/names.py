@@ -116,7 +116,7 @@ class Names:
             node = parse(formula, self._known)
             if len(node.order) > 5 * MAX_OPERATIONS:
                 raise InputError(f"with its definitions, it passes the limit of {5 * MAX_OPERATIONS:,} operations")
-        if doubts := list(misreadings(formula)):
+        if doubts := misreadings(formula):
             self.doubts[key] = doubts
         return node
 

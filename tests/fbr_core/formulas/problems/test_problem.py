@@ -118,13 +118,30 @@ def test_a_mistake_in_a_contract_names_its_key(keys, message):
         option(**keys)
 
 
-@pytest.mark.parametrize("payoff", ["(S - K)+ - 1", "(K - S)^+ + 1", "max(S - 4,200, 0)"])
+@pytest.mark.parametrize(
+    "payoff",
+    [
+        *("(S - K)+ - 1", "(S-K)+-r", "(S - K) + - r", "(-S + K)+ - 1", "(K - S)^+ + 1", "(S - K)^- + 1"),
+        *("max(S - 4,200, 0)", "max(0,4,200-S)", "max(S-1,000)", "max(S-99,5,0)"),
+    ],
+)
 def test_what_is_read_as_something_else_is_refused_or_gets_a_caution(payoff):
     try:
         messages = option(payoff).cautions()
     except InputError as error:
         messages = [str(error)]
     assert any(message.startswith("payoff: ") and "write" in message for message in messages)
+
+
+@pytest.mark.parametrize("payoff", ["max(S-K,0)+-1", "(S - K) + -1", "min(S-K,200)", "max(S-4,0,K-S)", "(S + K)+-1"])
+def test_a_formula_that_means_what_it_says_gets_no_caution(payoff):
+    assert not option(payoff).cautions()
+
+
+@pytest.mark.parametrize("discount", ["exp(-r * T)", "1 / (1 + r)^T", "(1 + r)**-T", "exp(-S / 2000)", "0.96^t"])
+def test_a_discount_factor_gets_a_caution_over_any_horizon(discount):
+    assert any("discount factor" in one for one in option(discount=discount, T=10).cautions())
+    assert not option(discount="r + exp(-1)", T=10).cautions()
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,11 @@
 """Where formulas have a kink or change sharply along one variable, which is time or a state.
 
 Sampling alone would miss a narrow pulse. So the tree is searched too: a pulse lies where the argument of some operation
-passes 0 or turns, and each such place is found before the operations above it are sampled.
+passes 0 or turns, and each such place is found before the operations above it are sampled. The other variables are held
+still meanwhile, and a factor in them may be 0 just there. So the factors of a product are sampled one by one too.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from fbr_core.formulas.language.tree import Node, elements
 
 # A formula's values at some values of the variable.
 Along = Callable[[Node, Array], Array]
+# Whether a formula depends on some variable.
+Depends = Callable[[Node], bool]
 
 _BENDING = ("exp", "log", "sqrt", "tanh", "sin", "cos", "pow")
 # An interval is halved while a straight line across it misses the formula by this share of its size there, and the
@@ -73,6 +76,10 @@ def _turning_points(function: Callable[[Array], Array], samples: Array) -> Array
     return (low + high) / 2
 
 
+def _bends(node: Node) -> bool:
+    return node.op in _BENDING or (node.op == "div" and not node.args[1].constant)
+
+
 def _watched(node: Node) -> Iterator[tuple[Node, Array, bool]]:
     """For one operation: a formula, the levels of it that matter, and whether the operation has a kink at those."""
     zero = np.zeros(1)
@@ -80,8 +87,13 @@ def _watched(node: Node) -> Iterator[tuple[Node, Array, bool]]:
         yield node.args[0] - node.args[1], zero, True
     elif node.op == "curve":
         yield from ((arg, places, True) for arg, places in zip(node.args, node.value.places, strict=True))
-    elif node.op in _BENDING or node.op == "div":
+    elif _bends(node):
         yield from ((arg, zero, False) for arg in node.args[node.op == "div" :])
+
+
+def has_features(formula: Node) -> bool:
+    """Whether it is more than sums and products, which have no kink and no narrow peak."""
+    return any(one.op in ("max", "curve") or _bends(one) for one in formula.order)
 
 
 def _merged(samples: Array, *more: Array) -> Array:
@@ -107,8 +119,22 @@ def _resolved(function: Callable[[Array], Array], samples: Array) -> Array:
     return samples
 
 
-def find_features(formulas: Sequence[Node], varies: Callable[[Node], bool], along: Along, samples: Array) -> Features:
-    """From some first `samples` of the variable. `varies` says whether a formula depends on it."""
+def _may_be_hidden(operations: Iterable[Node], varies: Depends, held: Depends) -> list[Node]:
+    """The curved operands of each product and each max in which a variable that is held still has a say."""
+    return [
+        operand
+        for one in operations
+        if one.op in ("mul", "max") and held(one)
+        for operand in one.args
+        if varies(operand) and any(_bends(part) and varies(part) for part in operand.order)
+    ]
+
+
+def find_features(formulas: Sequence[Node], varies: Depends, held: Depends, along: Along, samples: Array) -> Features:
+    """From some first `samples` of the variable.
+
+    `varies` says whether a formula depends on that variable, and `held` whether it depends on any other.
+    """
     kinks, turns, bends = [np.empty(0)], [np.empty(0)], False
     operations = dict.fromkeys(one for formula in formulas for one in formula.order if one.args and varies(one))
     watched = [
@@ -127,6 +153,7 @@ def find_features(formulas: Sequence[Node], varies: Callable[[Node], bool], alon
             (kinks if is_kink else turns).append(crossed)
             samples = _merged(samples, crossed)
             bends |= not is_kink
-        for formula in [part for one in formulas if bends and varies(one) for part in elements(one)[:2]]:
+        sampled = [*filter(varies, formulas), *_may_be_hidden(operations, varies, held)[:MOST_WATCHED]] if bends else []
+        for formula in [part for one in sampled for part in elements(one)[:2]]:
             samples = _resolved(partial(along, formula), samples)
     return Features(_merged(*kinks), _merged(*turns), samples)

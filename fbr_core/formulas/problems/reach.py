@@ -67,8 +67,8 @@ class Reach:
 
     Hardly one path in a billion leaves `far`, most stay within `near`, and none is followed beyond `ends`. By the last
     date, the paths from one corner have moved by `travel` and spread by `noise`, and all of them have spread by
-    `deviation`. With controls, they follow the `best` policy if one is given. Raises `InputError` where a formula is
-    not finite.
+    `deviation`. Noise like that of their first step would have spread them by `first_noise`. With controls, they follow
+    the `best` policy if one is given. Raises `InputError` where a formula is not finite.
     """
 
     def __init__(
@@ -99,6 +99,9 @@ class Reach:
         last = places[:, -PILOT_PATHS:]
         by_corner = [_half_spread(last[:, corners == corner]) for corner in np.unique(corners)]
         self.noise = np.maximum(np.median(by_corner, axis=0), 1e-3 * least)
+        first_step = places[:, PILOT_PATHS : 2 * PILOT_PATHS] - places[:, :PILOT_PATHS]
+        first_spread = np.median([_half_spread(first_step[:, corners == one]) for one in np.unique(corners)], axis=0)
+        self.first_noise = np.maximum(first_spread * (years / (times[1] - begin)) ** 0.5, 1e-3 * self.noise)
         moves = last - places[:, :PILOT_PATHS]
         self.travel = np.mean([np.median(moves[:, corners == corner], axis=1) for corner in np.unique(corners)], axis=0)
         margin = np.outer([-1, 1], self.deviation)

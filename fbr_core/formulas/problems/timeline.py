@@ -108,7 +108,9 @@ class Timeline:
         if not timed:
             return np.empty(0), np.empty(0)
         first = np.linspace(0, system.T, FIRST_SAMPLES + 1)
-        kinks, turns, samples = find_features(timed, lambda node: node.timed, _along_time(system), first)
+        kinks, turns, samples = find_features(
+            timed, lambda node: node.timed, lambda node: node.has_states, _along_time(system), first
+        )
         # A sample that was put on a kink or a turn says nothing of how sharp the change is.
         halvings = np.setdiff1d(samples, np.setdiff1d(np.concatenate([kinks, turns]), first))
         return np.concatenate([kinks, _sharp_cuts(halvings, first[1])]), halvings

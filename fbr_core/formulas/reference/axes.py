@@ -20,6 +20,8 @@ MOST_SHARP = 6
 CROWDING = 0.3
 # And within so many of its samples of a sharp change, but no closer than this share of a deviation.
 SHARP_SAMPLES, NARROWEST = 12, 1e-4
+# Paths fly apart if they end so many times further apart than the noise at their start would take them.
+SPREADING = 5.0
 # The usual number of cells is for so many places at which nodes crowd.
 USUAL_CROWDS = 4
 
@@ -44,6 +46,9 @@ class Axis:
         # The value bends most where the question is, when paths drift far away from there.
         if np.abs(box - near.mean()).max() > 3 * deviation:
             self._crowds.append((box.mean(), max(np.ptp(box) / 2, deviation)))
+        # Where paths fly apart, the value now turns on the first noise, which is small beside their later spread.
+        if SPREADING * reach.first_noise[index] < reach.noise[index]:
+            self._crowds.append((box.mean(), max(np.ptp(box) / 2, reach.first_noise[index])))
         last, bounds = self._chart.state(ends), motion.bounds
         barriers = motion.system.barriers[:, index]
         # For each end: whether it is a barrier, and whether it is a bound that the state touches.
@@ -67,8 +72,11 @@ class Axis:
             points[self._index] = values
             return evaluate(node, time, self._coordinates.states(time, points))
 
+        def is_held(node: Node) -> bool:
+            return node.timed or self._system.count > 1
+
         samples = self._chart.state(np.append(self._table[:-1:SURVEY_STRIDE], self._table[-1]))
-        found = find_features(formulas, lambda node: node.has_states, along, samples)
+        found = find_features(formulas, lambda node: node.has_states, is_held, along, samples)
         return found._replace(samples=np.setdiff1d(found.samples, np.concatenate([found.kinks, found.turns])))
 
     def _survey(self, motion: Motion, begin: float) -> None:

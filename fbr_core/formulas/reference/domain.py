@@ -25,7 +25,12 @@ EDGE_ERROR = {1: 2e-7, 2: 5e-6}
 # The outer part is what lies beyond this share of the way to the ends: with a last date, and with none.
 INNER, ENDLESS_INNER = 0.85, 0.7
 MOST_WIDENINGS, EXCUSED_ATTEMPTS = 4, 3
-HOPELESS = 1e-2
+# If it changes the value by more than the first of these shares, the rough solution is made so many times finer, with
+# one state and with two. If it still changes it by more than the second, the problem is refused.
+DOUBTFUL, HOPELESS = 1e-4, 1e-2
+CLOSER_LOOK = {1: 16, 2: 4}
+# Large sums are sought so many deviations beyond where paths go.
+PRIZE_DEVIATIONS = 8
 MOST_BOUNDARIES = 6
 # With no last date, a state with no bound is followed over so many deviations.
 ENDLESS_DEVIATIONS = 1e4
@@ -52,7 +57,7 @@ class Domain:
         if motion.system.endless:
             self._without_an_end()
         else:
-            self._widen()
+            self._with_an_end()
 
     def _leading_axis(self) -> int:
         """The one whose noise moves what is paid more."""
@@ -119,25 +124,47 @@ class Domain:
         size = max(np.abs(second).mean(), 1e-6 * min(nearby, 1e6 * np.abs(second).mean() or np.inf))
         return float(np.nan_to_num(np.abs(first - second).max() / (size or 1.0), nan=np.inf))
 
-    def rough(self, nodes: list[Array]) -> Sheet:
-        return (Line if len(nodes) == 1 else Plane)(self.layout, nodes, SCOUTS[len(nodes)][1])
+    def rough(self, nodes: list[Array], split: int = 1) -> Sheet:
+        return (Line if len(nodes) == 1 else Plane)(self.layout, nodes, SCOUTS[len(nodes)][1], split)
 
-    def _try(self, ends: Array) -> None:
+    def _try(self, ends: Array, split: int) -> None:
         self._lay_out(ends)
-        nodes = [axis.nodes(SCOUTS[self._motion.system.count][0]) for axis in self.layout.axes]
+        nodes = [axis.nodes(SCOUTS[self._motion.system.count][0], split) for axis in self.layout.axes]
         try:
-            self.scout = self.rough(nodes)
-            self.edge_error = self.difference(self.rough(self._cut(nodes, INNER)), self.scout)
+            self.scout = self.rough(nodes, split)
+            self.edge_error = self.difference(self.rough(self._cut(nodes, INNER), split), self.scout)
         except SolverError:
             raise InputError(INFINITE) from None
 
-    def _widen(self) -> None:
-        count, ends = self._motion.system.count, self.reach.far
+    def _past_far_prizes(self, axis: int, side: int) -> float:
+        """One end. It lies further out if a kink beyond it leads to sums so large that they outweigh their rarity.
+
+        Widening would not find those, since nothing within the ends hints at them.
+        """
+        system, reach = self._motion.system, self.reach
+        end, deviation, outwards = reach.far[side, axis], reach.deviation[axis], 2 * side - 1
+        beyond = np.clip(end + outwards * deviation * np.linspace(0, PRIZE_DEVIATIONS, 50), *reach.ends[:, axis])
+        places = reach.near.mean(axis=0)[:, None].repeat(len(beyond) + 1, axis=1)
+        places[axis, 1:] = beyond
+        time = float(system.before_the_end(system.T))
+        states = self._motion.bounds.inside(self._coordinates.states(time, self._coordinates.charts.state(places)))
+        money = system.paid + system.contract.terminal + system.reward * system.T
+        sums, foreseen = (evaluate(money, time, states, branch) for branch in (None, states[:, [1]]))
+        chance = np.exp(-(((beyond - reach.near[side, axis]) / deviation) ** 2) / 2)
+        usual = max(abs(sums[0]), np.abs(self._motion.bounds.probe(money)).max())
+        with np.errstate(all="ignore"):
+            matter = np.abs(sums - foreseen)[1:] * chance > EDGE_ERROR[system.count] * usual
+        return float(beyond[matter][-1] if usual and matter.any() and np.isfinite(sums).all() else end)
+
+    def _widen(self, split: int) -> None:
+        """By rough solutions whose cells and steps are each cut into so many."""
+        count = self._motion.system.count
+        ends = np.array([[self._past_far_prizes(axis, side) for axis in range(count)] for side in (0, 1)])
         # The best policy may go much further than the first one.
         widenings, growth = (3 * MOST_WIDENINGS, 1.0) if self._motion.system.controls else (MOST_WIDENINGS, 0.5)
         for attempt in range(widenings):
             try:
-                self._try(ends)
+                self._try(ends, split)
                 if self.edge_error < EDGE_ERROR[count]:
                     break
             except NoBestControlError:
@@ -145,6 +172,13 @@ class Domain:
                 if attempt >= EXCUSED_ATTEMPTS:
                     raise
             ends = np.clip(ends + growth * (ends - self.reach.near), *self.reach.ends)
+
+    def _with_an_end(self) -> None:
+        count = self._motion.system.count
+        self._widen(split=1)
+        # A solution that is too rough can itself carry the ends' error inwards, so a finer one has the last word.
+        if not self.edge_error < DOUBTFUL and not self._motion.system.controls:
+            self._widen(CLOSER_LOOK[count])
         if not self.edge_error < HOPELESS:
             raise InputError(INFINITE)
         for axis in self.layout.axes:

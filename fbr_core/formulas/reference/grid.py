@@ -14,10 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fbr_core.basics.arrays import Array, Indices, Mask
-from fbr_core.basics.errors import InputError, ShortOfMemoryError, SolverError
+from fbr_core.basics.errors import AccuracyWarning, InputError, ShortOfMemoryError, SolverError
 from fbr_core.engine.jets import Carry
 from fbr_core.formulas.answers.points import Reading, scored_states
 from fbr_core.formulas.answers.solution import FormulaSolution
+from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.problems.problem import FormulaProblem
 from fbr_core.formulas.problems.reach import Reach
 from fbr_core.formulas.reference.coordinates import Coordinates, Trend
@@ -44,6 +45,8 @@ EFFORT = {1: Effort(1e-5, 3e-5, 1e-4, 2, 24), 2: Effort(3e-4, 4e-4, 5e-4, 1, 5)}
 # A value that is below the first share of those nearby is measured against that. So is one below the second share, if
 # the others in the question are no larger.
 SMALL, TINY = 0.1, 1e-3
+# What is paid near a point is a real sum, and not the far tail of a peak, if it is this share of the value there.
+REAL_SUM = 1e-9
 # One patch serves the points within so many deviations of each other, whose time left is within this factor.
 NEIGHBOURS, SOON = 3.0, 4.0
 KEPT_PATCHES = 2
@@ -51,6 +54,7 @@ KEPT_PATCHES = 2
 NARROWER, MOST_NARROWINGS = 3.0, 6
 # Where refining has not helped, the estimate is itself rough, so a warning quotes this multiple of it.
 MARGIN = 2.0
+WIDEN = "make it wider, or choose states in which it stays in one place"
 # Boundaries that no path reaches are sought over so many deviations, or within a factor of 1,000, and so many are kept.
 FAR_DEVIATIONS, FAR_LOG, MOST_FAR = 200, np.log(1000), 4
 
@@ -89,14 +93,27 @@ class Grid(FormulaSolution):
         size = np.abs(patch.values(time, states)).mean()
         return float(max(size, TINY * self._nearby(patch, time, states).min()) or 1.0)
 
+    def _around(self, patch: Patch, states: Array, deviations: float) -> Iterator[Array]:
+        """The states moved each way along each axis, by so many deviations of the noise."""
+        charts, steps = self.motion.charts, deviations * np.diag(patch.reach.noise)
+        for shift in np.vstack([steps, -steps])[..., None]:
+            moved = np.clip(charts.state(charts.place(states) + shift), *self.system.barriers[..., None])
+            yield self.motion.bounds.inside(moved)
+
     def _nearby(self, patch: Patch, time: Array, states: Array) -> Array:
-        """The size of the values within two deviations of the noise, or a millionth of those within five."""
-        charts, noise, sizes = self.motion.charts, patch.reach.noise, []
-        for distance, share in ((2, 1.0), (5, 1e-6)):
-            for shift in np.vstack([np.diag(noise), -np.diag(noise)])[..., None] * distance:
-                moved = np.clip(charts.state(charts.place(states) + shift), *self.system.barriers[..., None])
-                sizes.append(share * np.abs(patch.values(time, self.motion.bounds.inside(moved))))
-        return np.nan_to_num(np.max(sizes, axis=0))
+        """The size of the values within two deviations of the noise, or a millionth of those within five.
+
+        Where real sums are paid close by, a value does not count as small just because others rise steeply beyond it.
+        """
+        close, far = (list(self._around(patch, states, deviations)) for deviations in (2, 5))
+        values = [np.abs(patch.values(time, one)) for one in close]
+        values += [1e-6 * np.abs(patch.values(time, one)) for one in far]
+        nearby, own = np.nan_to_num(np.max(values, axis=0)), np.abs(patch.values(time, states))
+        now, yearly = self.system.before_the_end(time), self.system.reward * self.motion.bounds.span
+        paid = np.max(
+            [np.abs(evaluate(node, now, one)) for node in (self.system.paid, yearly) for one in close], axis=0
+        )
+        return np.where(paid > REAL_SUM * own, np.minimum(nearby, np.maximum(paid, own)), nearby)
 
     def _steered_domain(self, begin: float, box: Array, reach: Reach, probes: Array) -> Domain:
         """Guessed controls can send paths much further than the best ones do. The nodes would then lie so far apart
@@ -111,39 +128,49 @@ class Grid(FormulaSolution):
             domain = Domain(motion, coordinates, steered, begin, probes)
         return domain
 
-    def _domains(self, begin: float, box: Array) -> Iterator[Domain]:
-        """With the axes that are likely to do best, and then with others that may do better."""
+    def _patches(self, begin: float, box: Array) -> Iterator[Patch]:
+        """With the axes that are likely to do best, and then with others that may do better.
+
+        Axes that fail are passed over. If all do, the first failure is raised.
+        """
         motion = self.motion
         is_main = begin == 0 and (box == self.system.hull).all()
         reach = self.problem.reach if is_main else Reach(motion, box, begin)
         probes = _probes(box, motion.bounds.inside, scored_states(self.system))
         if self.system.controls:
-            yield self._steered_domain(begin, box, reach, probes)
+            yield Patch(self.problem, self._steered_domain(begin, box, reach, probes), self._fineness)
             return
         trend = None if self.system.endless else Trend(motion, box, begin)
         order: list[Trend | None] = [None]
         if trend is not None and trend.may_help(reach):
             order = [trend, None] if trend.comes_first(reach) else [None, trend]
+        failures = []
         for one in order:
-            coordinates = Coordinates(motion, one)
-            along_the_axes = Reach(motion, box, begin, coordinates.view) if one else reach
-            yield Domain(motion, coordinates, along_the_axes, begin, probes)
+            try:
+                coordinates = Coordinates(motion, one)
+                along_the_axes = Reach(motion, box, begin, coordinates.view) if one else reach
+                yield Patch(self.problem, Domain(motion, coordinates, along_the_axes, begin, probes), self._fineness)
+            except (InputError, SolverError) as failure:
+                failures.append(failure)
+        if len(failures) == len(order):
+            raise failures[0]
 
     def _best_patch(
         self, begin: float, box: Array, error_of: Callable[[Patch], float], aim: float
     ) -> tuple[Patch, float]:
-        domains = self._domains(begin, box)
-        best = Patch(self.problem, next(domains), self._fineness)
+        patches = self._patches(begin, box)
+        best = next(patches)
         error = error_of(best)
-        if error <= aim or not self._adapts:
-            return best, error
-        with suppress(InputError, SolverError):  # The other axes are only a try.
-            for domain in domains if error > 4 * aim else ():
-                patch = Patch(self.problem, domain, self._fineness)
-                if (other := error_of(patch)) < error:
+        if self._adapts and (error > 4 * aim or best.blind_spot):
+            for patch in patches:
+                other = error_of(patch)
+                if (bool(patch.blind_spot), other) < (bool(best.blind_spot), error):
                     best, error = patch, other
-        with suppress(ShortOfMemoryError):
-            return refined(best, Patch.finer, error_of, aim, self._effort.doublings)
+        if self._adapts and error > aim:
+            with suppress(ShortOfMemoryError):
+                best, error = refined(best, Patch.finer, error_of, aim, self._effort.doublings)
+        if best.blind_spot:
+            warnings.warn(f"{best.blind_spot}, so the values cannot be trusted; {WIDEN}", AccuracyWarning, stacklevel=2)
         return best, error
 
     def _warn_of_the_main_patch(self) -> None:
@@ -260,7 +287,7 @@ class Grid(FormulaSolution):
         for root in roots[0, ~self._main.covers(time[: roots.shape[1]], roots)][:MOST_FAR]:
             # So far out, the formulas need not describe anything.
             with suppress(InputError, SolverError), warnings.catch_warnings(action="ignore"):
-                patches.append(Patch(self.problem, next(self._domains(0.0, np.full((2, 1), root))), self._fineness))
+                patches.append(next(self._patches(0.0, np.full((2, 1), root))))
         return patches
 
     def _boundaries(self, time: float) -> Array:

@@ -1,6 +1,6 @@
 """Three grids on one domain, from one time on. The finer two give the answer, and all three its error."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.problems.objective import Local
 from fbr_core.formulas.problems.problem import FormulaProblem
 from fbr_core.formulas.problems.reach import Reach
+from fbr_core.formulas.reference.blind_spots import blind_spot
 from fbr_core.formulas.reference.coordinates import Derivatives
 from fbr_core.formulas.reference.domain import SCOUTS, Domain
 from fbr_core.formulas.reference.endless import Endless
@@ -47,6 +48,10 @@ class Patch(FormulaSolution):
     @property
     def reach(self) -> Reach:
         return self.domain.reach if self.system.controls else self.problem.reach
+
+    @cached_property
+    def blind_spot(self) -> str | None:
+        return blind_spot(self.sheets[-1], self.domain.inner_part(RELIABLE / 2))
 
     def finer(self) -> "Patch":
         return Patch(self.problem, self.domain, 2 * self.fineness)

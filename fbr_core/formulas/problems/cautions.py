@@ -49,9 +49,11 @@ def _of_rates(keys: FormulaKeys, motion: Motion) -> Iterator[str]:
     system, bounds = motion.system, motion.bounds
     now = float(evaluate(system.discount, 0.0, system.start[:, None])[0])
     high = []
-    if caution := _factor_caution(str(keys.discount).replace(" ", "").replace("**", "^"), motion):
+    is_chosen = system.controls.occur_in(system.dynamics.discount)
+    text = str(keys.discount).replace(" ", "").replace("**", "^")
+    if not is_chosen and (caution := _factor_caution(text, motion)):
         yield caution
-    elif now >= HIGH_RATE:
+    elif now >= HIGH_RATE and not is_chosen:
         high.append(f"the discount is {100 * now:,.6g} %")
     states = bounds.inside(bounds.probes)
     drifts, volatilities = (

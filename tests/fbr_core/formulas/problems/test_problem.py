@@ -144,6 +144,11 @@ def test_a_discount_factor_gets_a_caution_over_any_horizon(discount):
     assert not option(discount="r + exp(-1)", T=10).cautions()
 
 
+@pytest.mark.parametrize("most", [1.7, 4])
+def test_a_discount_that_one_chooses_gets_no_caution(most):
+    assert not option(discount="r + effort", controls={"effort": {"between": [0, most]}}).cautions()
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [("kind: stopping\nstates:\n\tx: {start: 1}\n", "tab"), ("```yaml\nkind: stopping\n```\n", "Markdown")],

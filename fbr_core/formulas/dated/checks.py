@@ -19,6 +19,8 @@ from fbr_core.formulas.neural.rare_paths import WARNING, rare_paths_carry_the_va
 
 # The ways in each mean. With few states, more ways gain more than more paths do.
 FEW_STATES, WAYS_WITH_FEW, WAYS_WITH_MANY = 3, 2048, 512
+# If the least paths would take over so many times a check's work, the ways are halved, down to this number.
+OVERRUN, LEAST_WAYS = 2, 64
 BLOCK_PATHS = 1024
 # Unless it is told how many, a check takes the paths that this width needs.
 AIM = 1.8e-4
@@ -85,6 +87,16 @@ def _affordable_paths(model: DatedModel, effort: Effort, time: float) -> float:
     return effort.work / (_ways(model, effort) * units * (1 + model.system.count / STATES_A_UNIT))
 
 
+def _within_its_work(model: DatedModel, effort: Effort, time: float, points: int) -> Effort:
+    """With fewer ways in each mean, where long periods in short steps would make even the least paths too dear."""
+    while (
+        OVERRUN * _affordable_paths(model, effort, time) < points * effort.least_paths
+        and _ways(model, effort) > LEAST_WAYS
+    ):
+        effort = effort._replace(fewer_ways=2 * effort.fewer_ways)
+    return effort
+
+
 def _needed_paths(found: list[Tally], scale: float) -> float:
     """For the aim, or until the sampling error is less than what no paths can narrow."""
     fixed = max(float(np.ptp(one.bounds(0.0))) for one in found)
@@ -96,7 +108,7 @@ def _tallies(
     model: DatedModel, time: float, states: Array, paths: int | None, scale: float, spread: Spread
 ) -> list[Tally]:
     """For each point. Memory does not grow with the paths, which come in blocks."""
-    effort = QUICK if paths == 0 else USUAL
+    effort = _within_its_work(model, QUICK if paths == 0 else USUAL, time, states.shape[1])
     seed = (model.settings.checks.seeds or [DEFAULT_SEED])[0]
 
     def simulated(count: int, turn: int) -> list[Tally]:

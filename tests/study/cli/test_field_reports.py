@@ -57,7 +57,6 @@ def test_the_value_is_right_and_needs_no_warning(run, name, right, tolerance):
         ("comma_in_number", 0, "4,200"),
         ("positive_part", 0, "max(S - K, 0)"),
         ("wrong_advice", 2, "max(S - K, 0)"),
-        ("exp_square", 2, "too large to compute"),
         ("bounded_called_infinite", 2, "give a discount above 0, or a finite T"),
         ("discount_factor", 0, "a rate"),
         ("percent_constants", 0, "500 %"),
@@ -74,6 +73,11 @@ def test_two_stocks_that_move_as_one_get_a_warning_that_covers_the_error(run):
     _, out, err = run("exchange", "--json")
     admitted = float(re.search(r"off by about (\S+) %", err)[1]) / 100
     assert admitted < 0.01 and json.loads(out)["points"][0]["value"] == pytest.approx(0.0826, rel=admitted)
+
+
+@pytest.mark.slow
+def test_a_value_that_is_nearly_infinite_is_found(run):
+    assert json.loads(run("exp_square", "--json")[1])["points"][0]["value"] == pytest.approx(331.86, rel=1e-4)
 
 
 def test_the_curvature_on_a_bound(run):

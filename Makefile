@@ -2,7 +2,9 @@ PYTHON ?= python3
 NEW_ENOUGH := import sys; sys.exit(sys.version_info < (3, 11))
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
-PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadgroup
+# Freed arrays stay with the process, since fetching their pages again is slow on a virtual machine.
+KEEP_MEMORY := MALLOC_TRIM_THRESHOLD_=268435456 MALLOC_MMAP_THRESHOLD_=268435456
+PYTEST := $(KEEP_MEMORY) $(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 .PHONY: install install-dev study test test-slow test-cluster test-long lint bench
 

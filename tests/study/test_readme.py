@@ -4,12 +4,11 @@ import json
 import re
 import shlex
 import shutil
-import sys
 
 import pytest
 
 import fbr_core
-from tests.study.harness import ROOT, TINY, Command, rows, set_options
+from tests.study.harness import ROOT
 
 COMMANDS = [
     words
@@ -49,12 +48,10 @@ def test_the_readme_opens_with_the_study_and_shows_no_untested_command():
     assert (ROOT / shown("ray", "up")[2]).is_file()
 
 
-@pytest.mark.slow
-def test_the_study_ends_with_a_verdict(clone):
-    _, script, *options = shown("python")
-    Command([sys.executable, ROOT / script, *options, "--trials", 3, "--seeds", 1, *set_options(TINY)], clone).finish()
-    assert len(rows(clone / "runs/fbr_weights")) == 3
-    assert "Verdict" in (clone / "runs/fbr_weights/report.html").read_text()
+def test_the_study_is_the_one_that_make_and_the_end_to_end_tests_run():
+    words = shown("python")
+    assert words == ["python", "study/run.py", "--search", "fbr_weights"]
+    assert f"study: install\n\t$(BIN)/{' '.join(words)}\n" in (ROOT / "Makefile").read_text()
 
 
 def test_the_put_is_the_example_that_is_drawn(clone, printed):

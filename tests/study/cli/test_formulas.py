@@ -78,6 +78,7 @@ def test_many_states_go_through_train_solve_check_and_plot(fbr, tmp_path):
     assert fbr("plot", *model, "--output", "many.png")[0] == 0 and (tmp_path / "many.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_controls_are_shown_in_json_csv_and_the_table(fbr):
     asked = ("solve", "--problem", EXAMPLES / "venture.yaml", "--at", "P=0.5", "--at", "P=1")
     stopping, going = json.loads(fbr(*asked, "--json")[1])["points"]

@@ -45,6 +45,7 @@ def test_names_stay_text_in_every_format(tmp_path, fbr):
 
 
 @pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.slow
 def test_a_stored_study_opens_whole(tmp_path, version):
     folder = shutil.copytree(DATA / f"study-format-{version}", tmp_path / "study")
     stored = rows(folder)

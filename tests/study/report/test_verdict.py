@@ -98,6 +98,7 @@ def test_checks_are_compared_by_protocol_on_the_seeds_that_both_sides_have(tmp_p
     assert check_comparison_table(Findings(store)).rows[0][-1] == "0.5 [0.5, 0.5] within noise"
 
 
+@pytest.mark.slow
 def test_adams_late_steps_are_measured_across_checkpoints():
     settings = resolve("quick", TINY | {"optimiser.method": "adam", "optimiser.rate": 0.02, "optimiser.steps": 400})
     job = Job(0, 0, settings, Reference(asdict(reference_profile(settings))))

@@ -73,6 +73,7 @@ def test_the_jacobian_matches_autograd_and_stays_on_its_device(recipe, changes):
     assert gradient(away._blocks, away.network, away.parameters).is_meta
 
 
+@pytest.mark.slow
 def test_a_model_cut_off_early_or_spoiled_has_a_wider_bracket_that_holds_the_truth(put):
     grid, good = fbr_core.solve(put.problem), fbr_core.check(put, paths=300)
     assert holds_the_truth(good, grid) and good.bracket_width < 1e-3 and not good.warnings

@@ -48,6 +48,7 @@ def test_a_pulse_is_found_though_its_factor_is_0_at_the_start(keys, right):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_a_huge_prize_beyond_the_paths_counts():
     assert value(terminal="1 + 1e12 * max(X - 7, 0)") == pytest.approx(1 + 1e12 * bachelier(-7, 1), rel=5e-5)
 

@@ -114,6 +114,7 @@ def test_a_best_control_that_is_infinite_is_named():
         fbr_core.solve(merton((None, None), terminal="X^2"))
 
 
+@pytest.mark.slow
 def test_a_convex_contract_takes_the_highest_volatility_with_every_key_of_a_contract():
     keys = {"exercise": {"count": 4}, "events": {"d": {"at": 0.4, "set": {"S": "0.97 * S"}}}}
     keys |= {"curves": {"rate": {"at": [0, 0.5], "values": [0.03, 0.06], "shape": "steps"}}, "discount": "rate(t)"}

@@ -70,6 +70,7 @@ def test_the_boundary_of_a_brownian_bridge():
     assert fbr_core.solve(bridge).boundaries(0) == pytest.approx([0.839924], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_variance_that_touches_zero():
     """With no interest, the put is European, and Heston's closed form prices it."""
     constants = {"K": 10, "r": 0, "kappa": 1, "theta": 0.04, "xi": 1}

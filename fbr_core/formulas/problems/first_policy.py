@@ -1,28 +1,36 @@
 """The *first policy*: the controls that paths follow until better ones are known. It is chosen by simulation."""
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 
 from fbr_core.basics.arrays import Array
+from fbr_core.formulas.language.features import has_features
 from fbr_core.formulas.language.tree import TIME, number
-from fbr_core.formulas.problems.controls import Policy
+from fbr_core.formulas.problems.controls import Controls, Policy
 from fbr_core.formulas.problems.motion import Motion
 from fbr_core.formulas.problems.walker import Walker
 
 PATHS, STEPS = 384, 16
 # The weight of the reward changes by this factor, at most so often.
 FACTOR, MOST_CHANGES = 4.0, 12
+# Strong controls lie these shares of the way from the neutral ones to their limits.
+BOLDNESS = (0.25, 0.5, 1.0)
 
 
 def _gains(motion: Motion, policy: Policy) -> Array:
-    """Of never stopping under this policy, on the same paths for every policy."""
+    return _gains_and_ends(motion, policy)[0]
+
+
+def _gains_and_ends(motion: Motion, policy: Policy) -> tuple[Array, Array]:
+    """Of never stopping under this policy, on the same paths for every policy; and the states in which they end."""
     system, random = motion.system, np.random.default_rng(0)
     low, high = system.hull[..., None]
     starts = motion.bounds.inside(low + (high - low) * random.random((system.count, PATHS)))
     walker = Walker(motion, 0.0, starts, random, accounts=True, policy=policy)
     walker.walk(motion.bounds.span, STEPS)
-    return np.nan_to_num(walker.gain() if system.endless else walker.final_gain(), nan=-np.inf)
+    return np.nan_to_num(walker.gain() if system.endless else walker.final_gain(), nan=-np.inf), walker.states
 
 
 def _earns_far_more(gains: Array, others: Array) -> bool:
@@ -57,6 +65,28 @@ def _best_look_ahead(motion: Motion) -> tuple[Policy, Array]:
     return _looking_ahead(motion, weight), gains
 
 
+def _towards_an_extreme(controls: Controls, side: int, share: float, time: Array, states: Array) -> Array:
+    neutral = controls.neutral(time, states)
+    return neutral + share * (controls.extremes(time, states)[side] - neutral)
+
+
+def _go_after_a_far_prize(motion: Motion) -> None:
+    """Nothing near the paths hints at a prize that only a strong control reaches, so steady strong ones are tried.
+
+    One is taken if it leads where the first policy never does, and clearly earns more there.
+    """
+    gains, ends = _gains_and_ends(motion, motion.first_policy)
+    for side, share in product((0, 1), BOLDNESS):
+        bold = partial(_towards_an_extreme, motion.system.controls, side, share)
+        its_gains, its_ends = _gains_and_ends(motion, bold)
+        reached = np.median(its_ends, axis=1)
+        goes_elsewhere = ((reached < ends.min(axis=1)) | (reached > ends.max(axis=1))).any()
+        if goes_elsewhere and _earns_clearly_more(its_gains, gains):
+            motion.first_policy = bold
+            motion.looks_ahead = True
+            gains = its_gains
+
+
 @np.errstate(all="ignore")
 def choose_first_policy(motion: Motion) -> None:
     """The short-sighted one, unless keeping the controls neutral clearly earns more.
@@ -75,3 +105,5 @@ def choose_first_policy(motion: Motion) -> None:
         if _earns_far_more(its_gains, gains):
             motion.first_policy = ahead
             motion.looks_ahead = True
+    if not system.endless and has_features(system.at_the_end + system.reward):
+        _go_after_a_far_prize(motion)

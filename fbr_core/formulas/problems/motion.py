@@ -23,7 +23,7 @@ class Motion:
         self.timeline = Timeline(system)
         self._touching = bounds.touching
         self._independent = np.array_equal(system.mixing.root, np.eye(system.count))
-        # The policy that paths follow until a better one is known, and whether it heeds the reward still to come.
+        # The policy that paths follow until a better one is known, and whether it heeds what lies far ahead.
         self.first_policy: Policy = system.short_sighted
         self.looks_ahead = False
         self._pull, self.speed = self._rates()

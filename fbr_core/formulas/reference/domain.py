@@ -15,11 +15,14 @@ from fbr_core.formulas.reference.endless import INFINITE as INFINITE_WITH_NO_END
 from fbr_core.formulas.reference.endless import LEAST_RATE, Endless
 from fbr_core.formulas.reference.line import Line
 from fbr_core.formulas.reference.plane import Plane
+from fbr_core.formulas.reference.prizes import ends_past_rare_prizes, ends_past_steered_prizes
 from fbr_core.formulas.reference.sheet import Layout, Sheet
 
 # The cells along each axis of a rough solution, and its steps: with one state, and with two.
 SCOUTS = {1: (200, 40), 2: (48, 24)}
 ENDLESS_CELLS = 600
+# One that looks for what a control can fetch from afar has so many times the cells.
+FAR_SPLIT = 3
 # The outer part may change the value by so much: with one state, and with two.
 EDGE_ERROR = {1: 2e-7, 2: 5e-6}
 # The outer part is what lies beyond this share of the way to the ends: with a last date, and with none.
@@ -29,8 +32,6 @@ MOST_WIDENINGS, EXCUSED_ATTEMPTS = 4, 3
 # one state and with two. If it still changes it by more than the second, the problem is refused.
 DOUBTFUL, HOPELESS = 1e-4, 1e-2
 CLOSER_LOOK = {1: 16, 2: 4}
-# Large sums are sought so many deviations beyond where paths go.
-PRIZE_DEVIATIONS = 8
 MOST_BOUNDARIES = 6
 # With no last date, a state with no bound is followed over so many deviations.
 ENDLESS_DEVIATIONS = 1e4
@@ -44,7 +45,10 @@ TOO_SLOW = (
 
 
 class Domain:
-    """`ends` is [2, axes], in the axes' charts. `edge_error` is what the outer part still changes, as a share."""
+    """`ends` is [2, axes], in the axes' charts. `edge_error` is what the outer part still changes, as a share.
+
+    It `has_far_prizes` if it reaches far beyond its paths, for what a control can fetch from there.
+    """
 
     def __init__(self, motion: Motion, coordinates: Coordinates, reach: Reach, begin: float, probes: Array) -> None:
         self._motion = motion
@@ -54,6 +58,7 @@ class Domain:
         self._stages = motion.timeline.stages(begin)
         self._leading = self._leading_axis()
         self.reach = reach
+        self.has_far_prizes = False
         if motion.system.endless:
             self._without_an_end()
         else:
@@ -76,10 +81,13 @@ class Domain:
             moves.append(np.nan_to_num(np.abs(high - low)).mean() + 1e-30 * shift.any())
         return int(moves[1] > moves[0])
 
+    def _layout_for(self, ends: Array) -> Layout:
+        axes = [Axis(self._motion, self._coordinates, self.reach, i, one, self._begin) for i, one in enumerate(ends.T)]
+        return Layout(self._motion, self._coordinates, self._stages, axes, self._leading)
+
     def _lay_out(self, ends: Array) -> None:
         self.ends = ends
-        axes = [Axis(self._motion, self._coordinates, self.reach, i, one, self._begin) for i, one in enumerate(ends.T)]
-        self.layout = Layout(self._motion, self._coordinates, self._stages, axes, self._leading)
+        self.layout = self._layout_for(ends)
 
     def inner_part(self, share: float, ends: Array | None = None) -> Array:
         """[2, axes]: this share of the way from where most paths stay to the ends. A bound or a barrier is kept."""
@@ -136,30 +144,9 @@ class Domain:
         except SolverError:
             raise InputError(INFINITE) from None
 
-    def _past_far_prizes(self, axis: int, side: int) -> float:
-        """One end. It lies further out if a kink beyond it leads to sums so large that they outweigh their rarity.
-
-        Widening would not find those, since nothing within the ends hints at them.
-        """
-        system, reach = self._motion.system, self.reach
-        end, deviation, outwards = reach.far[side, axis], reach.deviation[axis], 2 * side - 1
-        beyond = np.clip(end + outwards * deviation * np.linspace(0, PRIZE_DEVIATIONS, 50), *reach.ends[:, axis])
-        places = reach.near.mean(axis=0)[:, None].repeat(len(beyond) + 1, axis=1)
-        places[axis, 1:] = beyond
-        time = float(system.before_the_end(system.T))
-        states = self._motion.bounds.inside(self._coordinates.states(time, self._coordinates.charts.state(places)))
-        money = system.paid + system.contract.terminal + system.reward * system.T
-        sums, foreseen = (evaluate(money, time, states, branch) for branch in (None, states[:, [1]]))
-        chance = np.exp(-(((beyond - reach.near[side, axis]) / deviation) ** 2) / 2)
-        usual = max(abs(sums[0]), np.abs(self._motion.bounds.probe(money)).max())
-        with np.errstate(all="ignore"):
-            matter = np.abs(sums - foreseen)[1:] * chance > EDGE_ERROR[system.count] * usual
-        return float(beyond[matter][-1] if usual and matter.any() and np.isfinite(sums).all() else end)
-
-    def _widen(self, split: int) -> None:
-        """By rough solutions whose cells and steps are each cut into so many."""
+    def _widen(self, ends: Array, split: int) -> None:
+        """From these ends, by rough solutions whose cells and steps are each cut into so many."""
         count = self._motion.system.count
-        ends = np.array([[self._past_far_prizes(axis, side) for axis in range(count)] for side in (0, 1)])
         # The best policy may go much further than the first one.
         widenings, growth = (3 * MOST_WIDENINGS, 1.0) if self._motion.system.controls else (MOST_WIDENINGS, 0.5)
         for attempt in range(widenings):
@@ -173,12 +160,34 @@ class Domain:
                     raise
             ends = np.clip(ends + growth * (ends - self.reach.near), *self.reach.ends)
 
+    def _take_in_steered_prizes(self) -> None:
+        """It keeps far wider ends if what a control can fetch from there raises the value."""
+        wide = ends_past_steered_prizes(self._motion, self.ends, self.reach)
+        if (wide == self.ends).all():
+            return
+        layout = self._layout_for(wide)
+        nodes = layout.axes[0].nodes(SCOUTS[1][0], FAR_SPLIT)
+        low, high = self._motion.charts.state(self.ends.T)[0]
+        within = nodes[((nodes >= low) | (wide[0] == self.ends[0])) & ((nodes <= high) | (wide[1] == self.ends[1]))]
+        # So far out, the formulas need not describe anything.
+        try:
+            whole, cut = (Line(layout, [one], SCOUTS[1][1]) for one in (nodes, within))
+        except (InputError, SolverError):
+            return
+        gains = (self._at_probes(whole) - self._at_probes(cut)).max() > 0
+        if gains and self.difference(cut, whole) > DOUBTFUL:
+            self._widen(wide, FAR_SPLIT)
+            self.has_far_prizes = True
+
     def _with_an_end(self) -> None:
         count = self._motion.system.count
-        self._widen(split=1)
+        ends = ends_past_rare_prizes(self._motion, self._coordinates, self.reach, EDGE_ERROR[count])
+        self._widen(ends, split=1)
         # A solution that is too rough can itself carry the ends' error inwards, so a finer one has the last word.
         if not self.edge_error < DOUBTFUL and not self._motion.system.controls:
-            self._widen(CLOSER_LOOK[count])
+            self._widen(ends, CLOSER_LOOK[count])
+        if self._motion.system.controls and self.edge_error < HOPELESS:
+            self._take_in_steered_prizes()
         if not self.edge_error < HOPELESS:
             raise InputError(INFINITE)
         for axis in self.layout.axes:

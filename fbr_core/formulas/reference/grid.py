@@ -117,13 +117,17 @@ class Grid(FormulaSolution):
 
     def _steered_domain(self, begin: float, box: Array, reach: Reach, probes: Array) -> Domain:
         """Guessed controls can send paths much further than the best ones do. The nodes would then lie so far apart
-        that all three grids miss the same thing. So the domain is chosen again, by where a rough solution steers.
+        that all three grids miss the same thing. Or the best ones go after a prize that the guessed ones never reach.
+        So the domain is chosen again, by where a rough solution steers.
         """
         motion, coordinates = self.motion, Coordinates(self.motion, None)
         domain = Domain(motion, coordinates, reach, begin, probes)
         for _ in range(MOST_NARROWINGS):
             steered = Reach(motion, box, begin, best=domain.rough_policy)
-            if NARROWER * np.ptp(steered.near) > np.ptp(domain.reach.near):
+            go_elsewhere = (np.clip(steered.near, *domain.reach.far) != steered.near).any()
+            if NARROWER * np.ptp(steered.near) > np.ptp(domain.reach.near) and not (
+                go_elsewhere and domain.has_far_prizes
+            ):
                 break
             domain = Domain(motion, coordinates, steered, begin, probes)
         return domain

@@ -69,6 +69,31 @@ def test_a_value_that_far_states_carry_is_found_and_not_called_infinite(keys, ri
     assert value(**keys) == pytest.approx(right, rel=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the grid is coarse")
+@pytest.mark.parametrize(
+    ("motion", "most", "keys", "right"),
+    [
+        ({"drift": "a", "volatility": 0.05}, 5, {"reward": "-a^2 / 2", "terminal": "10 * max(X - 3, 0)"}, 7.5),
+        ({"drift": "a", "volatility": 0.05}, 5, {"reward": "-a^2 / 2", "terminal": "1 + max(X - 3, 0)"}, 1),
+        ({"volatility": "a"}, 20, {"terminal": "max(X - 15, 0)"}, bachelier(-15, 20)),
+    ],
+)
+def test_a_prize_that_only_a_strong_control_reaches_is_fetched_if_it_pays(motion, most, keys, right):
+    problem = Problem(kind="stopping", states={"X": X["X"] | motion}, controls={"a": {"between": [0, most]}}, **keys)
+    # A grid just below the usual one is never refined, which saves most of the time.
+    solution = fbr_core.solve(problem, settings={"reference.fd_steps": 799})
+    assert solution.evaluate().value == pytest.approx(right, rel=2e-4)
+
+
+def test_the_first_policy_goes_after_a_far_prize():
+    states = {"X": {"start": 0, "size": 3, "drift": "a", "volatility": 0.05}}
+    keys = {"states": states, "controls": {"a": {"between": [0, 5]}}, "reward": "-a^2 / 2"}
+    for prize, effort in ((10, 5), (1, 0)):
+        motion = Problem(kind="stopping", terminal=f"{prize} * max(mean(X) - 3, 0)", **keys).motion
+        assert motion.first_policy(np.zeros(1), np.zeros((3, 1))) == pytest.approx(effort)
+
+
 @pytest.mark.filterwarnings("ignore:the grid")
 @pytest.mark.parametrize(
     ("keys", "words"),

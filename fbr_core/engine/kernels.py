@@ -19,6 +19,8 @@ from fbr_core.basics.compiled import compiled
 
 # Above this, Mish is the identity to double precision, and exp() squared would overflow single precision.
 MISH_CAP = 20.0
+# Above twice this, tanh is 1 in single precision.
+TANH_CAP = np.float32(4.5)
 NARROW = 64
 # On an AMD processor with AVX-512, oneDNN, which torch ships, multiplies twice as fast as torch's usual library. Its
 # operator is private, so it may be missing.
@@ -58,6 +60,28 @@ def _push(d: Any, x1: Any, x2: Any) -> tuple[Any, Any, Any]:
 def _pull(d: Any, x1: Any, x2: Any, b0: Any, b1: Any, b2: Any) -> tuple[Any, Any, Any]:
     bend = d[2] * x1
     return b0 * d[1] + b1 * bend + b2 * (d[2] * x2 - d[3] * x1 * x1), b1 * d[1] - (b2 + b2) * bend, b2 * d[1]
+
+
+@_compile
+def _single_tanh(x: Any) -> Any:
+    """In single precision, to 2e-7. Without AVX-512, NumPy's takes ten times as long.
+
+    Lambert's continued fraction gives tanh(x / 2) as top / bottom, and the rule for a double angle does the rest.
+    """
+    single, out = np.float32, np.empty_like(x)
+    for i in range(len(x)):
+        half = single(0.5) * x[i]
+        half = single(TANH_CAP) if half > TANH_CAP else half
+        half = single(-TANH_CAP) if half < -TANH_CAP else half
+        square = half * half
+        top = half * (single(135135) + square * (single(17325) + square * (single(378) + square)))
+        bottom = single(135135) + square * (single(62370) + square * (single(3150) + square * single(28)))
+        out[i] = single(2) * top * bottom / (top * top + bottom * bottom)
+    return out
+
+
+def _tanh(x: Any) -> Any:
+    return _single_tanh(x) if x.dtype == np.float32 else np.tanh(x)
 
 
 @_compile
@@ -168,8 +192,11 @@ class Kernels:
                 d, slopes, heat = kept
                 return _joined(d[0], d[1] * slopes, d[1] * heat - d[2] * slopes.square().sum(0)), kept
             return torch.stack(_push(*kept)[: len(x)]), kept
-        rows, out = _rows(x), torch.empty_like(x)
-        flat = np.exp(np.minimum(rows[0], MISH_CAP)) if self._mish else np.tanh(rows[0])
+        rows = _rows(x)
+        flat = np.exp(np.minimum(rows[0], MISH_CAP)) if self._mish else _tanh(rows[0])
+        if len(x) == 1 and not self._mish:
+            return torch.from_numpy(flat.reshape(x.shape)), flat
+        out = torch.empty_like(x)
         (_fused_push if len(x) <= 3 else _fused_push_many)(self._mish, rows, flat, _rows(out), rows.dtype.type(1))
         return out, flat
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fbr_core.basics.arrays import Array
-from fbr_core.basics.compiled import compiled
+from fbr_core.formulas.dated.kernels import arcsinh, highest, soft_weights
 from fbr_core.formulas.language.tree import Node, value_of
 from fbr_core.formulas.neural.coverage import Coverage
 from fbr_core.formulas.problems.problem import LEADERS, FormulaProblem
@@ -47,25 +47,6 @@ class Shown(NamedTuple):
     size: Array
 
 
-@compiled(fastmath=True)
-def _leaders(rivals: Array, count: int) -> Array:
-    """The highest rows at each point, in falling order."""
-    highest = np.full((count, rivals.shape[1]), -1e300)
-    for rival in rivals:
-        falling = rival.copy()
-        for place in highest:
-            for i in range(len(falling)):
-                place[i], falling[i] = max(place[i], falling[i]), min(place[i], falling[i])
-    return highest
-
-
-def _weights(rivals: Array, top: Array, width: Array | float) -> Array:
-    """Single precision is enough, once the top is taken off."""
-    weights = np.subtract(rivals, top, out=np.empty(rivals.shape, np.float32), casting="same_kind")
-    weights *= np.float32(1) / np.asarray(width, np.float32)
-    return np.exp(np.maximum(weights, -20, out=weights), out=weights)
-
-
 class Settled(NamedTuple):
     """A contest's smooth maximum with its width, and the rivals with their leaders."""
 
@@ -85,10 +66,10 @@ class Inputs:
 
     def _settle(self, rivals: Array, noise: Array, left: float) -> Settled:
         at_zero, rise, floor = noise * WIDTH * left**0.5
-        leaders = _leaders(rivals, min(len(rivals), LEADERS))
-        rough = leaders[0] + 4 * floor * np.log(_weights(leaders, leaders[0], 4 * floor).sum(axis=0))
+        leaders = highest(rivals, min(len(rivals), LEADERS))
+        rough = leaders[0] + 4 * floor * np.log(soft_weights(leaders, leaders[0], 4 * floor).sum(axis=0))
         width = np.sqrt((at_zero + rise * rough) ** 2 + floor**2)
-        weights = _weights(rivals, leaders[0], width)
+        weights = soft_weights(rivals, leaders[0], width)
         return Settled(leaders[0] + width * np.log(weights.sum(axis=0)), width, rivals, leaders, weights)
 
     def _of_a_crowd(self, crowd: Settled, prospects: Array, left: float) -> list[Array]:
@@ -98,7 +79,7 @@ class Inputs:
         """
         value, width, rivals, leaders, weights = crowd
         lead = (leaders[0] - value) / width
-        inputs = list(np.arcsinh((leaders - value) / width))
+        inputs = list(arcsinh((leaders - value) / width))
         inputs.append(lead + np.log(np.einsum("ip,ip->p", weights, weights)) / 2)
         inputs.append(lead + 2 * np.log(np.sqrt(weights).sum(axis=0)))
         inputs.append(np.log(width))
@@ -109,7 +90,7 @@ class Inputs:
                 continue
             hopes = (1 + growth[:, None]) * rivals + shift[:, None]
             top = hopes.max(axis=0)
-            inputs.append((top - value) / width + 2 * np.log(_weights(hopes, top, 2 * width).sum(axis=0)))
+            inputs.append((top - value) / width + 2 * np.log(soft_weights(hopes, top, 2 * width).sum(axis=0)))
         return inputs
 
     def raw(self, noises: Array, prospects: Array, time: float, states: Array) -> tuple[Array, list[Array]]:
@@ -130,7 +111,7 @@ class Inputs:
         base = np.broadcast_to(known[self._system.paid], points)
         inputs = [base, *(known[node] for node in sums)]
         for pair in map(settled.__getitem__, pairs):
-            inputs.append(np.arcsinh((pair.rivals[0] - pair.rivals[1]) / (4 * pair.width)))
+            inputs.append(arcsinh((pair.rivals[0] - pair.rivals[1]) / (4 * pair.width)))
         ends = np.cumsum([len(rivals[node]) for node in crowds], dtype=int)
         for node, own in zip(crowds, np.split(prospects.reshape(4, -1), ends, axis=1), strict=False):
             inputs += self._of_a_crowd(settled[node], own, left)
@@ -140,10 +121,10 @@ class Inputs:
         base, raw = self.raw(scales.noises, scales.prospects, time, states)
         inputs = np.empty((len(scales.middles), states.shape[1]))
         inputs[: len(raw)] = raw
-        np.matmul(scales.mixtures, self._motion.charts.place(states), out=inputs[len(raw) :])
+        inputs[len(raw) :] = self._motion.charts.mixed_places(scales.mixtures, states, self._system.start)
         inputs -= scales.middles[:, None]
         inputs /= scales.spreads[:, None]
         size = scales.size * np.sqrt(1 + ((base - scales.middles[0]) / (2 * scales.size)) ** 2)
         tailed = 1 + len(self.outline.sums)
-        inputs[:tailed] = np.arcsinh(inputs[:tailed])
+        inputs[:tailed] = arcsinh(inputs[:tailed])
         return Shown(inputs, base, size)

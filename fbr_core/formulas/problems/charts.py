@@ -8,6 +8,9 @@ from scipy.special import expit
 
 from fbr_core.basics.arrays import Array, Mask
 
+# The least that single precision holds.
+LEAST_RATIO = np.finfo(np.float32).tiny
+
 
 @dataclass(frozen=True)
 class Charts:
@@ -46,6 +49,29 @@ class Charts:
             if np.isfinite(width := self.high - self.low).any():
                 one_sided = np.where(np.isfinite(width), self.low + width * expit(place), one_sided)
         return np.where(self.plain, place, one_sided)
+
+    def mixed_places(self, mixtures: Array, states: Array, usual: Array) -> Array:
+        """mixtures @ place(states). A stock's distance from its `usual` value has single precision, for speed."""
+        if not self._all_like_stocks:
+            return mixtures @ self.place(states)
+        ratios = (states * (1 / usual[:, None])).astype(np.float32)
+        np.log(np.maximum(ratios, LEAST_RATIO, out=ratios), out=ratios)
+        return mixtures.astype(np.float32) @ ratios + mixtures @ np.log(usual[:, None])
+
+    def branched(self, centres: Array, spreads: Array, noise: Array) -> Array:
+        """The states at `centres` plus `spreads` times the noise, which is [states, centres, branches].
+
+        With several branches, a stock's share of the noise has only single precision, which is quicker.
+        """
+        if not self._all_like_stocks or noise.shape[-1] == 1:
+            places = spreads[..., None] * noise
+            places += centres[..., None]
+            return self.state(places.reshape(len(noise), -1))
+        growth = noise.astype(np.float32)
+        growth *= spreads.astype(np.float32)[..., None]
+        states = np.exp(growth, out=growth).astype(float)
+        states *= self.state(centres)[..., None]
+        return states.reshape(len(noise), -1)
 
     def derivatives(self, states: Array) -> tuple[Array, Array]:
         """The first and second of y."""

@@ -22,6 +22,9 @@ class Motion:
         self.charts = bounds.charts
         self.timeline = Timeline(system)
         self._touching = bounds.touching
+        # Between these, every state is inside its bounds.
+        self._lowest = bounds.inner[0].max()
+        self._highest = bounds.inner[1].min()
         self._independent = np.array_equal(system.mixing.root, np.eye(system.count))
         # The policy that paths follow until a better one is known, and whether it heeds what lies far ahead.
         self.first_policy: Policy = system.short_sighted
@@ -98,9 +101,7 @@ class Motion:
         move = drifting * drift * dt * exprel(-self._pull * dt)
         spread = wider * volatility * np.sqrt(dt * exprel(-2 * self._pull * dt))
         noise = self._by_state(time + dt / 2, states, shocks, controls)
-        places = spread[..., None] * noise.reshape(*states.shape, branches)
-        places += (self.charts.place(states) + move)[..., None]
-        moved = self.charts.state(places.reshape(noise.shape))
+        moved = self.charts.branched(self.charts.place(states) + move, spread, noise.reshape(*states.shape, branches))
         if self._touching.any():
             # From the bound itself, all of a step's noise comes after the drift has moved the state off it.
             halfway = self.in_charts(time + dt / 2, self.bounds.inside(states + self._touching * move / 2), controls)[1]
@@ -109,7 +110,8 @@ class Motion:
             moved[rows] = self._beside_a_bound(
                 self.bounds.ends[:, rows], states[rows], move[rows], spread[rows], noise[rows]
             )
-        return self.bounds.inside(moved)
+        is_inside = moved.min(initial=np.inf) >= self._lowest and moved.max(initial=-np.inf) <= self._highest
+        return moved if is_inside else self.bounds.inside(moved)
 
     @staticmethod
     def _beside_a_bound(ends: Array, states: Array, move: Array, spread: Array, noise: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fbr_core.basics.arrays import Array
+from fbr_core.basics.arrays import Array, SingleArray
 from fbr_core.formulas.dated.kernels import arcsinh, highest, soft_weights
 from fbr_core.formulas.language.tree import Node, value_of
 from fbr_core.formulas.neural.coverage import Coverage
@@ -54,7 +54,7 @@ class Settled(NamedTuple):
     width: Array
     rivals: Array
     leaders: Array
-    weights: Array
+    weights: SingleArray
 
 
 class Inputs:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fbr_core.basics.arrays import Array
+from fbr_core.basics.arrays import Array, SingleArray
 from fbr_core.basics.compiled import compiled
 
 # So many points at a time stay in the processor's nearest cache.
@@ -44,7 +44,7 @@ def highest(rivals: Array, count: int) -> Array:
 
 
 @compiled()
-def _exponents(rivals: Array, top: Array, steepness: Array) -> Array:
+def _exponents(rivals: Array, top: Array, steepness: Array) -> SingleArray:
     exponents = np.empty(rivals.shape, np.float32)
     for row in range(len(rivals)):
         for i in range(len(top)):
@@ -53,7 +53,7 @@ def _exponents(rivals: Array, top: Array, steepness: Array) -> Array:
     return exponents
 
 
-def soft_weights(rivals: Array, top: Array, width: Array | float) -> Array:
+def soft_weights(rivals: Array, top: Array, width: Array | float) -> SingleArray:
     """exp((rivals - top) / width). Single precision is enough, once the top is taken off."""
     exponents = _exponents(rivals, top, np.ones(len(top)) / width)
     return np.exp(exponents, out=exponents)

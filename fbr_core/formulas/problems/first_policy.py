@@ -7,7 +7,7 @@ import numpy as np
 
 from fbr_core.basics.arrays import Array
 from fbr_core.formulas.language.features import has_features
-from fbr_core.formulas.language.tree import TIME, number
+from fbr_core.formulas.language.tree import TIME, evaluate, number
 from fbr_core.formulas.problems.controls import Controls, Policy
 from fbr_core.formulas.problems.motion import Motion
 from fbr_core.formulas.problems.walker import Walker
@@ -17,6 +17,8 @@ PATHS, STEPS = 384, 16
 FACTOR, MOST_CHANGES = 4.0, 12
 # Strong controls lie these shares of the way from the neutral ones to their limits.
 BOLDNESS = (0.25, 0.5, 1.0)
+# The slope towards a far state is taken over this share of the way.
+FIRST_STRIDE = 1e-4
 
 
 def _gains(motion: Motion, policy: Policy) -> Array:
@@ -37,9 +39,13 @@ def _earns_far_more(gains: Array, others: Array) -> bool:
     return bool(np.median(gains - others) > 0.5 * np.median(np.abs(others)))
 
 
-def _earns_clearly_more(gains: Array, others: Array) -> bool:
+def _earns_more_on_average(gains: Array, others: Array) -> bool:
     lead = gains - others
-    return bool(lead.mean() > 3 * lead.std() / PATHS**0.5) or _earns_far_more(gains, others)
+    return bool(lead.mean() > 3 * lead.std() / PATHS**0.5)
+
+
+def _earns_clearly_more(gains: Array, others: Array) -> bool:
+    return _earns_more_on_average(gains, others) or _earns_far_more(gains, others)
 
 
 def _looking_ahead(motion: Motion, weight: float) -> Policy:
@@ -70,10 +76,24 @@ def _towards_an_extreme(controls: Controls, side: int, share: float, time: Array
     return neutral + share * (controls.extremes(time, states)[side] - neutral)
 
 
+def _holds_a_prize(motion: Motion, usual: Array, far: Array) -> bool:
+    """Whether more is paid at the `far` state than the slope at the `usual` one promises.
+
+    That is never so where each further gain is worth less, as it is to a saver. There a wild gamble can win on every
+    path that is simulated, and still be ruinous.
+    """
+    system = motion.system
+    money = system.at_the_end + system.controls.at_neutral(system.reward) * system.T
+    states = usual[:, None] + np.outer(far - usual, [0, FIRST_STRIDE, 1])
+    here, nearby, there = evaluate(money, system.before_the_end(system.T), states)
+    promised = here + (nearby - here) / FIRST_STRIDE
+    return bool(there - promised > 1e-3 * max(abs(there), abs(promised)))
+
+
 def _go_after_a_far_prize(motion: Motion) -> None:
     """Nothing near the paths hints at a prize that only a strong control reaches, so steady strong ones are tried.
 
-    One is taken if it leads where the first policy never does, and clearly earns more there.
+    One is taken if it leads to a prize where the first policy never goes, and earns more on average.
     """
     gains, ends = _gains_and_ends(motion, motion.first_policy)
     for side, share in product((0, 1), BOLDNESS):
@@ -81,7 +101,8 @@ def _go_after_a_far_prize(motion: Motion) -> None:
         its_gains, its_ends = _gains_and_ends(motion, bold)
         reached = np.median(its_ends, axis=1)
         goes_elsewhere = ((reached < ends.min(axis=1)) | (reached > ends.max(axis=1))).any()
-        if goes_elsewhere and _earns_clearly_more(its_gains, gains):
+        finds_a_prize = goes_elsewhere and _holds_a_prize(motion, np.median(ends, axis=1), reached)
+        if finds_a_prize and _earns_more_on_average(its_gains, gains):
             motion.first_policy = bold
             motion.looks_ahead = True
             gains = its_gains

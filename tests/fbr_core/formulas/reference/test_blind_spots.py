@@ -94,6 +94,14 @@ def test_the_first_policy_goes_after_a_far_prize():
         assert motion.first_policy(np.zeros(1), np.zeros((3, 1))) == pytest.approx(effort)
 
 
+@pytest.mark.parametrize("limits", [{}, {"between": [-500, 500]}])
+@pytest.mark.parametrize("sharpe", [1, 4])
+def test_the_first_policy_takes_no_gamble_that_mostly_wins_and_may_ruin(sharpe, limits):
+    states = {"X": {"start": 1, "drift": f"{sharpe} * a", "volatility": "a"}}
+    motion = Problem(kind="stopping", states=states, controls={"a": limits}, terminal="-exp(-X)").motion
+    assert 0 <= motion.first_policy(np.zeros(1), np.ones((1, 1))).item() < 1.01 * sharpe
+
+
 @pytest.mark.filterwarnings("ignore:the grid")
 @pytest.mark.parametrize(
     ("keys", "words"),

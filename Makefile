@@ -6,7 +6,7 @@ PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 KEEP_MEMORY := MALLOC_TRIM_THRESHOLD_=268435456 MALLOC_MMAP_THRESHOLD_=268435456
 PYTEST := $(KEEP_MEMORY) $(BIN)/pytest --numprocesses 2 --dist loadgroup
 
-.PHONY: install install-dev study test test-slow test-cluster test-long lint bench
+.PHONY: install install-dev study test test-slow test-cluster test-long test-gpu lint bench
 
 install: .venv/installed
 install-dev: .venv/installed-dev
@@ -38,6 +38,12 @@ test-cluster: install-dev
 # Both together, so that neither leaves a core idle.
 test-long: install-dev
 	$(PYTEST) -m 'slow or cluster'
+
+# On a card if there is one, and else on a stand-in. Only test_study.py needs Ray and MLflow.
+test-gpu: install-dev
+	$(BIN)/pytest -m '' tests/gpu/test_training.py
+	$(BIN)/python -m benchmarks.gpu
+	$(BIN)/pytest -m '' tests/gpu/test_study.py
 
 lint: install-dev
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""Fixed dates with many states: the bounds beside published intervals and grids, and the baselines' fairness."""
+"""Fixed dates with many states: the bounds beside published intervals and grids."""
 
 import resource
 import time
@@ -10,9 +10,8 @@ import numpy as np
 import torch
 
 import fbr_core
-from benchmarks.formula_peers import baseline_error
 from benchmarks.timing import Row, best_times
-from fbr_core.api import judge_of, start_training
+from fbr_core.api import start_training
 from fbr_core.formulas.dated.model import DatedModel
 from fbr_core.recipes import resolve
 from tests.formulas import KNOWN, known, random_dated_problem
@@ -80,13 +79,3 @@ def cost_of_a_fit() -> Iterator[Row]:
     usual, *others = best_times(*(lambda n=n: _one_sweep(*n) for n in ((10, 10), (100, 10), (10, 100))), repeats=1)
     for label, spent in zip(("100 dates", "100 states"), others, strict=True):
         yield f"{label}, against 10 dates and 10 states", f"{spent / usual:.1f} times the time"
-
-
-def fair_baselines() -> Iterator[Row]:
-    """What a rule earns is the judge's value less its regret."""
-    for method, name, seconds in (("lsm", "bermudan_put", 20), ("dos", "best_of_5", 120)):
-        settings = resolve("accurate", {"checks.seeds": []}, known(name))
-        judge = judge_of(settings)
-        value = (judge.profile or {})["value"][0]
-        regret = baseline_error(method, settings, judge, seconds, 0, "regret")
-        yield f"{method} on {name}, {seconds} s", f"earns {value * (1 - regret):.4f} of {value:.4f}"

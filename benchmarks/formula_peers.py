@@ -10,14 +10,8 @@ import torch
 import fbr_core
 from benchmarks import quantlib_peer
 from benchmarks.american_put import grid_value
+from benchmarks.methods import baseline_result
 from benchmarks.timing import Row, best_times, seconds
-from fbr_core import baselines
-from fbr_core.api import judge_of
-from fbr_core.recipes import resolve
-from fbr_core.scoring.interface import Reference
-from fbr_core.settings import Settings
-from study.execution.job import Job, UsersMethod
-from study.execution.methods.run import MethodRun
 from tests.formulas import KNOWN, known
 
 HESTON_VALUE = 0.520030  # Ikonen and Toivanen (2008)
@@ -49,15 +43,6 @@ def heston_grids() -> Iterator[Row]:
         )
 
 
-def baseline_error(
-    name: str, settings: Settings, judge: Reference, budget: float, seed: int, measure: str = "value_error"
-) -> float:
-    """Of a shipped baseline, after training for so long."""
-    method = UsersMethod(name, baselines.FILES[name].read_bytes(), {})
-    result = MethodRun(Job(0, seed, settings, judge, method=method, seconds=budget), "cpu").advance(1e6).result
-    return float(getattr(result, measure))
-
-
 def many_state_peers() -> Iterator[Row]:
     torch.set_num_threads(1)
     fbr_core.train(known("basket_2"), settings={"optimiser.steps": 1})
@@ -68,10 +53,10 @@ def many_state_peers() -> Iterator[Row]:
         value, right = float(model.evaluate(0).value), KNOWN[name]["points"][0]["value"]
         ours = max(abs(value / right - 1), fbr_core.check(model, paths=0).bracket_width)
         yield f"{name}: ours", f"error within {ours:.1e} in {spent:.0f} s"
-        settings = resolve("quick", {"checks.seeds": []}, problem)
-        judge = judge_of(settings)
-        errors = {one: partial(baseline_error, one, settings, judge, spent) for one in ("gated", "lsm", "rdbdp")}
-        medians = {label: np.median(list(map(error, range(3)))) for label, error in errors.items()}
+        medians = {
+            method: np.median([baseline_result(method, problem, spent, seed).value_error or 0.0 for seed in range(3)])
+            for method in ("gated", "lsm", "rdbdp")
+        }
         if name == "basket_5":
             prices = np.array([quantlib_peer.basket_price(5, spent, seed) for seed in range(3)])
             medians["QuantLib's least-squares Monte Carlo"] = np.median(np.abs(prices / right - 1))

@@ -6,11 +6,12 @@ from pathlib import Path
 import pandas as pd
 
 from study.execution.environment import ROOT
+from study.search.records import TIMES
 from study.storage.store import Store
 
 NAMES = ["trial", "configuration", "problem", "seed", "status"]
-# Errors, brackets and checks, and the searched keys, which have a dot in their names.
-FIGURES = r"error|regret|bracket_width|difference|\."
+# Errors, bounds, brackets, checks and flags, and the searched keys, which have a dot in their names.
+FIGURES = r"error|regret|_bound|bracket_width|difference|flags|\."
 
 
 def _as_printed(store: Store, rows: pd.DataFrame) -> pd.DataFrame:
@@ -30,9 +31,9 @@ def keep_rows(folder: Path) -> None:
     paths = [folder / "results.csv", *folder.glob("confirmation.csv")]
     rows = pd.concat(map(pd.read_csv, paths), ignore_index=True)
     kept = rows[NAMES].join([rows.filter(regex=FIGURES), _as_printed(Store(folder), rows)])
-    kept = kept.join(rows.train_seconds) if Store(folder).plan.space.seconds else kept
+    kept = kept.join(rows[list(TIMES)]) if Store(folder).plan.space.seconds else kept
     kept = kept.dropna(axis="columns", how="all")
-    kept.to_csv(ROOT / "docs/results" / f"{folder.name}.csv", index=False, float_format="%.6g")
+    kept.to_csv(ROOT / "docs/results" / f"{folder.name}.csv", index=False, float_format="%.7g")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 The names below are the public interface. Submodules are internal.
 """
 
-from fbr_core.api import check, load, outlook, plot, solve, train
+from fbr_core.api import check, load, outlook, plot, score, solve, torch_problem, train
 from fbr_core.basics.errors import InputError, SolverError
 from fbr_core.portfolio.answers.points import Points
 from fbr_core.portfolio.answers.solution import Solution
@@ -19,6 +19,8 @@ __all__ = [
     "load",
     "outlook",
     "plot",
+    "score",
     "solve",
+    "torch_problem",
     "train",
 ]

@@ -4,9 +4,13 @@ Torch and Matplotlib are imported only by the functions that need them.
 """
 
 import base64
+import logging
+import os
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -15,6 +19,7 @@ from numpy.typing import ArrayLike
 from fbr_core.basics.errors import AccuracyWarning, InputError
 from fbr_core.basics.inputs import as_count, as_flag, as_number, as_numbers, usual_floating_point
 from fbr_core.basics.problem import StatedProblem
+from fbr_core.basics.source import source_digest
 from fbr_core.basics.where import Where
 from fbr_core.formulas import family as formulas
 from fbr_core.formulas.answers.solution import FormulaSolution
@@ -22,6 +27,9 @@ from fbr_core.portfolio import family as portfolio
 from fbr_core.portfolio.answers.solution import Solution
 from fbr_core.recipes import as_changes, resolve
 from fbr_core.scoring.interface import Reference, Scoring
+from fbr_core.scoring.methods import SOLVER_CALLS, NoStudy
+from fbr_core.scoring.score import Score
+from fbr_core.scoring.stored import read_reference, write_reference
 from fbr_core.settings import Settings
 
 if TYPE_CHECKING:
@@ -30,6 +38,9 @@ if TYPE_CHECKING:
     from fbr_core.engine.model_file import Stored
     from fbr_core.engine.task import Task
     from fbr_core.engine.training import Trainer
+    from fbr_core.formulas.methods.problem import TorchProblem
+
+log = logging.getLogger(__name__)
 
 
 class Family(Protocol):
@@ -73,8 +84,7 @@ def model_from_bytes(content: bytes, name: str) -> Any:
     return family_of(stored.settings.problem).model(stored)
 
 
-def judge_of(settings: Settings) -> Reference:
-    """The grid where one exists, and else a model of the accurate recipe."""
+def _reference(settings: Settings) -> Reference:
     scoring = scoring_of(settings.problem)
     if not family_of(settings.problem).why_no_grid(settings):
         return scoring.reference(settings, None)
@@ -83,6 +93,60 @@ def judge_of(settings: Settings) -> Reference:
     reference = scoring.reference(settings, model)
     stored = base64.b64encode(model.to_bytes()).decode()
     return replace(reference, judge="a network of the accurate recipe", model=stored)
+
+
+def _seconds_for_a_point(settings: Settings, reference: Reference) -> float:
+    """A network takes as long to answer before it is trained as after."""
+    scoring = scoring_of(settings.problem)
+    if reference.model:
+        return scoring.seconds_for_a_point(model_from_bytes(base64.b64decode(reference.model), "the judge"))
+    recipe = "quick" if scoring.why_no_judge(settings) else "accurate"
+    few_points = resolve(recipe, {"sampling.interior": 64}, settings.problem)
+    return scoring.seconds_for_a_point(start_training(few_points, JUDGE_SEED).model())
+
+
+def is_ready_to_score(settings: Settings, reference: Reference) -> bool:
+    scoring = scoring_of(settings.problem)
+    is_timed = reference.seconds_for_a_point is not None or not scoring.takes_methods()
+    return is_timed and bool(reference.tables or not scoring.has_tables(settings))
+
+
+@usual_floating_point()
+def judge_of(settings: Settings, so_far: Reference | None = None, ready_to_score: bool = True) -> Reference:
+    """The grid where one exists, and else a model of the accurate recipe. A judge that exists `so_far` is kept."""
+    scoring, reference = scoring_of(settings.problem), so_far or _reference(settings)
+    if ready_to_score and scoring.has_tables(settings):
+        reference = scoring.with_tables(settings, reference)
+    if ready_to_score and scoring.takes_methods():
+        reference = replace(reference, seconds_for_a_point=_seconds_for_a_point(settings, reference))
+    return reference
+
+
+@lru_cache(4)
+def cached_judge(settings: Settings, stated: str) -> Reference:
+    """From the user's cache, in which each state of our code has a folder. `stated` is the problem as JSON."""
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    folder = home / "fbr-dgm" / source_digest([Path(__file__).parent])
+    reference = read_reference(folder, settings, scoring_of(settings.problem).has_tables(settings))
+    if reference is None:
+        minutes = ", which can take minutes" if family_of(settings.problem).why_no_grid(settings) else ""
+        log.info(f"Making the judge of this problem{minutes}. It is kept in {folder}.")
+        reference = judge_of(settings)
+        with suppress(OSError):  # With no place for it, each process makes its own.
+            write_reference(folder, settings, reference)
+    return reference
+
+
+def settings_for_methods(problem: StatedProblem, changes: Mapping[str, object] | None = None) -> Settings:
+    """Raises `InputError` unless a method can be trained and scored on this problem."""
+    if not isinstance(problem, StatedProblem):
+        raise InputError(f"expected a Problem, got {type(problem).__name__}; Problem.read opens a file")
+    settings = resolve("quick", {"scoring.reference": "fd", **(changes or {})}, problem)
+    scoring = scoring_of(settings.problem)
+    if not scoring.takes_methods():
+        raise InputError("a method of your own needs a problem in formulas, of kind: stopping")
+    scoring.require_scorable(settings)
+    return settings
 
 
 def _caution(problem: StatedProblem) -> None:
@@ -98,6 +162,7 @@ def solve(
 
     `fd` checks each answer of the other methods, which give a `RuntimeWarning` where they are off.
     """
+    SOLVER_CALLS["solve"] += 1
     resolved = resolve("quick", settings, problem)
     _caution(resolved.problem)
     return family_of(resolved.problem).solve(method, resolved)
@@ -116,6 +181,7 @@ def train(
     """Train a network that covers the range of `wealth`, or of the states. Raises `SolverError` if it diverges."""
     from fbr_core.engine.devices import own_modes
 
+    SOLVER_CALLS["train"] += 1
     changes = as_changes(settings) | ({} if wealth is None else {"wealth": as_numbers(wealth, "wealth").ravel()})
     resolved = resolve(recipe, changes, problem)
     _caution(resolved.problem)
@@ -206,3 +272,42 @@ def plot(
     if any(other is not family for other in others):
         raise InputError("one plot cannot overlay a problem of kind: stopping with one of another kind")
     return family.plot(cases, Where(as_number(time, "time"), wealth, drift, state))
+
+
+def torch_problem(
+    problem: StatedProblem, *, seed: int = 0, seconds: float | None = None, device: str = "cpu"
+) -> "TorchProblem":
+    """What a study hands to a method's `train`: the problem's formulas and paths, in torch.
+
+    `seed` fixes the paths, and leaves torch's own generator alone. `seconds` is a time budget that starts now, which
+    the problem's `progress` and `schedule` follow. Raises `InputError` unless the problem is in formulas.
+    """
+    from fbr_core.formulas.methods.problem import TorchProblem
+
+    if seconds is not None and not as_number(seconds, "seconds") > 0:
+        raise InputError(f"seconds must be above 0, got {seconds}")
+    settings = settings_for_methods(problem)
+    return TorchProblem(settings, as_count(seed, "seed", 0, 2**63 - 1), device, NoStudy(seconds, device))
+
+
+def score(answer: object, problem: StatedProblem, *, device: str = "cpu") -> Score:
+    """Measure an answer as a study would: its regret, its bounds on the value, and its errors.
+
+    `answer` is what a method's `train` returns, or a model from `train`. The first call for a problem makes its judge,
+    which is kept in ~/.cache/fbr-dgm. With more than two states that can take minutes. Raises `SolverError`, with the
+    cause, if the answer has a wrong shape or is not finite.
+    """
+    from fbr_core.engine.model_file import Trained
+
+    SOLVER_CALLS["score"] += 1
+    with usual_floating_point():
+        settings, scoring = settings_for_methods(problem), scoring_of(problem)
+        if not isinstance(answer, Trained):
+            kit = scoring.method_kit()
+            answer = kit.model(settings, kit.reply(settings, answer, device))
+        elif answer.settings.problem.model_dump_json() != problem.model_dump_json():
+            raise InputError("this model was trained for another problem")
+        reference = cached_judge(settings, problem.model_dump_json())
+        for caution in reference.cautions:
+            warnings.warn(f"the judge warns that {caution}", AccuracyWarning, stacklevel=2)
+        return Score(**scoring.all_errors(answer, reference)[0], judge_error=reference.error)

@@ -1,24 +1,38 @@
 """Finding and reading search spaces and problem files."""
 
 from collections.abc import Mapping
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.files import local_path
 from fbr_core.basics.problem import with_changes
-from fbr_core.basics.schema import unknown_name
+from fbr_core.basics.schema import is_null, unknown_name
 from fbr_core.basics.text import naming
 from fbr_core.basics.yaml_input import read_mapping
 from fbr_core.portfolio.problems.files import describe_files, read_problem_keys
 from fbr_core.portfolio.problems.problem import Problem
 from fbr_core.recipes import RECIPES
+from fbr_core.scoring.published import PUBLISHED, published_in, without_published
 from search_spaces.space import Space
 
 
 def shipped() -> dict[str, Path]:
     return {path.stem: path for path in sorted(Path(__file__).parent.glob("*.yaml"))}
+
+
+def shipped_problems() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(Path(__file__).parent.glob("problems/*.yaml"))}
+
+
+def problem_path(given: str | Path, folder: Path = Path()) -> Path:
+    """The file of that name, or else the shipped problem."""
+    path, names = folder / local_path(given), shipped_problems()
+    if path.is_file() or local_path(given).suffix or len(local_path(given).parts) != 1:
+        return path
+    if str(given) not in names:
+        raise InputError(f"there is no file {given}, and {unknown_name('shipped problem', str(given), names)}")
+    return names[str(given)]
 
 
 def load_space(name: str) -> tuple[str, Space]:
@@ -36,7 +50,10 @@ def load_space(name: str) -> tuple[str, Space]:
 
 
 def read_problems(given: Any, folder: Path = Path()) -> dict[str, dict[str, Any]]:
-    """From a list of files, which are named by their stems, or from a mapping of names to files or to keys."""
+    """From a list of files, which are named by their stems, or from a mapping of names to files or to keys.
+
+    The name of a shipped problem stands for its file.
+    """
     files = [given] if isinstance(given, str) else given
     if isinstance(files, list) and all(isinstance(one, str | Path) for one in files):
         given = {Path(one).stem: one for one in files}
@@ -44,16 +61,22 @@ def read_problems(given: Any, folder: Path = Path()) -> dict[str, dict[str, Any]
             raise InputError("problems are named by their files, and two of these files have the same name; rename one")
     if not isinstance(given, dict) or not all(isinstance(one, str | Path | dict) for one in given.values()):
         raise InputError("problems: should list files, or map each name to a file or to the keys of a problem")
-    problems = {}
-    for name, one in given.items():
-        with naming(f"problems.{name}") if isinstance(one, dict) else nullcontext():
-            problem = Problem(**one) if isinstance(one, dict) else load_problem(folder / local_path(one))
-        problems[name] = problem.model_dump(mode="json")
-    return problems
+    return {name: _problem_keys(name, one, folder) for name, one in given.items()}
+
+
+def _problem_keys(name: str, given: str | Path | dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Checked and in full, with the published value if there is one."""
+    source = f"problems.{name}" if isinstance(given, dict) else problem_path(given, folder)
+    keys = given if isinstance(given, dict) else read_mapping(source)
+    with naming(source):
+        problem = Problem(**{key: one for key, one in without_published(keys).items() if not is_null(one)})
+        with naming(PUBLISHED):
+            published = published_in(keys)
+    return problem.model_dump(mode="json") | ({PUBLISHED: published.model_dump()} if published else {})
 
 
 def load_problem(path: Path | None, changes: Mapping[str, Any] | None = None, market: Path | None = None) -> Problem:
     """The files' problem with some keys changed. They are judged together: each may be incomplete alone."""
-    values = read_problem_keys(path, market)
+    values = read_problem_keys(path and problem_path(path), market)
     with naming(describe_files(path, market) + (", with --set" if changes else "")):
         return Problem(**with_changes(values, changes or {}))

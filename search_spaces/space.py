@@ -6,6 +6,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from fbr_core.basics.schema import Schema, is_null, truth, unknown_name
+from fbr_core.basics.text import naming
+from fbr_core.scoring.published import PUBLISHED, published_in
 
 MAX_TRIALS = 100_000
 MAX_SEEDS = 1000
@@ -101,14 +103,17 @@ class Asha(Schema):
 
 
 class Space(Schema):
-    """`problems` maps a name to the keys of a problem. `method` is the one that the searched configurations run."""
+    """`problems` maps a name to the keys of a problem, and perhaps its `published` value.
+
+    `method` is the one that the searched configurations run. With no `objective`, the plan chooses one.
+    """
 
     description: str = ""
     recipe: str = "quick"
     trials: int | None = Field(default=None, ge=1, le=MAX_TRIALS)
     seeds: int = Field(default=3, ge=1, le=MAX_SEEDS)
     sampler: Literal["tpe", "random", "grid"] = "tpe"
-    objective: Measure = "value_error"
+    objective: Measure | None = None
     prune: float | None = Field(default=None, gt=1)
     confirm: bool = True
     set: dict[str, Any] = Field(default={})
@@ -132,8 +137,6 @@ class Space(Schema):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if not self.fixed and not self.parameters:
-            raise ValueError("a search space needs `parameters`, `fixed` configurations, or both")
         for name, fixed in self.fixed.items():
             if name == WINNER or not 0 < len(name) <= 100 or not name.isprintable():
                 raise ValueError(f"fixed: a name needs 1 to 100 printable characters and cannot be {WINNER!r}")
@@ -141,6 +144,9 @@ class Space(Schema):
                 raise unknown_name(f"fixed.{name}.against", fixed.against, self.fixed.keys() - {name})
         for name in (name for name in self.problems if not 0 < len(name) <= 100 or not name.isprintable()):
             raise ValueError(f"problems: a name needs 1 to 100 printable characters, got {name[:40]!r}")
+        for name, keys in self.problems.items():
+            with naming(f"problems.{name}.{PUBLISHED}"):
+                published_in(keys)
         for key, parameter in self.parameters.items():
             if self.sampler == "grid" and parameter.type in ("float", "log") and parameter.points is None:
                 raise ValueError(f"parameters.{key}: a grid needs `points` for a {parameter.type} range")

@@ -1,4 +1,5 @@
 import os
+import tempfile
 
 import pytest
 from hypothesis import settings
@@ -9,6 +10,11 @@ from study.tracking.quiet import QUIET_MLFLOW
 # Tests run side by side, so each keeps to one thread. None may reach beyond this machine.
 os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "AWS_EC2_METADATA_DISABLED": "true", **QUIET_MLFLOW}
 os.environ.pop("MLFLOW_TRACKING_URI", None)
+
+# The judges of `fbr try` and `score` are kept for the tests of one run, and never in the user's own cache.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _CACHE = tempfile.TemporaryDirectory(prefix="fbr-tests-")
+    os.environ["XDG_CACHE_HOME"] = _CACHE.name
 
 settings.register_profile("quick", derandomize=True, max_examples=30, deadline=None, database=None)
 settings.load_profile("quick")

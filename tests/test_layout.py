@@ -14,6 +14,7 @@ from fbr_core.settings import setting_keys
 from search_spaces.space import Space
 from study.search.planning import make_plan
 from tests.formulas import known
+from tests.study.harness import Command
 
 ROOT = Path(__file__).parents[1]
 
@@ -31,6 +32,7 @@ ROOMS = [
     ["study.storage"],
     ["study.execution", "study.tracking", "study.report"],
     ["study.cli"],
+    ["study.api"],
 ]
 ONLY_IN = {
     "ray": {"study.execution"},
@@ -86,7 +88,7 @@ def test_no_modules_import_each_other_in_a_circle():
 
 
 def test_only_the_command_line_prints_and_nothing_lies_outside_a_room():
-    for room in (room for line in ROOMS[:-1] for room in line):
+    for room in (room for line in ROOMS for room in line if room != "study.cli"):
         for name, tree in modules(room):
             assert "print" not in {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}, name
     assert {path.name for path in (ROOT / "study").glob("*.py")} == {"__init__.py", "run.py"}
@@ -124,7 +126,9 @@ def test_the_public_names_are_those_promised():
         "load",
         "outlook",
         "plot",
+        "score",
         "solve",
+        "torch_problem",
         "train",
     }
     assert set(fbr_core.__all__) == names
@@ -138,11 +142,11 @@ def test_every_setting_is_documented():
 
 
 @pytest.mark.slow
-def test_the_python_examples_run(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_the_python_examples_run(tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL)
     assert len(blocks) >= 3
-    exec("\n".join(blocks), {})
+    (tmp_path / "examples.py").write_text("\n".join(blocks))
+    Command([sys.executable, "examples.py"], tmp_path).finish()
 
 
 def test_links_between_pages_lead_somewhere():

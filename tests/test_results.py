@@ -1,17 +1,21 @@
 """The intervals in docs/results.md follow from the per-seed rows that are kept beside it."""
 
 import re
+from importlib import import_module
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from fbr_core import baselines
 from study.execution.environment import ROOT
+from study.search.records import LEAST_REGRET
 from study.search.statistics import mean_and_margin, pooled_ratios
 
 DOCS = ROOT / "docs"
 SECTIONS = [one for one in re.split(r"\n##+ ", (DOCS / "results.md").read_text()) if "](results/" in one]
+(TUNING,) = (one for one in SECTIONS if one.startswith("Tuning"))  # It has one seed, and so no intervals.
 INTERVAL = re.compile(r"([\d.,]*\d)\** \[([\d.,]*\d), ([\d.,]*\d)\]")
 
 
@@ -41,7 +45,9 @@ def rounding(text):
     return 0.501 * 10.0 ** (-len(decimals) or len(whole) - len(whole.rstrip("0")))
 
 
-@pytest.mark.parametrize("section", SECTIONS, ids=lambda section: section.splitlines()[0])
+@pytest.mark.parametrize(
+    "section", [one for one in SECTIONS if one != TUNING], ids=lambda section: section.splitlines()[0]
+)
 def test_each_interval_follows_from_the_rows_that_its_section_links_to(section):
     found = []
     for name in re.findall(r"\]\((results/\w+\.csv)\)", section):
@@ -53,6 +59,20 @@ def test_each_interval_follows_from_the_rows_that_its_section_links_to(section):
     for interval in shown:
         misses = np.abs(np.array(found) - [float(one.replace(",", "")) for one in interval])
         assert (misses <= list(map(rounding, interval))).all(axis=1).any(), interval
+
+
+@pytest.mark.parametrize("name", baselines.NAMES)
+def test_a_baselines_defaults_are_the_best_of_its_search(name):
+    trials = pd.read_csv(DOCS / f"results/tune_{name}.csv").groupby("trial")
+    regrets = 100 * trials.regret.apply(lambda one: np.exp(np.log(one).mean()))
+    best = trials.first().filter(like="options.").loc[regrets.idxmin()]
+    defaults = import_module(f"fbr_core.baselines.{name}").Options().model_dump()
+    assert [float(defaults[key.removeprefix("options.")]) for key in best.index] == pytest.approx(
+        list(map(float, best)), rel=0.2
+    )
+    (shown,) = re.findall(rf"^\| `{name}` \|.* \| ([\d.]+) \| ([\d.]+) \| \[rows", TUNING, re.MULTILINE)
+    for text, figure in zip(shown, (regrets.min(), regrets.median()), strict=True):
+        assert float(text) == pytest.approx(figure, abs=rounding(text))
 
 
 def test_each_file_of_rows_has_its_section():
@@ -75,10 +95,13 @@ def test_the_readmes_headline_is_that_of_the_rows():
     assert float(said) == pytest.approx(np.exp(fbr - dgm), abs=0.05)
 
 
-def test_the_readmes_table_of_baselines_is_that_of_the_rows():
-    rows = pd.read_csv(DOCS / "results/baselines.csv")
-    regret = 100 * np.exp(np.log(rows.groupby(["configuration", "problem"]).regret.mean()).groupby(level=0).mean())
-    shown = re.findall(r"^\| `(\w+)`[^|]*\| ([\d.]+) \|", (ROOT / "README.md").read_text(), re.MULTILINE)
-    assert len(shown) == 6
-    for name, figure in shown:
-        assert float(figure) == pytest.approx(regret[name], abs=rounding(figure)), name
+def test_the_readmes_leaderboard_is_that_of_the_rows():
+    runs = pd.read_csv(DOCS / "results/benchmark.csv").groupby(["problem", "configuration"])
+    resolution = np.maximum(runs.judge_error.max(), LEAST_REGRET)
+    regret = 100 * np.maximum(runs.regret.mean(), resolution)
+    (table,) = re.findall(r"^\| Problem \|.*?\n\n", (ROOT / "README.md").read_text(), re.MULTILINE | re.DOTALL)
+    header, _, *body = ([cell.strip(" `*†≤") for cell in line.split("|")[1:-1]] for line in table.strip().splitlines())
+    shown = {(row[0], name): cell for row in body for name, cell in zip(header[1:], row[1:], strict=True) if cell}
+    assert shown.keys() == set(regret.index)
+    for key, figure in shown.items():
+        assert float(figure) == pytest.approx(regret[key], abs=rounding(figure)), key

@@ -1,76 +1,90 @@
 """Deep optimal stopping (Becker, Cheridito and Jentzen, Journal of Machine Learning Research 20, 2019).
 
-For each date, a network gives the chance of stopping. It is trained to earn the most, given the hard decisions of the
-later dates. As in the paper, it sees the states and the payoff, and has two layers of 40 more units than there are
-states, with ReLU.
+Backwards through the dates, one after another, a network gives the chance of stopping. Adam trains it to earn the most,
+given the hard decisions of the later dates, and then its own decision is made hard. As in the paper, it sees the states
+and the payoff, has two layers of 40 more units than there are states, with ReLU and Xavier's weights, and may have
+batch normalisation.
 
-It departs from the paper in four ways. All dates are trained at once, each against the later ones as they stand, and
-not one after another, so that it has a whole rule at any moment. Its inputs are standardised once, in place of batch
-normalisation. Its batches are small, which suits one core. And a small penalty on the logits, which is gone by the end,
-keeps a network from settling on a decision before the later dates have been learned.
-
-Options: dates, steps, paths (in a batch), width, rate.
+It departs from the paper in four ways, which suit seconds on one core. Each date starts from the weights of the next,
+with the last layer shrunk, so that it can still change its mind. A small penalty on the logits, which fades while a
+date is trained, keeps it from settling too soon. Batches are drawn from one large pool of paths, so the later networks
+are asked once for each path. And the inputs are standardised by that pool.
 """
 
-from collections.abc import Callable
-from itertools import pairwise
-from typing import Any
+import copy
 
 import torch
+from pydantic import BaseModel, Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
-from fbr_core.baselines.dated import Calendar, Standardised, payoffs, with_payoff
+from fbr_core.baselines.dated import Answer, Calendar, Scale, with_payoff
 from fbr_core.formulas.methods.problem import TorchProblem
 
-# Each network starts by leaning towards waiting. One that stops everywhere would hide the later dates from the earlier.
-FIRST_LOGIT = -1.0
-PENALTY = 3e-4
+# The rate falls to this share while a date is trained.
+COOLED = 0.03
+CHUNK_PATHS = 8192
 
 
-class Networks(nn.Module):
-    """One for each date, all of which run in one pass. They start alike."""
-
-    def __init__(self, sample: Tensor, width: int) -> None:
-        super().__init__()
-        self.scaled = Standardised(sample)
-        self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
-        for fan_in, fan_out in pairwise([sample.shape[2], width, width, 1]):
-            self.weights.append(nn.init.xavier_uniform_(torch.empty(fan_in, fan_out)).repeat(len(sample), 1, 1))
-            self.biases.append(torch.zeros(len(sample), 1, fan_out))
-        self.to(sample.device)
-
-    def forward(self, inputs: Tensor, dates: slice = slice(None)) -> Tensor:
-        """From [dates, paths, inputs] to the logits of stopping, [dates, paths]."""
-        layer = self.scaled(inputs, dates)
-        for depth, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
-            layer = torch.baddbmm(bias[dates], layer.relu() if depth else layer, weight[dates])
-        return layer[..., 0] + FIRST_LOGIT
+class Options(BaseModel):
+    dates: PositiveInt = 50
+    steps: PositiveInt | None = None  # on all dates together
+    paths: PositiveInt = 8192  # in a batch
+    pool: PositiveInt = 2**19  # On 50 dates so many take some seconds, so a shorter budget needs fewer.
+    width: PositiveInt | None = None
+    rate: PositiveFloat = 0.0106
+    batch_norm: bool = True
+    shrink: NonNegativeFloat = 0.77
+    penalty: NonNegativeFloat = 0.0017
+    last_share: float = Field(default=0.21, ge=0.01, lt=1)  # of the steps, for the last date on top of its part
 
 
-def train(problem: TorchProblem, seed: int, options: dict[str, Any]) -> dict[str, Callable[..., Tensor]]:
-    calendar, rate = Calendar(problem, options.get("dates", 25)), options.get("rate", 0.002)
-    sample = next(calendar.batches(4096))
-    width = options.get("width", len(problem.names) + 40)
-    networks = Networks(with_payoff(sample.states, payoffs(sample))[:-1], width)
-    adam = torch.optim.Adam(networks.parameters(), lr=rate, fused=True)
-    size = sample.gain[-1].std() + 1e-30
+def new_network(inputs: int, width: int, batch_norm: bool) -> nn.Sequential:
+    layers: list[nn.Module] = []
+    for fan_in, fan_out in ((inputs, width), (width, width), (width, 1)):
+        linear = nn.Linear(fan_in, fan_out)
+        nn.init.xavier_uniform_(linear.weight)
+        nn.init.zeros_(linear.bias)
+        layers += [linear, nn.BatchNorm1d(fan_out) if batch_norm else nn.Identity(), nn.ReLU()]
+    return nn.Sequential(*layers[:-2])
 
-    def logit(date: int, x: Tensor) -> Tensor:
-        return networks(with_payoff(x, calendar.payoff(date, x))[None], slice(date, date + 1))[0]
 
-    answer = {"stop": lambda t, x: calendar.on_the_nearest_date(logit, t, x) >= 0}
-    batches = calendar.batches(options.get("paths", 512))
-    for step, cooling in problem.schedule(options.get("steps"), usual=1000):
-        walk = next(batches)
-        logits = networks(with_payoff(walk.states, payoffs(walk))[:-1])
-        going_on = [walk.gain[-1]]
-        for date in reversed(range(len(logits))):
-            going_on.append(torch.where(logits[date] >= 0, walk.gain[date], going_on[-1]))
-        advantage = walk.gain[:-1] - torch.stack(going_on[-2::-1])
-        adam.param_groups[0]["lr"] = rate * 0.01**cooling
+def train(problem: TorchProblem, seed: int, options: dict[str, object]) -> Answer:
+    chosen, states = Options.model_validate(options), len(problem.names)
+    calendar, batch = Calendar(problem, chosen.dates), chosen.paths
+    pool = calendar.paths(chosen.pool)
+    network = new_network(states + 1, chosen.width or states + 40, chosen.batch_norm).to(problem.device)
+    adam = torch.optim.Adam(network.parameters(), fused=True)
+    scale = Scale(pool[-2].inputs)
+    decided: dict[int, nn.Module] = {}
+
+    @torch.no_grad()
+    def logits(date: int) -> Tensor:
+        fixed = copy.deepcopy(network).eval()
+        return torch.cat([fixed(scale(part))[:, 0] for part in pool[date].inputs.split(CHUNK_PATHS)])
+
+    @torch.no_grad()
+    def decide(date: int, earns: Tensor) -> Tensor:
+        """What each path earns from this date on."""
+        decided[date] = copy.deepcopy(network).eval()
+        stops = logits(date) >= 0
+        for parameter in network[-1].parameters():
+            parameter.mul_(chosen.shrink)
+        return torch.where(stops, pool[date].gain, earns)
+
+    training, earns = len(calendar.dates) - 1, pool[-1].gain
+    inputs, advantage = scale(pool[training].inputs), pool[training].gain - earns
+    size = advantage.std() + 1e-30
+    for step, date, cooling in calendar.backwards(chosen.steps, 3000, chosen.last_share, lambda: logits(0)):
+        if date < training:
+            earns = decide(training, earns)
+            problem.log(step, earned=earns.mean())
+            training, inputs, advantage = date, scale(pool[date].inputs), pool[date].gain - earns
+        first = step * batch % max(len(inputs) - batch, 1)
+        logit = network(inputs[first : first + batch])[:, 0]
+        gain = logit.sigmoid() * advantage[first : first + batch] / size - chosen.penalty * (1 - cooling) * logit**2
+        adam.param_groups[0]["lr"] = chosen.rate * COOLED**cooling
         adam.zero_grad()
-        gain = logits.sigmoid() * advantage / size - PENALTY * (1 - cooling) * logits**2
-        (-gain.mean(dim=1).sum()).backward()
+        (-gain.mean()).backward()
         adam.step()
-        problem.log(step, answer=answer if step > 8 and step.bit_count() == 1 else None, earned=going_on[-1].mean())
-    return answer
+    decided[training] = network.eval()
+    return calendar.rule(lambda date, x: -decided[date](scale(with_payoff(x, calendar.payoff(date, x))))[:, 0])

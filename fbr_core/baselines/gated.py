@@ -5,13 +5,10 @@ states, the second derivatives are estimated along random directions, twice, so 
 
 It departs from the paper in three ways. The network is smaller, which suits one core. The loss is the square of
 min(G[f], f - payoff), in place of one term for each of the two. And those directions use autograd, not differences.
-
-Options: steps, points, width, depth, rate.
 """
 
-from typing import Any
-
 import torch
+from pydantic import BaseModel, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from fbr_core.formulas.methods.problem import TorchProblem
@@ -20,6 +17,14 @@ from fbr_core.formulas.methods.problem import TorchProblem
 FEW_STATES = 3
 # Points are drawn for so many steps at a time.
 STEPS_IN_A_DRAW = 32
+
+
+class Options(BaseModel):
+    steps: PositiveInt | None = None
+    points: PositiveInt = 256  # in a batch
+    width: PositiveInt = 40
+    depth: PositiveInt = 2
+    rate: PositiveFloat = 0.033
 
 
 class Gated(nn.Module):
@@ -69,14 +74,15 @@ def squared_residual(problem: TorchProblem, f: Gated, root: Tensor, t: Tensor, x
     return torch.where((first + second) / 2 < gap, first * second, gap**2)
 
 
-def train(problem: TorchProblem, seed: int, options: dict[str, Any]) -> Gated:
-    points, rate = options.get("points", 256), options.get("rate", 0.005)
-    f = Gated(problem, options.get("width", 24), options.get("depth", 2))
+def train(problem: TorchProblem, seed: int, options: dict[str, object]) -> Gated:
+    chosen = Options.model_validate(options)
+    points, rate = chosen.points, chosen.rate
+    f = Gated(problem, chosen.width, chosen.depth)
     adam = torch.optim.Adam(f.parameters(), lr=rate, fused=True)
     sizes, directions = torch.linalg.eigh(problem.correlation.to(problem.device))
     root = directions * sizes.clamp(min=0).sqrt()
     drawn: list[tuple[Tensor, ...]] = []
-    for step, cooling in problem.schedule(options.get("steps"), usual=2000):
+    for step, cooling in problem.schedule(chosen.steps, usual=2000):
         if not drawn:
             fresh = (*problem.sample(points * STEPS_IN_A_DRAW), *problem.sample(points * STEPS_IN_A_DRAW, problem.T))
             drawn = list(zip(*(one.to(problem.device).split(points) for one in fresh), strict=True))

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
-# Okabe and Ito's palette with a wine red and a grey, which readers with colour blindness can tell apart.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#666666")
+# Okabe and Ito's palette with a grey and three of Tol's colours, which readers with colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#666666", "#999933", "#332288")
 # A plot overlays so many solutions.
 MOST_CASES = 6
 REFERENCE: dict[str, Any] = {"color": "black", "linewidth": 1.0, "zorder": 5}

@@ -1,10 +1,19 @@
 """Which device can train, and torch's modes."""
 
+import json
+import os
+import subprocess
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
+from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
+from torch import Tensor
 
 from fbr_core.basics.errors import InputError
 
@@ -13,7 +22,7 @@ _LEAST_DRIVER = {"12": 525, "13": 580}
 
 
 def cuda_fault() -> str | None:
-    """Why torch cannot train on CUDA here, or None if it can."""
+    """Why torch cannot train on CUDA here, or None if it can. This process then holds a context on the GPU."""
     if not (torch.version.cuda or torch.version.hip):
         return "this build of torch has no CUDA"
     with warnings.catch_warnings(record=True) as caught:
@@ -31,6 +40,27 @@ def cuda_fault() -> str | None:
     return "torch finds no CUDA device"
 
 
+class CudaSurvey(NamedTuple):
+    """How many GPUs torch can train on, or why none."""
+
+    gpus: int
+    fault: str | None
+
+
+@cache
+def survey_cuda() -> CudaSurvey:
+    """Asked in a process that then ends. A context in this one would block a GPU that admits one process at a time."""
+    if not (torch.version.cuda or torch.version.hip):
+        return CudaSurvey(0, cuda_fault())
+    path = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+    probe = subprocess.run(
+        [sys.executable, "-P", "-m", __name__], env=os.environ | path, capture_output=True, text=True
+    )
+    if probe.returncode:
+        return CudaSurvey(0, f"trying it ended with the exit code {probe.returncode}: {probe.stderr.strip()[-200:]}")
+    return CudaSurvey(*json.loads(probe.stdout.splitlines()[-1]))
+
+
 def usable_device(name: str | torch.device, dtype: torch.dtype) -> torch.device:
     """Raises `InputError` with the cause unless tensors of this type can live there."""
     try:
@@ -41,6 +71,12 @@ def usable_device(name: str | torch.device, dtype: torch.dtype) -> torch.device:
     except (RuntimeError, TypeError, AssertionError, ImportError) as error:
         raise InputError(f"cannot train on the device {name!r}: {str(error).strip().splitlines()[0][:200]}") from None
     return device
+
+
+def uploaded(array: NDArray[np.generic], device: torch.device) -> Tensor:
+    """From pinned memory, a copy to a GPU joins its queue, and the host need not wait for the work before it."""
+    tensor = torch.from_numpy(array)
+    return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor.to(device)
 
 
 def free_gpu_bytes(device: torch.device) -> int:
@@ -58,3 +94,8 @@ def own_modes() -> Iterator[None]:
         else:
             with torch.device("cpu"), torch.autocast("cuda", enabled=False):
                 yield
+
+
+if __name__ == "__main__":
+    found = cuda_fault()
+    json.dump(CudaSurvey(0 if found else torch.cuda.device_count(), found), sys.stdout)

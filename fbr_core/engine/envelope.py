@@ -10,7 +10,7 @@ from torch import Tensor
 
 from fbr_core.basics.errors import InputError
 
-CHECKPOINT_FORMAT = 2
+CHECKPOINT_FORMAT = 3
 _KEY = "fbr_dgm"
 
 

@@ -3,8 +3,29 @@
 from fbr_core.basics.memory import require_memory
 from fbr_core.settings import Settings
 
+# Activations that a pass takes at a time, for each of three streams. On the CPU a layer's arrays should stay in the
+# cache. A GPU wants few, large operations, and is limited by memory alone.
+CPU_CHUNK_ACTIVATIONS = 65_536
+GPU_CHUNK_ACTIVATIONS = 2**22
 
-def training_bytes(settings: Settings) -> float:
+
+def points_in_a_pass(width: int, streams: int, on_gpu: bool) -> int:
+    activations = GPU_CHUNK_ACTIVATIONS if on_gpu else CPU_CHUNK_ACTIVATIONS
+    return max(64, 3 * activations // (width * max(streams, 3)))
+
+
+def _stored_activations(settings: Settings, points: int, on_gpu: bool) -> int:
+    """For the backward pass, each layer keeps its jets before and after the activation, and that one's derivatives."""
+    network, streams = settings.network, max(settings.problem.followed_states, 1) + 2
+    derivatives = 4 if on_gpu or network.kernels == "torch" else 1
+    kept, passing = network.depth * (2 * streams + derivatives), 4 * streams + 4
+    points = points if streams == 3 else settings.sampling.interior  # With more, the blocks do not share a pass.
+    # The tape of one pass lives on while the next is made.
+    at_once = min(points, 2 * points_in_a_pass(network.width, streams, on_gpu))
+    return at_once * network.width * (kept + passing)
+
+
+def training_bytes(settings: Settings, on_gpu: bool = False) -> float:
     loss, sampling, network, states = (
         settings.loss,
         settings.sampling,
@@ -23,6 +44,7 @@ def training_bytes(settings: Settings) -> float:
     jets = points * (max(states, 1) + 2) * (network.layer_sizes(settings.problem)[0] + 3) * (8 + 2 * size)
     candidates = sampling.interior * (sampling.candidates if sampling.refine else 1) * (states + 2) * 8 * 5
     tape = any(mixed_rows) * 2 * mixed_points * 3 * network.width * network.depth * size
+    tape += _stored_activations(settings, points, on_gpu) * size
     if settings.optimiser.method == "adam":
         return jets + candidates + tape + 8 * count * size
     rows = (
@@ -41,4 +63,4 @@ def require_room(settings: Settings, usable: float | None = None) -> None:
     advice = "use fewer points (the sampling keys) or a smaller network"
     if settings.optimiser.method != "adam":
         advice += ", or optimiser.method=adam, which keeps no Jacobian"
-    require_memory(training_bytes(settings), "training with these settings", advice, usable)
+    require_memory(training_bytes(settings, on_gpu=usable is not None), "training with these settings", advice, usable)

@@ -21,6 +21,7 @@ from torch import Tensor
 
 from fbr_core.basics.arrays import Array, Indices
 from fbr_core.engine.blocks import Averaged, Block, Local, Mixing, PairMatrix
+from fbr_core.engine.devices import uploaded
 from fbr_core.engine.fractional import gauss_nodes, seminorm_factor
 from fbr_core.engine.jets import Carry
 from fbr_core.engine.task import Framed, Places, Task
@@ -57,7 +58,7 @@ class Loss:
         self._balance = task.horizon if self._options.balance else 1.0
 
     def _tensor(self, array: object) -> Tensor:
-        return torch.from_numpy(np.ascontiguousarray(array, dtype=self._settings.network.precision)).to(self._device)
+        return uploaded(np.ascontiguousarray(array, dtype=self._settings.network.precision), self._device)
 
     def _block(
         self, name: str, framed: Framed, pointwise: Callable[[Local], Tensor], data: Any, mixing: Mixing | None = None
@@ -111,7 +112,7 @@ class Loss:
         if across:
             columns.append([own[:count], own[count:]])
             entries.append(np.outer([-1, 1], np.full(count, count**-0.5 / self._task.edges.width)))
-        return PairMatrix(torch.from_numpy(np.hstack(columns)).to(self._device), self._tensor(np.hstack(entries)))
+        return PairMatrix(uploaded(np.hstack(columns), self._device), self._tensor(np.hstack(entries)))
 
     def _fractional_blocks(
         self, times: Array, norm: Callable[[float, bool], Tensor | PairMatrix], along: Array | None

@@ -10,13 +10,9 @@ from torch import Tensor
 
 from fbr_core.basics.arrays import chunks
 from fbr_core.basics.problem import StatedProblem
+from fbr_core.engine.footprint import points_in_a_pass
 from fbr_core.engine.kernels import Kernels
 from fbr_core.settings import NetworkSettings
-
-# Activations that a pass takes at a time, for each of three streams. On the CPU a layer's arrays should stay in the
-# cache. A GPU wants few, large operations, and is limited by memory alone.
-CPU_CHUNK_ACTIVATIONS = 65_536
-GPU_CHUNK_ACTIVATIONS = 2**22
 
 Layers = list[tuple[Tensor, Tensor]]
 
@@ -36,8 +32,7 @@ class Network:
         self._shapes = list(pairwise(settings.layer_sizes(problem)))
 
     def chunk_size(self, device: torch.device, streams: int = 3) -> int:
-        activations = CPU_CHUNK_ACTIVATIONS if device.type == "cpu" else GPU_CHUNK_ACTIVATIONS
-        return max(64, 3 * activations // (self.settings.width * max(streams, 3)))
+        return points_in_a_pass(self.settings.width, streams, on_gpu=device.type != "cpu")
 
     def initial_parameters(self, random: np.random.Generator) -> Tensor:
         """Torch's default for linear layers, or Glorot's for tanh. A correction to a closed form starts near zero."""

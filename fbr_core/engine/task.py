@@ -109,6 +109,8 @@ class Task(ABC):
     # Training ends after so many sweeps that did not narrow the bracket. 0 is never.
     patience: int = 0
     has_obstacle: bool = True
+    # Whether the points depend on the weights that `begin` is given.
+    draws_by_the_weights: bool = False
     has_sides: bool = False
     edges: Edges
 

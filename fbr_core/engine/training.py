@@ -111,8 +111,9 @@ class Trainer:
         if (turn := self._turn).sweep == 0:
             self._weights[turn.network + 1 :] = self.parameters
         self.steps += 1
-        if not torch.isfinite(self.parameters.sum()):
-            raise SolverError(f"training diverged at step {self.steps}; try a lower optimiser.rate or lower weights")
+        stepped = self.parameters
+        if not self._draws_blindly:
+            self._require_finite(stepped)
         if self._averaged_steps > 0:
             self._average.lerp_(self.parameters, 1 / self._averaged_steps)
         new_round = self.steps % self.settings.sampling.resample_every == 0
@@ -121,6 +122,20 @@ class Trainer:
         if new_round:
             self._round_start = self._weights[self._turn.network].clone()
             self._draw()
+        if self._draws_blindly:
+            self._require_finite(stepped)
+
+    @property
+    def _draws_blindly(self) -> bool:
+        """Without looking at the weights. A GPU can then work on a step while the host draws the next one's points."""
+        settings = self.settings
+        looks = settings.sampling.refine or settings.optimiser.tolerance or settings.loss.robust
+        return not (looks or self._watches or self.task.draws_by_the_weights)
+
+    def _require_finite(self, parameters: Tensor) -> None:
+        """This waits for a GPU."""
+        if not torch.isfinite(parameters.sum()):
+            raise SolverError(f"training diverged at step {self.steps}; try a lower optimiser.rate or lower weights")
 
     def _keep_if_best(self) -> None:
         """The error swings from round to round, so the best one is kept, as judged on paths that training never saw."""

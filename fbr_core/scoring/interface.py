@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
-from fbr_core.basics.errors import InputError
+from fbr_core.basics.arrays import SingleArray
 from fbr_core.engine.bracket import Spread
 from fbr_core.scoring.methods import MethodKit
 from fbr_core.scoring.simulation import Checked, Simulation, StoredChecks, summarise
@@ -26,7 +26,8 @@ class Reference:
     """What a problem's *judge* says: a solution that no contestant makes or sees. With no judge there is no `profile`.
 
     `judge` names it within a sentence, and `error` is its own error in the value. One that is a network has its
-    `model` file here, in Base64. `methods` says how those that need no training score.
+    `model` file here, in Base64. `methods` says how those that need no training score. `tables` has what it says of
+    the paths that all contestants share. `seconds_for_a_point` is what one answer costs our own network.
     """
 
     profile: Profile | None = None
@@ -35,6 +36,8 @@ class Reference:
     judge: str = ""
     error: float | None = None
     model: str = ""
+    seconds_for_a_point: float | None = None
+    tables: dict[str, SingleArray] = field(default_factory=dict, compare=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -71,8 +74,7 @@ class Scoring(ABC, Generic[Model]):
     checks: ClassVar[tuple[str, ...]]
     # Whether its checks count the paths that leave the network's domain.
     has_domain: ClassVar[bool] = False
-    # What the slope and the curvature are: a sentence, and the headings of their columns.
-    derivatives: ClassVar[str]
+    # The headings of the columns for the slope and the curvature.
     derivative_names: ClassVar[tuple[str, str]] = ("Slope", "Curvature")
     # The labels of the reference's `methods`.
     untrained: ClassVar[dict[str, str]] = {}
@@ -118,6 +120,24 @@ class Scoring(ABC, Generic[Model]):
     def simulate(self, model: Model, protocol: str, seed: int) -> Simulation | None:
         """The checks, for one seed of the simulation. None if the model claims no value that could be checked."""
 
+    def takes_methods(self) -> bool:
+        return False
+
+    def value_at_the_start(self, settings: Settings, reference: Reference) -> float | None:
+        """The judge's, where contestants have bounds on it."""
+        return None
+
+    def has_tables(self, settings: Settings) -> bool:
+        """Does scoring need the reference's `tables`?"""
+        return False
+
+    def with_tables(self, settings: Settings, reference: Reference) -> Reference:
+        return reference
+
+    def seconds_for_a_point(self, model: Model) -> float:
+        """Where it `takes_methods`: the CPU time that one of our networks takes for one decision."""
+        raise NotImplementedError
+
     def late_errors(self, model: Model, reference: Reference) -> Errors:
         """Those that are measured at several steps near the end of Adam's training."""
         return self.all_errors(model, reference)[0]
@@ -134,7 +154,8 @@ class Scoring(ABC, Generic[Model]):
         return None
 
     def method_kit(self) -> MethodKit[Model]:
-        raise InputError("--method needs a problem of kind: stopping; give one with --problem")
+        """Where it `takes_methods`."""
+        raise NotImplementedError
 
     def lacks_measures(self, errors: Errors, settings: Settings) -> bool:
         """Were these measured by a release that had fewer measures?"""

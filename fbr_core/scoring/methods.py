@@ -1,5 +1,7 @@
 """What passes between a study and a user's method. The method runs in a process of its own, without the judge."""
 
+import time
+from collections import Counter
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
@@ -9,6 +11,8 @@ from fbr_core.settings import Settings
 Model = TypeVar("Model")
 # From the name of a question and some arrays, to the arrays of the reply. Only such data crosses between processes.
 Reply = Callable[[str, list[Array]], list[Array]]
+# How often this process has called each of our own solvers. A method that does so is flagged.
+SOLVER_CALLS: Counter[str] = Counter()
 
 
 class Host(Protocol):
@@ -19,6 +23,21 @@ class Host(Protocol):
 
     def log(self, step: int, values: dict[str, float], answer: object) -> None:
         """`answer` is what the method would return now, or None."""
+
+
+class NoStudy:
+    """The `Host` of a method that runs by itself. Its clock starts at once, and what it logs is dropped."""
+
+    def __init__(self, seconds: float | None, device: str) -> None:
+        self._seconds = seconds
+        self._clock = time.process_time if device == "cpu" else time.monotonic
+        self._start = self._clock()
+
+    def progress(self) -> float | None:
+        return (self._clock() - self._start) / self._seconds if self._seconds else None
+
+    def log(self, step: int, values: dict[str, float], answer: object) -> None:
+        pass
 
 
 class MethodKit(Protocol[Model]):

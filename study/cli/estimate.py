@@ -43,7 +43,11 @@ def describe_time(plan: Plan, concurrency: int, share_left: float = 1.0) -> str:
     use_threads(1)
     fresh, runs = len(plan.fresh_seeds), []
     for part in plan.parts.values():
-        ours = [one for name, one in list(part.fixed.items())[: plan.trials] if not plan.space.fixed[name].method]
+        ours = [
+            one
+            for name, one in list(part.fixed.items())[: plan.trials]
+            if name in part.taking_part and not plan.space.fixed[name].method
+        ]
         runs += [(settings, plan.seeds + fresh) for settings in ours]
         if plan.trials > len(plan.fixed) and not plan.space.method:
             runs.append((_typical(part), (plan.trials - len(plan.fixed)) * plan.seeds + fresh))

@@ -21,7 +21,9 @@ SetOption = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Change a setting, as in problem.beta=0.08; null clears it."),
 ]
-ProblemOption = Annotated[Path | None, typer.Option(metavar="FILE", help="A YAML file of problem keys.")]
+ProblemOption = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="A problem file, or a name from `fbr problems`.")
+]
 MarketOption = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A file from `fbr market`. It replaces the problem's stocks.")
 ]

@@ -9,7 +9,7 @@ import typer
 
 from fbr_core.basics.errors import InputError, SolverError
 from fbr_core.basics.memory import is_lack_of_memory
-from study.cli import answers, market, models, studies
+from study.cli import answers, market, models, studies, trying
 from study.cli.arguments import hide_secrets, warn_of_repeats
 from study.cli.terminal import say, speak_for_other_rooms
 from study.execution.environment import code_version
@@ -30,8 +30,11 @@ for command in (
     studies.search,
     studies.report,
     studies.ui,
+    trying.problems,
 ):
     app.command()(command)
+app.command("try")(trying.try_method)
+app.add_typer(trying.new, name="new")
 
 
 def _print_version(asked: bool) -> None:

@@ -2,29 +2,24 @@
 
 import getpass
 import os
+import shlex
 import sys
 import webbrowser
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from fbr_core import baselines
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.files import local_path
 from search_spaces.loader import load_space, read_problems, shipped
-from search_spaces.space import Space
 from study.cli.arguments import HIDDEN_URI
 from study.cli.interrupts import INTERRUPTED
-from study.cli.methods import digest_of, read_method, read_methods
-from study.cli.options import SetOption, read_assignments, say_cautions
+from study.cli.launch import Launch, Options, prepare
+from study.cli.options import SetOption, read_assignments
 from study.cli.terminal import print_table, say
 from study.execution.environment import usable_cores
-from study.execution.needs import takes_a_gpu
-from study.search.adapting import on_problems
-from study.search.leaving_out import left_out_notes
-from study.search.plan import Plan
-from study.search.planning import make_plan
+from study.execution.methods.sources import read_methods
 from study.storage.store import Store
 
 TrackingOption = Annotated[
@@ -35,11 +30,11 @@ TrackingOption = Annotated[
 ]
 
 
-def _print_plan(plan: Plan, folder: Path, address: str | None, gpus: float | None) -> None:
+def _print_plan(launch: Launch) -> None:
     from study.cli.estimate import describe_time
 
-    space = plan.space
-    print(f"Study {plan.name}, recipe {space.recipe}, into {folder}\n{space.description}\n")
+    plan, space, options = launch.plan, launch.plan.space, launch.options
+    print(f"Study {plan.name}, recipe {space.recipe}, into {launch.folder}\n{space.description}\n")
     print(f"{plan.size}; {plan.run_count} runs in all.")
     if space.problems:
         print(f"Problems: {', '.join(space.problems)}")
@@ -50,24 +45,16 @@ def _print_plan(plan: Plan, folder: Path, address: str | None, gpus: float | Non
     for key, parameter in space.parameters.items():
         values = parameter.values or f"{parameter.low:g} to {parameter.high:g} ({parameter.type})"
         print(f"Searched by {space.sampler}: {key} in {values}")
-    where = f"the Ray cluster at {address}" if address else f"this machine's {usable_cores()} cores"
-    some_want_one = gpus is None and any(takes_a_gpu(plan, method) for method in (None, *plan.methods))
-    gpu = "1 GPU if it can use one and there are any" if some_want_one else f"{gpus or 0:g} GPU"
+    for name, method in launch.methods.items():
+        if method.modules:
+            print(f"{name} takes with it: {', '.join(method.modules)}")
+    cores = min(usable_cores(), options.workers or usable_cores())
+    where = f"the Ray cluster at {options.address}" if options.address else f"this machine's {usable_cores()} cores"
+    where += f", {options.workers} at a time" if options.workers else ""
+    some_want_one = options.gpus is None and any(launch.gpu_choice.answers())
+    gpu = "1 GPU if it can use one and there are any" if some_want_one else f"{options.gpus or 0:g} GPU"
     print(f"Resources: {where}; each run takes 1 CPU and {gpu}.")
-    print(describe_time(plan, usable_cores()))
-
-
-def _space(name: str, command: dict[str, Any], folder: Path) -> tuple[str, Space, str | None]:
-    """With its name and recipe. A shipped space may have changed, so the study in `folder` keeps the one it stored."""
-    recipe = command["recipe"]
-    name, space = load_space(name)
-    if command["shipped"] and (folder / "study.json").is_file():
-        stored = Store(folder)
-        old = stored.command or {"shipped": True}
-        if stored.plan.name == name and old["shipped"] and old.get("own_problems") == command.get("own_problems"):
-            recipe = stored.plan.space.recipe if stored.command == command else recipe or space.recipe
-            space = stored.plan.space
-    return name, space, recipe
+    print(describe_time(plan, cores))
 
 
 def search(
@@ -78,7 +65,10 @@ def search(
     recipe: Annotated[str | None, typer.Option(help="quick, paper or accurate. Default: the space's.")] = None,
     assignments: SetOption = None,
     problem: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="Run on this problem. Repeat it to make a suite.")
+        list[Path] | None,
+        typer.Option(
+            metavar="P", help="Run on this problem file, or a name from `fbr problems`. Repeat it for a suite."
+        ),
     ] = None,
     method: Annotated[
         list[str] | None,
@@ -89,8 +79,12 @@ def search(
     address: Annotated[str | None, typer.Option(metavar="RAY", help="A Ray cluster; `auto` on its head.")] = None,
     tracking_uri: TrackingOption = None,
     gpus_per_trial: Annotated[
-        float | None, typer.Option(help="Default: 1 for large networks and your methods if there are GPUs, else 0.")
+        float | None, typer.Option(help="Default: 1 for each large network and each method that asks for a device.")
     ] = None,
+    redo: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Train this method again, and keep its old rows aside.")
+    ] = None,
+    workers: Annotated[int | None, typer.Option(min=1, help="Seeds that run at once. Default: one a core.")] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Show the plan and its time, and run nothing.")] = False,
     list_spaces: Annotated[bool, typer.Option("--list", help="List the shipped search spaces.")] = False,
 ) -> None:
@@ -100,35 +94,25 @@ def search(
         return
     if name is None:
         raise InputError(f"name a search space: {', '.join(shipped())}, or a YAML file")
-    gpus = gpus_per_trial
-    if gpus is not None and not (gpus in (0, 1) or 0.01 <= gpus < 1):
-        raise InputError(f"--gpus-per-trial must be 0, or from 0.01 to 1, as a trial uses one device; got {gpus:g}")
-    folder = local_path(output or Path("runs") / Path(name).stem).resolve()
-    command = {"shipped": name in shipped(), "recipe": recipe} | ({"own_problems": True} if problem else {})
-    given = read_methods(method)
-    space_name, space, recipe = _space(name, command, folder)
-    space = on_problems(space, read_problems(problem or []), name in shipped())
-    space = space if seconds is None else Space(**{**dict(space), "seconds": seconds})
-    digests = {own: digest_of(one) for own, one in given.items()}
-    plan = make_plan(space_name, space, recipe, read_assignments(assignments), trials, seeds, digests)
-    methods = {own: given.get(own) or read_method(baselines.FILES[own]) for own in plan.methods}
-    from study.tracking.uri import choose_tracking_uri
-
-    uri = choose_tracking_uri(tracking_uri)
-    say_cautions(*plan.all_settings())
-    for note in left_out_notes(plan):
-        say(note)
+    changes = read_assignments(assignments)
+    options = Options(
+        trials, seeds, recipe, seconds, changes, output, address, tracking_uri, gpus_per_trial, redo or (), workers
+    )
+    launch = prepare(name, read_problems(problem or []), read_methods(method), options)
     if dry_run:
-        _print_plan(plan, folder, address, gpus)
+        _print_plan(launch)
         return
-    from study.cli.driver import run_study
+    from study.cli.driver import require_a_model, run_study
 
-    owns_process = context.ensure_object(dict).get("owns_process", False)
     try:
-        run_study(plan, command, folder, address, uri, gpus, owns_process, methods)
+        findings = run_study(launch, context.ensure_object(dict).get("owns_process", False))
     except KeyboardInterrupt:
         say(INTERRUPTED)
         raise typer.Exit(130) from None
+    from study.cli.summary import print_summary
+
+    print_summary(findings, f"MLflow: fbr ui {shlex.quote(str(launch.folder))}")
+    require_a_model(findings.store)
 
 
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:

@@ -28,9 +28,9 @@ class _Speaker(logging.Handler):
 
 def speak_for_other_rooms() -> None:
     """They log what the user should hear, and never print."""
-    log = logging.getLogger("study")
-    log.handlers, log.propagate = [_Speaker()], False
-    log.setLevel(logging.INFO)
+    for log in map(logging.getLogger, ("study", "fbr_core")):
+        log.handlers, log.propagate = [_Speaker()], False
+        log.setLevel(logging.INFO)
 
 
 def duration(seconds: float) -> str:
@@ -43,13 +43,13 @@ def amount(number: float, digits: int = 6) -> str:
     return f"{number:,.0f}" if 1e4 <= abs(number) < 1e15 else f"{number:,.{digits}g}"
 
 
-def print_paragraph(text: str) -> None:
-    """After an empty line. It is wrapped for a terminal only, so that a log can be searched."""
+def print_paragraph(text: str, after_a_gap: bool = True) -> None:
+    """It is wrapped for a terminal only, so that a log can be searched."""
     width = min(shutil.get_terminal_size().columns, 110)
-    print(
-        "\n"
-        + (textwrap.fill(text, width, break_long_words=False, break_on_hyphens=False) if sys.stdout.isatty() else text)
-    )
+    if sys.stdout.isatty():
+        indent = "" if after_a_gap else "  "
+        text = textwrap.fill(text, width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False)
+    print("\n" * after_a_gap + text)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

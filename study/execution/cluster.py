@@ -56,8 +56,10 @@ def _confine_to_loopback() -> None:
     os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
     # A token of its own keeps other users of this machine out, and leaves no file behind.
     set_defaults({"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)})
+    from ray._private import ray_constants
     from ray._private.node import Node
 
+    ray_constants.ENABLE_RAY_CLUSTER = False  # A program may have imported Ray already.
     # The dashboard process probes cloud metadata addresses even with include_dashboard=False.
     Node.start_api_server = lambda *_, **__: None  # type: ignore[method-assign]
 
@@ -69,25 +71,25 @@ def usable_gpus(wanted: bool) -> int:
     manager: Any = get_accelerator_manager_for_resource("GPU")
     if not (wanted and manager.get_current_node_num_accelerators()):
         return 0
-    import torch
+    from fbr_core.engine.devices import survey_cuda
 
-    from fbr_core.engine.devices import cuda_fault
-
-    if fault := cuda_fault():
+    count, fault = survey_cuda()
+    if fault:
         log.warning(f"this machine's GPU cannot be used: {fault}")
-    return 0 if fault else torch.cuda.device_count()
+    return count
 
 
-def _start_local(scratch: Path, wants_gpu: bool) -> None:
+def _start_local(scratch: Path, wants_gpu: bool, workers: int | None = None) -> None:
     import ray
 
     # By default glibc hands a worker's large arrays back to the system, and faults them in again, at every step.
     set_defaults(dict.fromkeys(("MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_"), str(2**28)))
-    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    earlier_path = os.environ.get("PYTHONPATH", "")
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), earlier_path]))
     try:
         ray.init(
             address="local",
-            num_cpus=min(usable_cores(), int(ray._private.utils.get_num_cpus())),
+            num_cpus=workers or min(usable_cores(), int(ray._private.utils.get_num_cpus())),
             num_gpus=usable_gpus(wants_gpu),
             include_dashboard=False,
             object_store_memory=OBJECT_STORE_BYTES,
@@ -102,6 +104,8 @@ def _start_local(scratch: Path, wants_gpu: bool) -> None:
         raise SolverError(
             "Ray did not start in time, perhaps because this machine is busy; the same command resumes the study"
         ) from None
+    finally:
+        os.environ["PYTHONPATH"] = earlier_path
 
 
 def _on_a_node() -> bool:
@@ -185,8 +189,10 @@ def allocate(live: list[dict[str, float]], possible: list[dict[str, float]], ask
 
 
 @contextmanager
-def connect(address: str | None, gpus_per_trial: float | None, all_want_one: bool = True) -> Iterator[Resources]:
-    """With `gpus_per_trial` None, a trial that wants a GPU gets one if there is one."""
+def connect(
+    address: str | None, gpus_per_trial: float | None, all_want_one: bool = True, workers: int | None = None
+) -> Iterator[Resources]:
+    """With `gpus_per_trial` None, a trial that wants a GPU gets one if there is one. `workers` limits those at once."""
     set_defaults(_QUIET_RAY)
     local = address in (None, "local")
     if local:
@@ -194,9 +200,11 @@ def connect(address: str | None, gpus_per_trial: float | None, all_want_one: boo
     import ray
     import ray.tune
 
+    if ray.is_initialized():
+        raise InputError("a study starts Ray itself, and this program has already done so; call ray.shutdown() first")
     with tended_scratch() as scratch:
         try:
-            _start_local(scratch, gpus_per_trial != 0) if local else _join(str(address))
+            _start_local(scratch, gpus_per_trial != 0, workers) if local else _join(str(address))
             for name in ("ray", "ray.tune", "ray.train"):
                 logging.getLogger(name).setLevel(logging.CRITICAL)
             bootstrap = BOOTSTRAP_FILE.expanduser()
@@ -205,7 +213,7 @@ def connect(address: str | None, gpus_per_trial: float | None, all_want_one: boo
             gpus, concurrency = allocate(live, possible, gpus_per_trial)
             concurrency = concurrency if all_want_one else allocate(live, possible, 0)[1]
             fitting = [node.get("memory", 0.0) for node in (*live, *possible) if _slots([node], gpus)]
-            yield Resources(gpus, concurrency, scratch / "tune", max(fitting))
+            yield Resources(gpus, min(concurrency, workers or concurrency), scratch / "tune", max(fitting))
         except (ray.exceptions.RayError, ray.tune.TuneError) as error:
             cause = str(error).strip().splitlines()[-1:]
             raise SolverError(f"Ray failed ({''.join(cause)[:300]}); the same command resumes the study") from None

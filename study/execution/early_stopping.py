@@ -48,7 +48,7 @@ class EarlyStopping:
         if not curve or (curve[-1][place] < rung and not (result and result.status == "ok")):
             return None
         points = [point for point in curve if rung / 2 < point[place] <= rung] or curve[-1:]
-        return geometric_mean([point.get(store.plan.space.objective, PENALTY) for point in points])
+        return geometric_mean([point.get(store.plan.objective, PENALTY) for point in points])
 
     def should_stop(self, number: int) -> bool:
         """Judge a searched configuration at each rung that it has newly reached."""

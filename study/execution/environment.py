@@ -1,6 +1,5 @@
 """Process set-up that must happen before a library is imported, and the code's version."""
 
-import hashlib
 import os
 import subprocess
 from functools import cache
@@ -8,6 +7,7 @@ from importlib import import_module, metadata
 from pathlib import Path
 
 from fbr_core.basics.cgroups import cpu_quota
+from fbr_core.basics.source import source_digest
 
 ROOT = Path(__file__).resolve().parents[2]
 PACKAGES = ("fbr_core", "search_spaces", "study")
@@ -54,9 +54,6 @@ def use_threads(count: int) -> None:
 @cache
 def code_version() -> str:
     """The release, the git commit in a checkout, and a digest of the source, which also tells edits apart."""
-    digest = hashlib.sha256()
-    for path in (path for folder in package_folders() for path in sorted(folder.rglob("*.py"))):
-        digest.update(path.read_bytes())
     parts = list(filter(None, [release()]))
     if (ROOT / ".git").exists():
         try:
@@ -64,4 +61,4 @@ def code_version() -> str:
             parts.append("git " + subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip())
         except (OSError, subprocess.CalledProcessError):
             pass
-    return ", ".join([*parts, f"source {digest.hexdigest()[:8]}"])
+    return ", ".join([*parts, f"source {source_digest(package_folders())}"])

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import ray
 
@@ -11,24 +11,20 @@ from fbr_core.api import family_of, judge_of, model_from_bytes, scoring_of
 from fbr_core.basics.errors import InputError, SolverError
 from fbr_core.basics.words import so_many
 from fbr_core.scoring.interface import Errors, Reference
-from fbr_core.settings import Settings
 from study.execution.environment import use_threads
 from study.execution.scores import judged
 from study.execution.waiting import Waiting
 from study.search.schedule import Key
-from study.storage.references import ReferenceCache
+from study.storage.references import ReferenceCache, Wanted
 from study.storage.store import Store
-
-if TYPE_CHECKING:
-    pass
 
 log = logging.getLogger(__name__)
 Item = TypeVar("Item")
 
 
-def _judge(settings: Settings) -> Reference:
+def _judge(wanted: Wanted) -> Reference:
     use_threads(1)
-    return judge_of(settings)
+    return judge_of(*wanted)
 
 
 # A search over problems asks for a reference while trials hold every CPU, so this task reserves none.
@@ -43,12 +39,21 @@ def _in_order(launch: Callable[[Item], Any], items: list[Item], window: int) -> 
         under_way += map(launch, items[done + window : done + window + 1])
 
 
-def remote_references(window: int, wanted: list[Settings]) -> Iterator[Reference]:
-    if trained := sum(bool(family_of(one.problem).why_no_grid(one)) for one in wanted):
-        log.info(f"Training a judge for {so_many(trained, 'problem')} with no grid, which can take minutes.")
-    for task in _in_order(_reference_task.remote, wanted, window):
+def remote_references(window: int, wanted: list[Wanted]) -> Iterator[tuple[Wanted, Reference]]:
+    """Each as soon as it is made, `window` at a time."""
+    if wanted:
+        trained = sum(bool(family_of(one.problem).why_no_grid(one)) for one, so_far in wanted if not so_far)
+        slow = f" With no grid, that means training a network for {trained}, which can take minutes." if trained else ""
+        log.info(f"Making the judge of {so_many(len(wanted), 'problem')}.{slow}")
+    waiting = wanted[::-1]
+    under_way: dict[ray.ObjectRef[Reference], Wanted] = {}
+    while waiting or under_way:
+        while waiting and len(under_way) < window:
+            under_way[_reference_task.remote(waiting[-1])] = waiting[-1]
+            waiting.pop()
+        (task,), _ = ray.wait(list(under_way))
         try:
-            yield ray.get(task)
+            yield under_way.pop(task), ray.get(task)
         except ray.exceptions.RayTaskError as error:
             raise SolverError(f"the reference could not be computed: {error.cause}") from None
 
@@ -66,7 +71,7 @@ def score_anew(store: Store, references: ReferenceCache, keys: list[Key], window
     """Yields each stored model once it has been measured against today's judge."""
 
     def launch(key: Key) -> "ray.ObjectRef[tuple[Errors, dict[str, Any]]]":
-        reference = references.get(store.configurations[key[0]].settings)
+        reference = references.to_score_with(store.configurations[key[0]].settings)
         return _score_task.remote(store.model_path(*key).read_bytes(), reference)
 
     for key, task in zip(keys, _in_order(launch, keys, window), strict=True):

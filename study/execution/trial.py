@@ -1,17 +1,18 @@
 """One seed of one of our own networks, as a worker runs it."""
 
 import time
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fbr_core.api import scoring_of, start_training
+from fbr_core.api import model_from_bytes, scoring_of, start_training
 from fbr_core.basics.errors import InputError, ShortOfMemoryError, SolverError
 from fbr_core.engine.bracket import Spread, one_by_one
 from fbr_core.scoring.interface import Errors
 from fbr_core.settings import OptimiserSettings
 from search_spaces.space import MEASURES
-from study.execution.job import Job, Update
+from study.execution.job import Job, Unscored, Update
 from study.execution.milestones import milestones, passes
 from study.execution.scores import judged, query_seconds, seed_result
 from study.search.records import CLOCK, PENALTY, SeedResult
@@ -39,6 +40,45 @@ def _warm_up(trainer: "Trainer") -> None:
         _warm.add(kind)
 
 
+def _late_errors(job: Job, model: object) -> Errors:
+    scoring = scoring_of(job.settings.problem)
+    try:
+        return scoring.late_errors(model, job.reference)
+    except ShortOfMemoryError:
+        raise
+    except (SolverError, InputError):
+        # A network with no answer at some wealth still has derivatives.
+        return dict.fromkeys(MEASURES, PENALTY) | scoring.quick_errors(model, job.reference)
+
+
+def _late_summary(steps: list[Errors]) -> dict[str, list[float]]:
+    everywhere = [name for name in MEASURES if all(one.get(name) is not None for one in steps)]
+    errors = {name: [one[name] for one in steps] for name in everywhere}
+    return {name: [float(np.mean(row)), float(np.std(row, ddof=1))] for name, row in errors.items() if len(row) > 1}
+
+
+def _diverged(result: SeedResult, error: Exception, curves: list[dict[str, float]]) -> Update:
+    if isinstance(error, ShortOfMemoryError):
+        raise error  # That says nothing of the method, so the seed is tried again.
+    return Update(1.0, result=replace(result, status="diverged", message=str(error)), detail={"curves": curves})
+
+
+def scored(job: Job, trained: Unscored, spread: Spread = one_by_one) -> Update:
+    """All of this takes the CPU alone."""
+    try:
+        model = model_from_bytes(trained.model, "the model")
+        measures: Errors = {"query_seconds": query_seconds(model, job.settings)}
+        errors, detail = judged(model, job.settings, job.reference)
+        late = [_late_errors(job, model_from_bytes(one, "the model")) for one in trained.late_models]
+        measures |= errors | {"late": _late_summary([*trained.late, *late, errors])}
+        if job.wants_bracket:
+            # A bracket that says nothing counts like a seed without a model.
+            measures["bracket_width"] = min(PENALTY, scoring_of(job.settings.problem).bracket_width(model, spread))
+    except (SolverError, InputError) as error:
+        return _diverged(trained.result, error, trained.curves)
+    return Update(1.0, None, replace(trained.result, **measures), {"curves": trained.curves, **detail}, trained.model)
+
+
 class SeedRun:
     """The trainer gets the settings and the seed. The reference stays here, and only scores what it produces."""
 
@@ -53,6 +93,7 @@ class SeedRun:
         self._trainer: Trainer | None = None
         self._curves: list[dict[str, float]] = []
         self._late: list[Errors] = []
+        self._late_models: list[bytes] = []
         self._seconds = 0.0
         self._resumed_from = 0
         self._share_resumed = 0.0
@@ -75,6 +116,7 @@ class SeedRun:
                 trainer.reschedule(OptimiserSettings(**header["optimiser"]))
             trainer.restore(state)
             self._late = header.get("late", [])
+            self._late_models = [state[f"late/{i}"].numpy().tobytes() for i in range(header.get("late_models", 0))]
             self._curves = header["curves"]
             self._seconds = header["seconds"]
             self._resumed_from = trainer.steps
@@ -94,13 +136,17 @@ class SeedRun:
         self._seconds += self._clock() - start
 
     def _checkpoint(self, trainer: "Trainer") -> Update:
+        import torch
+
         from fbr_core.engine.envelope import CHECKPOINT_FORMAT, pack
 
-        header = {"curves": self._curves, "late": self._late, "seconds": self._seconds}
+        header: dict[str, object] = {"curves": self._curves, "late": self._late, "seconds": self._seconds}
         header |= {"optimiser": trainer.settings.optimiser.model_dump()} if self._job.seconds else {}
+        header |= {"late_models": len(self._late_models)} if self._late_models else {}
+        late = {f"late/{i}": torch.tensor(np.frombuffer(one, np.uint8)) for i, one in enumerate(self._late_models)}
         return Update(
             min(self._place(trainer) / self._milestones.end, 1.0),
-            pack("checkpoint", CHECKPOINT_FORMAT, header, trainer.state()),
+            pack("checkpoint", CHECKPOINT_FORMAT, header, trainer.state() | late),
             detail={"curves": self._curves, "steps": trainer.steps, "seconds": self._seconds},
             share_resumed=self._share_resumed,
         )
@@ -125,11 +171,13 @@ class SeedRun:
                 if at_a_rung or time.monotonic() > begun + seconds:
                     return self._checkpoint(trainer)
             self._record_curves(trainer, False)
-            return self._scored(trainer)
-        except ShortOfMemoryError:
-            raise  # That says nothing of the method, so the seed is tried again.
+            result = self._result(stopped_by=trainer.stopped_by, message="; ".join(trainer.warnings()))
+            trained = Unscored(result, trainer.model().to_bytes(), self._curves, self._late, self._late_models)
         except (SolverError, InputError) as error:
-            return Update(1.0, result=self._result("diverged", message=str(error)), detail={"curves": self._curves})
+            return _diverged(self._result(), error, self._curves)
+        if self._gpus:
+            return Update(1.0, detail={"curves": self._curves}, unscored=trained)
+        return scored(self._job, trained, self._spread)
 
     def _record_curves(self, trainer: "Trainer", with_rule: bool) -> None:
         point = {"step": trainer.steps, CLOCK: self._seconds}
@@ -139,33 +187,12 @@ class SeedRun:
         self._curves.append(point)
 
     def _record_late(self, trainer: "Trainer") -> None:
-        if (reference := self._job.reference).profile:
-            model = trainer.model()
-            try:
-                self._late.append(self._scoring.late_errors(model, reference))
-            except ShortOfMemoryError:
-                raise
-            except (SolverError, InputError):
-                # A network with no answer at some wealth still has derivatives.
-                self._late.append(dict.fromkeys(MEASURES, PENALTY) | self._scoring.quick_errors(model, reference))
+        if self._job.reference.profile and self._gpus:
+            self._late_models.append(trainer.model().to_bytes())
+        elif self._job.reference.profile:
+            self._late.append(_late_errors(self._job, trainer.model()))
 
-    def _late_summary(self, final: Errors) -> dict[str, list[float]]:
-        everywhere = [name for name in MEASURES if all(one.get(name) is not None for one in (*self._late, final))]
-        errors = {name: [one[name] for one in (*self._late, final)] for name in everywhere}
-        return {name: [float(np.mean(row)), float(np.std(row, ddof=1))] for name, row in errors.items() if len(row) > 1}
-
-    def _scored(self, trainer: "Trainer") -> Update:
-        job, model = self._job, trainer.model()
-        measures: Errors = {"query_seconds": query_seconds(model, job.settings)}
-        errors, detail = judged(model, job.settings, job.reference)
-        measures |= errors | {"late": self._late_summary(errors)}
-        if job.wants_bracket:
-            # A bracket that says nothing counts like a seed without a model.
-            measures["bracket_width"] = min(PENALTY, self._scoring.bracket_width(model, self._spread))
-        result = self._result("ok", stopped_by=trainer.stopped_by, message="; ".join(trainer.warnings()), **measures)
-        return Update(1.0, None, result, {"curves": self._curves, **detail}, model.to_bytes())
-
-    def _result(self, status: str, **values: Any) -> SeedResult:
+    def _result(self, **values: Any) -> SeedResult:
         steps = self._trainer.steps if self._trainer else 0
         spent = {"steps": steps, "train_seconds": self._seconds, "resumed_from_step": self._resumed_from}
-        return seed_result(self._job, status, self._device, self._gpus, **spent, **values)
+        return seed_result(self._job, "ok", self._device, self._gpus, **spent, **values)

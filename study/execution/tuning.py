@@ -6,6 +6,7 @@ import os
 import socket
 import time
 import traceback
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import wraps
@@ -24,10 +25,10 @@ from fbr_core.basics.memory import is_lack_of_memory
 from study.execution.cluster import Resources
 from study.execution.early_stopping import EarlyStopping
 from study.execution.environment import checkpoint_seconds, use_threads
-from study.execution.job import Job, Update, UsersMethod
+from study.execution.job import Job, Unscored, Update, UsersMethod
 from study.execution.methods.run import MethodRun
 from study.execution.tasks import remote_surveys
-from study.execution.trial import SeedRun
+from study.execution.trial import SeedRun, scored
 from study.execution.waiting import Waiting
 from study.search.ranking import overall, searched_by
 from study.search.records import Configuration, SeedResult, in_words
@@ -79,13 +80,16 @@ class SeedTrainable(tune.Trainable):
         self.reset_config(config)
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
-        from fbr_core.engine.devices import cuda_fault
+        from fbr_core.engine.devices import cuda_fault, survey_cuda
 
         use_threads(1)
+        job: Job = new_config["job"].take()
         # A task that was given no GPU can still see them all, so the assignment decides.
         gpus = ",".join(str(gpu) for gpu in ray.get_gpu_ids())
-        fault = cuda_fault() if gpus else None
-        job, device = new_config["job"].take(), "cuda" if gpus and not fault else "cpu"
+        # A method's own process needs the GPU, which may admit one process only.
+        fault = None if not gpus else survey_cuda().fault if job.method else cuda_fault()
+        device = "cuda" if gpus and not fault else "cpu"
+        self._job = job
         self._run = MethodRun(job, device, gpus) if job.method else SeedRun(job, device, gpus, remote_surveys)
         self._start: Started | None = Started(fault and f"trials on {socket.gethostname()} use the CPU: {fault}")
         self._seconds = new_config["checkpoint_seconds"]
@@ -96,12 +100,15 @@ class SeedTrainable(tune.Trainable):
             start, self._start = self._start, None
             return {"done": False, "update": Envelope(start)}
         try:
-            update = self._run.advance(self._seconds, live=True)
+            if trained := self._job.unscored:
+                update = scored(self._job, trained, remote_surveys)
+            else:
+                update = self._run.advance(self._seconds, live=True)
         except Exception as error:
             if is_lack_of_memory(error):
                 time.sleep(MEMORY_PAUSE_SECONDS)
             return {"done": True, "update": Envelope("".join(traceback.format_exception_only(error)).strip())}
-        return {"done": update.result is not None, "update": Envelope(update)}
+        return {"done": bool(update.result or update.unscored), "update": Envelope(update)}
 
     def cleanup(self) -> None:
         if isinstance(self._run, MethodRun):
@@ -141,10 +148,15 @@ class ScheduleSearcher(Searcher):
         references: ReferenceCache,
         show: Progress,
         methods: dict[str, UsersMethod],
-        needs: Callable[[Configuration], dict[str, float]],
+        needs: Callable[[Configuration, bool], dict[str, float]],
+        concurrency: int,
     ) -> None:
+        """`needs` is told whether only the scoring is left. Such runs come on top of the `concurrency` that train."""
         super().__init__()
         self._needs = needs
+        self._concurrency = concurrency
+        self._unscored: deque[tuple[Key, Unscored]] = deque()
+        self._scoring: set[str] = set()
         self._methods, asha = methods, store.plan.space.asha
         self._early = EarlyStopping(store, asha) if asha else None
         self._store, self._schedule, self._references, self._update = store, schedule, references, show
@@ -166,27 +178,37 @@ class ScheduleSearcher(Searcher):
     def suggest(self, trial_id: str) -> Any:
         if not self.left_in_round:
             return Searcher.FINISHED
-        key = self._schedule.start_next()
-        if key is None:
+        if self._unscored:
+            key, trained = self._unscored.popleft()
+            self._scoring.add(trial_id)
+            self._shares[trial_id] = 1.0
+            return self._configured(trial_id, key, replace(self._job(key), checkpoint=None, unscored=trained))
+        if len(self._active) - len(self._scoring) >= self._concurrency:
+            return None
+        if (next_key := self._schedule.start_next()) is None:
             return Searcher.FINISHED if self._schedule.finished else None
         self.left_in_round -= 1
-        job = Envelope(self._job(key))
-        self._active[trial_id] = key, job
-        needs = self._needs(self._store.configurations[key[0]])
-        return {"job": job, "checkpoint_seconds": self._seconds, "needs": needs}
+        return self._configured(trial_id, next_key, self._job(next_key))
+
+    def _configured(self, trial_id: str, key: Key, job: Job) -> dict[str, object]:
+        self._active[trial_id] = key, (envelope := Envelope(job))
+        needs = self._needs(self._store.configurations[key[0]], job.unscored is not None)
+        return {"job": envelope, "checkpoint_seconds": self._seconds, "needs": needs}
 
     def _job(self, key: Key) -> Job:
         plan, one, path = self._store.plan, self._store.configurations[key[0]], self._store.checkpoint_path(*key)
+        # Beside users' methods, all get the same bounds instead.
+        bracketed = scoring_of(one.settings.problem).always_bracketed(one.settings) and not plan.methods
         return Job(
             *key,
             one.settings,
-            self._references.get(one.settings),
+            self._references.to_score_with(one.settings),
             path.read_bytes() if path.exists() else None,
-            scoring_of(one.settings.problem).always_bracketed(one.settings) or plan.space.objective == "bracket_width",
+            bracketed or plan.objective == "bracket_width",
             self._early.rungs if self._early and not one.name and key[1] in plan.search_seeds else (),
             replace(self._methods[one.users_method], options=one.options) if one.users_method else None,
             plan.space.seconds,
-            bool(plan.methods) or plan.space.objective == "regret",
+            bool(plan.methods) or plan.objective == "regret",
         )
 
     def _warn_once(self, warning: str | None) -> None:
@@ -205,7 +227,7 @@ class ScheduleSearcher(Searcher):
         update, key = message.take(), self._active[trial_id][0]
         if isinstance(update, Started):
             self._warn_once(update.warning)
-            self._schedule.advanced(key, [])
+            self._schedule.advanced(key, self._store.live.get(key, []) if trial_id in self._scoring else [])
             return True
         # The checkpoint comes first, so that no point which MLflow has is ever computed again.
         if update.checkpoint:
@@ -228,11 +250,15 @@ class ScheduleSearcher(Searcher):
         key, job = self._active.pop(trial_id)
         job.take()
         self._shares.pop(trial_id, None)
+        self._scoring.discard(trial_id)
         update = result["update"].take() if result and not error else "its worker or node died"
         one = self._store.configurations[key[0]]
         if isinstance(update, str):
             log.warning(f"trial {one.number}{one.on_problem}, seed {key[1]} crashed: {update}")
             self._schedule.crashed(key, update)
+        elif update.unscored:
+            self._schedule.advanced(key, update.unscored.curves)
+            self._unscored.append((key, update.unscored))
         else:
             self._schedule.finish(update.result, update.detail, update.model)
             if update.result.status == "failed" and one.users_method not in self._failed:
@@ -271,7 +297,8 @@ def run_trials(schedule: Schedule, searcher: ScheduleSearcher, resources: Resour
 
 
 def _run_round(searcher: ScheduleSearcher, resources: Resources) -> None:
-    os.environ["TUNE_MAX_PENDING_TRIALS_PG"] = str(resources.concurrency)
+    at_once = resources.concurrency * (2 if resources.gpus_per_trial else 1)  # A GPU's last run is scored meanwhile.
+    os.environ["TUNE_MAX_PENDING_TRIALS_PG"] = str(at_once)
     try:
         tune.run(
             SeedTrainable,
@@ -279,7 +306,7 @@ def _run_round(searcher: ScheduleSearcher, resources: Resources) -> None:
             search_alg=searcher,
             scheduler=_Relay(searcher),
             num_samples=-1,
-            max_concurrent_trials=resources.concurrency,
+            max_concurrent_trials=at_once,
             reuse_actors=True,
             storage_path=str(resources.scratch),
             trial_dirname_creator=lambda trial: trial.trial_id,

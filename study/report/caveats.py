@@ -1,45 +1,15 @@
-"""What a reader must know before trusting a verdict: its noise, its judge, its failures and its clock."""
+"""What a reader must know before trusting a verdict: its measure, its judge, its failures and who is missing."""
 
 from collections import defaultdict
 
-from fbr_core.api import scoring_of
-from study.report.findings import Findings, Market
-from study.report.phrases import is_whole, listed, per_cent, rounded, spoken
-from study.search.leaving_out import left_out_notes
-from study.search.ranking import is_void
-from study.search.records import SeedResult, in_words
-from study.search.statistics import mean_and_spread
+from fbr_core.basics.words import so_many
+from study.report.findings import Findings
+from study.report.phrases import flagged, listed, per_cent
+from study.search.flags import flags_of
+from study.search.records import JUDGED, SeedResult, in_words
 
-# A method is named if it takes this share of its time on top, or as much off the clock.
-OVERRUN = 0.25
-LEAST_SECONDS = 1.0
-_REGRET = "Regret is the share of the value that is lost by following a method's rule for stopping."
-
-
-def _unseen(findings: Findings) -> list[str]:
-    """For each measure, half the width of its widest interval."""
-    sizes = []
-    for measure, word in spoken(findings).items():
-        ratios = [
-            one.ratios[measure] for one in findings.comparisons if is_whole(findings, one) and measure in one.ratios
-        ]
-        width = max((one.high / one.ratio for one in ratios if one.seeds > 1), default=1.0)
-        if width > 1.0001:
-            size = f"{rounded(100 * (width - 1))} %" if width < 2 else f"a factor of {rounded(width)}"
-            sizes.append(f"{size} in {word}")
-    return sizes
-
-
-def how_sure(findings: Findings) -> str:
-    if max(one.seeds for one in findings.comparisons) < 2:
-        return "One seed cannot tell a difference from luck; run again with --seeds 3 or more."
-    said = [scoring_of(findings.plan.base.problem).derivatives] if "slope_error" in findings.measures else []
-    said += ["We say better or worse only with 95 % confidence."]
-    if sizes := _unseen(findings):
-        said.append(f"With these seeds, a difference can go unseen if it is less than about {listed(sizes, 'or')}.")
-    if any(any(one.lost) for one in findings.comparisons):
-        said.append("Some seeds gave no model; one that diverged counts as an error of 100 %.")
-    return " ".join(said)
+# A bound that lies so many standard errors on the wrong side of the judge's value is named.
+STANDARD_ERRORS = 4.0
 
 
 def _by_method(findings: Findings) -> dict[str, list[SeedResult]]:
@@ -51,82 +21,105 @@ def _by_method(findings: Findings) -> dict[str, list[SeedResult]]:
     return results
 
 
-def on_void_rankings(findings: Findings) -> list[str]:
-    void = [name for name, results in _by_method(findings).items() if any(is_void(findings.store, r) for r in results)]
-    if not void:
+def _on_void_rankings(findings: Findings) -> list[str]:
+    if not findings.void:
         return []
     return [
-        f"This study's ranking of {listed(void)} is void. It rested on a bracket from the method's own derivatives, "
-        "which a function with a kink can fool. Run the study's command again: those seeds are then trained anew, and "
-        "all are scored against one judge."
+        f"This study's ranking of {listed(findings.void)} is void. It rested on a bracket from the method's own "
+        "derivatives, which a function with a kink can fool. Run the study's command again: those seeds are then "
+        "trained anew, and all are scored against one judge."
     ]
 
 
-def on_the_measure(findings: Findings) -> list[str]:
-    asked, used = findings.plan.space.objective, findings.objective
-    said = [_REGRET] if "regret" in spoken(findings) and "regret" in findings.measures else []
-    if used == "bracket_width":
-        said.append("All are ranked by the width of their bracket, the range in which the true value should lie.")
-    elif used != asked:
-        usable = {name: [r for r in results if r.status == "ok"] for name, results in _by_method(findings).items()}
-        wanted = "value_error" if used == "regret" else asked
-        lacking = [name for name, results in usable.items() if any(r.counted(wanted) is None for r in results)]
-        lack = "only a rule, and no value" if used == "regret" else f"no {in_words(asked)}"
-        said.append(f"All are ranked by {in_words(used)}, since we have {lack} from {listed(lacking)}.")
-    return [" ".join(said)] if said else []
+def _on_the_measure(findings: Findings) -> list[str]:
+    asked, used = findings.plan.wanted_ranking, findings.objective
+    if used == asked:
+        return []
+    usable = {name: [r for r in results if r.status == "ok"] for name, results in _by_method(findings).items()}
+    wanted = "value_error" if used == "regret" else asked
+    lacking = [name for name, results in usable.items() if any(r.counted(wanted) is None for r in results)]
+    lack = "only a rule, and no value" if used == "regret" else f"no {in_words(asked)}"
+    return [f"All are ranked by {in_words(used)}, since we have {lack} from {listed(lacking)}."]
 
 
-def on_failures(findings: Findings) -> list[str]:
-    """A failed seed is left out of each comparison, which could leave a user's method unmentioned."""
+def _on_failures(findings: Findings) -> list[str]:
     return [
-        f"The method {name} failed in {len(causes)} of its runs, which are not compared. One cause: {causes[0]}"
+        f"The method {name} failed in {len(causes)} of its {so_many(len(results), 'run')}. One cause: {causes[0]}"
         for name, results in _by_method(findings).items()
         if name in findings.plan.methods and (causes := [one.message for one in results if one.status == "failed"])
     ]
 
 
-def on_those_left_out(findings: Findings) -> list[str]:
-    return left_out_notes(findings.plan)
+def _on_other_flags(findings: Findings) -> list[str]:
+    """Those of a method that no comparison speaks of."""
+    compared = {side.users_method for one in findings.whole_comparisons for side in (one.subject, one.other)}
+    results = _by_method(findings)
+    flags = {name: flags_of(results[name], findings.plan.space.seconds) for name in findings.plan.methods}
+    return [f"{flagged(name, found)}." for name, found in flags.items() if found and name not in compared]
 
 
-def on_time(findings: Findings) -> list[str]:
-    budget, said = findings.plan.space.seconds, []
-    for name, results in _by_method(findings).items():
-        longest = max(one.train_seconds for one in results)
-        if budget and longest > (1 + OVERRUN) * budget:
-            said.append(f"{name} overran its {budget:g} s: it trained for up to {longest:.3g} s.")
-        extra = max(one.seconds_off_the_clock or 0.0 for one in results)
-        if extra > max(OVERRUN * (budget or longest), LEAST_SECONDS):
-            said.append(
-                f"{name} went on working for up to {extra:.3g} s outside its train function, or changed its answers "
-                "while it was being asked. Its training time leaves that out."
-            )
-    return [f"Caution: {sentence}" for sentence in said]
+def _on_those_left_out(findings: Findings) -> list[str]:
+    problems, names = defaultdict(list), defaultdict(list)
+    for one in (one for one in findings.store.configurations if one.left_out):
+        problems[one.label].append(one.problem)
+    for name, own in problems.items():
+        names[listed(own, "or")].append(name)
+    absent = "; ".join(f"{listed(who)} cannot take {where}" for where, who in names.items())
+    return [*findings.plan.left_out, *[f"Not every method takes every problem: {absent}."] * bool(absent)]
 
 
-def _judge(market: Market, named: bool) -> str:
-    where = f"On {market.name}, the" if named else "The"
-    return (
-        f"{where} judge is {market.reference.judge}, whose own error is about {per_cent(market.reference.error or 0)}."
-    )
-
-
-def on_the_judges(findings: Findings) -> list[str]:
-    judged = [one for one in findings.markets if one.reference.error is not None]
-    said = [_judge(one, len(findings.markets) > 1) for one in judged]
-    below = [
-        findings.label(one.configuration) + one.configuration.on_problem
-        for market in judged
-        for one in market.featured
-        if (mean := mean_and_spread([r.value_error for r in one.results])[0]) is not None
-        and mean < (market.reference.error or 0.0)
-    ]
-    if below:
+def _on_the_judges(findings: Findings) -> list[str]:
+    by_judge = defaultdict(list)
+    for market in (one for one in findings.markets if one.reference.error is not None):
+        where = f" on {market.name}" if len(findings.markets) > 1 else ""
+        by_judge[market.reference.judge].append(f"{per_cent(market.reference.error or 0)}{where}")
+    said = [f"The judge is {judge}, whose own error is about {listed(errors)}." for judge, errors in by_judge.items()]
+    if len(said) > 1:
+        said[1:] = [one.replace("The judge", "Elsewhere the judge") for one in said[1:]]
+    ours = [market for market in findings.markets if market.reference.model]
+    if any(one.configuration.own_recipe == "accurate" for market in ours for one in market.featured):
         said.append(
-            f"The value error of {listed(below)} is below that, so it is only known to be small. Two such errors are "
-            "not ranked against each other."
+            "That recipe also competes, so a fault that its networks share would not show in their errors. There the "
+            "bounds are the evidence, since they hold whatever the judge says."
         )
+    entries = [one for board in findings.leaderboard.values() for one in board if one.rank]
+    if findings.objective in JUDGED and any(one.is_below_the_judge for one in entries):
+        said.append("An error below the judge's own counts as the judge's own, since it is only known to be small.")
     references = [one.reference for one in findings.markets]
     references += [findings.references.get(one.configuration.settings) for one in findings.ranking[:1]]
-    cautions = dict.fromkeys(f"Caution: {caution}." for one in references for caution in one.cautions)
+    cautions = dict.fromkeys(f"The judge warns that {caution}." for one in references for caution in one.cautions)
     return [" ".join(said), *cautions] if said else list(cautions)
+
+
+def _on_crossed_bounds(findings: Findings) -> list[str]:
+    """Time steps that are not exact leave an error in the paths, which no standard error covers."""
+    crossed = []
+    for market in findings.markets:
+        value = market.scoring.value_at_the_start(market.settings, market.reference)
+        if value is None:
+            continue
+        for side, sign in (("lower", 1), ("upper", -1)):
+            bounds = filter(None, (one.bound(side) for one in findings.leaderboard[market.problem]))
+            beyond = (sign * (one.value - value) - STANDARD_ERRORS * one.standard_error for one in bounds)
+            if max(beyond, default=0.0) > abs(value) * (market.reference.error or 0.0):
+                crossed.append(market.name)
+                break
+    if not crossed:
+        return []
+    return [
+        f"On {listed(crossed)}, a bound lies on the wrong side of the judge's value, by more than its noise. Either "
+        "the paths' time steps are too long for this problem, or the judge is wrong: do not rely on either there."
+    ]
+
+
+def cautions(findings: Findings) -> list[str]:
+    parts = (
+        _on_void_rankings,
+        _on_the_measure,
+        _on_failures,
+        _on_other_flags,
+        _on_those_left_out,
+        _on_the_judges,
+        _on_crossed_bounds,
+    )
+    return [sentence for part in parts for sentence in part(findings)]

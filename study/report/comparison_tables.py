@@ -7,7 +7,7 @@ import numpy as np
 from fbr_core.scoring.interface import Scoring
 from fbr_core.scoring.simulation import CheckSummary
 from study.report.findings import Findings
-from study.report.formats import Figures, Table, as_printed, summary
+from study.report.formats import Figures, Table, as_printed, number, summary, with_interval
 from study.report.tables import PUBLISHED
 from study.search.comparisons import Comparison
 from study.search.records import MEASURE_NAMES, counted
@@ -24,12 +24,14 @@ def _ratio(ratio: Ratio | None, word: str | None = None) -> str:
         word = word or ratio.verdict
     elif ratio.unresolved:
         word = "too close"
+    elif ratio.spoiled:
+        word = "unsettled"
     else:
         word = ""
     if ratio.seeds < 2:
-        return Figures(f"{ratio.ratio:.3g}", {"": ratio.ratio})
+        return Figures(number(ratio.ratio), {"": ratio.ratio})
     parts = {"": ratio.ratio, "low": ratio.low, "high": ratio.high, "verdict": word}
-    return Figures(f"{ratio.ratio:.3g} [{ratio.low:.3g}, {ratio.high:.3g}] {word}".strip(), parts)
+    return Figures(f"{number(ratio.ratio)} [{number(ratio.low)}, {number(ratio.high)}] {word}".strip(), parts)
 
 
 def _seeds(one: Comparison) -> str:
@@ -52,13 +54,13 @@ def comparison_table(findings: Findings, measures: Sequence[str]) -> Table:
                 where = ["others like them"] if ratios is one.beyond else findings.where(one)
                 names = [*where, findings.label(one.subject) + when, findings.label(one.other)]
                 rows.append([*names, recipes, _seeds(one), *(_ratio(ratios.get(measure)) for measure in measures)])
-    note = (
-        "Error ratios over paired seeds, with 95 % intervals; below 1 is better. Each interval stands alone, so about "
-        "one in twenty shows a difference by chance. A verdict holds for its recipe only."
-    )
-    if any(ratio.unresolved for one in findings.comparisons for ratio in one.ratios.values()):
+    note = "Ratios of errors on the same seeds, with 95 % intervals. Below 1 is better."
+    shown = [ratio for one in findings.comparisons for name, ratio in one.ratios.items() if name in measures]
+    if any(ratio.unresolved for ratio in shown):
         note += " Too close means that the judge cannot tell the two apart."
-    if findings.plan.is_suite:
+    if any(ratio.spoiled and not ratio.unresolved for ratio in shown):
+        note += " Unsettled means that failed seeds turn the result round on average."
+    if any(one.beyond for one in findings.comparisons):
         note += (
             " The pooled interval covers the luck of the seeds alone; that for others like them covers the choice of "
             "problems too."
@@ -71,7 +73,7 @@ def comparison_table(findings: Findings, measures: Sequence[str]) -> Table:
         "Seeds",
         *(MEASURE_NAMES[measure] for measure in measures),
     ]
-    return Table("comparisons", "Comparisons", note, header, rows)
+    return Table("comparisons", "Comparisons", note, header, rows, header.index("Against") + 1)
 
 
 def _checked_pairs(findings: Findings, comparison: Comparison, protocol: str) -> list[list[dict[str, CheckSummary]]]:
@@ -108,10 +110,13 @@ def check_comparison_table(findings: Findings) -> Table:
                 rows.append([*names, described, str(len(pairs)), *ratios])
     note = (
         "Ratios of each check's mean absolute difference over paired seeds, with 95 % intervals; below 1 is better. "
-        "A check asks whether a model agrees with itself, not whether it is right. Within noise means that both "
-        "differences are under two standard errors of the simulation, whose paths every seed shares; more "
-        "checks.paths would tell them apart."
+        "A check asks whether a model agrees with itself, not whether it is right."
     )
+    if any("within noise" in cell for row in rows for cell in row):
+        note += (
+            " Within noise means that both differences are under two standard errors of the simulation, whose paths "
+            "every seed shares; more checks.paths would tell them apart."
+        )
     header = [
         *["Problem"] * bool(findings.plan.space.problems),
         "Configuration",
@@ -121,17 +126,7 @@ def check_comparison_table(findings: Findings) -> Table:
         "Wealth check",
         "Control check",
     ]
-    return Table("check_comparisons", "Comparisons of the checks", note, header, rows)
-
-
-def _interval(values: Sequence[float | None]) -> str:
-    mean, margin = mean_and_margin(values)
-    if mean is None:
-        return "-"
-    if not margin:
-        return summary([mean])
-    low, high = 100 * max(mean - margin, 0), 100 * (mean + margin)
-    return Figures(f"{100 * mean:.3g} [{low:.3g}, {high:.3g}]", {"": 100 * mean, "low": low, "high": high})
+    return Table("check_comparisons", "Comparisons of the checks", note, header, rows, header.index("Checks") + 1)
 
 
 def overview_table(findings: Findings) -> Table:
@@ -152,10 +147,11 @@ def overview_table(findings: Findings) -> Table:
                 for name in ("wealth", "control")
             ]
             seconds = summary([result.train_seconds for result in one.results if not result.lost], 1)
+            cells = [with_interval(*mean_and_margin(by_seed)) for by_seed in errors]
             source = "this study" if market.published else ""
             protocol_used = described if checked else ""
             label = findings.label(one.configuration)
-            rows.append([market.name, label, source, *map(_interval, errors), protocol_used, seconds])
+            rows.append([market.name, label, source, *cells, protocol_used, seconds])
         if published := market.published:
             for name in published.checks["control"]:
                 checks = [as_printed(by_method[name][0]) for by_method in published.checks.values()]
@@ -177,12 +173,12 @@ def overview_table(findings: Findings) -> Table:
     header = [findings.heading, "Method", "Source", "Value %", *["Value, inner grid %"] * inner, *derivatives]
     header += [f"{MEASURE_NAMES[one]} %" for one in of_rules]
     header += ["Wealth check %", "Control check %", "Checks", "Training s"]
-    note = "Mean errors with 95 % intervals over seeds."
+    note = f"Mean errors with 95 % intervals over {findings.featured_seeds}."
     if any(PUBLISHED in row for row in rows):
         note += " Published figures are means ± deviations over five seeds."
     if inner:
         note += " The inner grid seeks the minimum over y on the paper's evaluation domain alone."
-    return Table("overview", "Value, derivatives and checks", note, header, rows)
+    return Table("overview", "Errors in every measure", note, header, rows, 3)
 
 
 def late_table(findings: Findings) -> Table:
@@ -200,6 +196,7 @@ def late_table(findings: Findings) -> Table:
     header = ["Configuration", "Error", "Last step %", "Mean near the end %", "Spread near the end %"]
     note = (
         "Adam does not settle, so the last step is one draw among many. Near the end means up to eleven steps in the"
-        " last twentieth of a run; ± is over seeds. The setting optimiser.average removes much of this noise."
+        f" last twentieth of a run; ± is over {findings.featured_seeds}. The setting optimiser.average removes much of "
+        "this noise."
     )
-    return Table("late_steps", "The noise of the last step", note, header, rows)
+    return Table("late_steps", "The noise of the last step", note, header, rows, 2)

@@ -52,7 +52,7 @@ def rate_table(findings: Findings) -> Table:
         "to, or on fresh ones."
     )
     header = [findings.heading, "Method", "Points", *(MEASURE_NAMES[measure] for measure in ALONG_TRAINING)]
-    return Table("convergence_rates", "How fast each error falls with the loss", note, header, rows)
+    return Table("convergence_rates", "How fast each error falls with the loss", note, header, rows, 3)
 
 
 def convergence_pictures(findings: Findings) -> Iterator[Picture]:

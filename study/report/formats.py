@@ -1,66 +1,77 @@
-"""A table, and its CSV and LaTeX forms. Names that users typed stay text in each."""
+"""A table, the figures in its cells, and its CSV form. Names that users typed stay text."""
 
-import csv
-import io
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 from study.search.statistics import mean_and_spread
+from study.storage.rows import to_csv
 
-_HARMLESS = re.compile(r"-(\d+(\.\d+)?(e[+-]?\d+)?)?")
-_LATEX = {
-    **{character: f"\\{character}" for character in "&%$#_{}"},
-    **{character: f"{{{character}}}" for character in "[]*"},  # After a line break these would be its options.
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "±": r"$\pm$",
-}
+BLANK = ("", "-")
 
 
 class Figures(str):
     """A cell that people read as one text, such as `3.1 ± 0.2`, and that a CSV file spreads over columns.
 
-    Each key of `parts` is added to the column's heading.
+    Each key of `parts` is added to the column's heading. A `strong` one is the best of its kind.
     """
 
     parts: dict[str, object]
+    strong: bool
 
-    def __new__(cls, text: str, parts: dict[str, object]) -> Self:
+    def __new__(cls, text: str, parts: Mapping[str, object], digits: int = 6, strong: bool = False) -> Self:
         cell = super().__new__(cls, text)
-        cell.parts = {key: float(f"{one:.6g}") if isinstance(one, float) else one for key, one in parts.items()}
+        cell.parts = {key: float(f"{one:.{digits}g}") if isinstance(one, float) else one for key, one in parts.items()}
+        cell.strong = strong
         return cell
 
 
 def _parts(cell: str) -> dict[str, object]:
     parts = cell.parts if isinstance(cell, Figures) else {"": cell}
-    return {key: one for key, one in parts.items() if one not in (None, "", "-")}
+    return {key: one for key, one in parts.items() if one not in (None, *BLANK)}
 
 
 @dataclass(frozen=True)
 class Table:
+    """Its first `keys` columns say what a row is about. `csv` replaces the CSV form that its cells would give."""
+
     name: str
     title: str
     note: str
     header: list[str]
     rows: list[list[str]]
+    keys: int = 1
+    csv: str | None = None
 
     def for_reading(self) -> "Table":
-        """Without the columns that are empty in every row."""
-        kept = [i for i in range(len(self.header)) if any(row[i] not in ("", "-") for row in self.rows)]
-        return replace(self, header=[self.header[i] for i in kept], rows=[[row[i] for i in kept] for row in self.rows])
+        """Without the columns that are empty, or the same in every row. The note says what those have."""
+        cells = [{row[i] for row in self.rows} for i in range(len(self.header))]
+        filled = [i for i, own in enumerate(cells) if own - set(BLANK)]
+        varying = [i for i in filled if len(cells[i]) > 1]
+        kept = varying if len(varying) > 1 else filled
+        same = "; ".join(f"{self.header[i]} is {self.rows[0][i]}" for i in filled if i not in kept)
+        return replace(
+            self,
+            note=self.note + f" In every row, {same}." * bool(same),
+            header=[self.header[i] for i in kept],
+            rows=[[row[i] for i in kept] for row in self.rows],
+            keys=sum(i < self.keys for i in kept),
+        )
 
     def as_csv(self) -> str:
         """With one number in a cell, and no empty column."""
+        if self.csv is not None:
+            return self.csv
         cells = [list(map(_parts, row)) for row in self.rows]
         columns = [(i, key) for i in range(len(self.header)) for key in {k: 0 for row in cells for k in row[i]}]
         header = [f"{self.header[i]} {key}".strip() for i, key in columns]
         return to_csv(header, [[row[i].get(key) for i, key in columns] for row in cells])
+
+
+def number(value: float, digits: int = 3) -> str:
+    """With an exponent only where it is very small or very large."""
+    short = float(f"{value:.{digits}g}")
+    return f"{short:.0f}" if 100 <= abs(short) < 1e6 else f"{short:.{digits}g}"
 
 
 def summary(values: Sequence[float | None], scale: float = 100.0) -> str:
@@ -69,48 +80,22 @@ def summary(values: Sequence[float | None], scale: float = 100.0) -> str:
     if mean is None:
         return "-"
     if spread is None:
-        return Figures(f"{scale * mean:.3g}", {"": scale * mean})
+        return Figures(number(scale * mean), {"": scale * mean})
     spread = 0.0 if spread < 1e-12 * abs(mean) else spread  # That is rounding.
-    return Figures(f"{scale * mean:.3g} ± {scale * spread:.2g}", {"": scale * mean, "sd": scale * spread})
+    return Figures(f"{number(scale * mean)} ± {number(scale * spread, 2)}", {"": scale * mean, "sd": scale * spread})
+
+
+def between(mean: float, low: float, high: float) -> str:
+    """Shares, in per cent."""
+    parts = {"": 100 * mean, "low": 100 * low, "high": 100 * high}
+    return Figures("{} [{}, {}]".format(*map(number, parts.values())), parts)
+
+
+def with_interval(mean: float | None, margin: float | None) -> str:
+    """Of an error, which is never negative."""
+    return summary([mean]) if mean is None or not margin else between(mean, max(mean - margin, 0), mean + margin)
 
 
 def as_printed(text: str) -> str:
     """A published figure, with or without a deviation."""
     return Figures(text, dict(zip(("", "sd"), text.split(" ± "), strict=False)))
-
-
-def _as_text(cell: object) -> object:
-    """A spreadsheet would run text that starts like a formula. A negative number and a lone dash are harmless."""
-    if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) and not _HARMLESS.fullmatch(cell):
-        return f"'{cell}"
-    return cell
-
-
-def to_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([_as_text(cell) for cell in row] for row in (header, *rows))
-    return text.getvalue()
-
-
-def to_latex(table: Table) -> str:
-    """A `table` environment that needs the booktabs package. With graphicx too, a wide one shrinks to fit."""
-
-    def escape(text: str) -> str:
-        return text.translate(str.maketrans(_LATEX))
-
-    head, *body = (" & ".join(map(escape, row)) + r" \\" for row in (table.header, *table.rows))
-    caption = rf"\caption{{{escape(table.title)}. {escape(table.note)}}}"
-    tabular = [
-        rf"\begin{{tabular}}{{{'l' * len(table.header)}}}",
-        r"\toprule",
-        head,
-        r"\midrule",
-        *body,
-        r"\bottomrule",
-    ]
-    fitted = [
-        r"\providecommand{\resizebox}[3]{#3}",
-        r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
-    ]
-    lines = [r"\begin{table}", r"\centering", caption, rf"\label{{tab:{table.name}}}", *fitted, *tabular]
-    return "\n".join([*lines, r"\end{tabular}}", r"\end{table}", ""])

@@ -1,24 +1,28 @@
 """Figures of the featured models: their curves, and what their family draws of them."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from fbr_core.basics.drawing import COLOURS, Picture, band, literal, panels
-from fbr_core.scoring.figures import BANDS
 from fbr_core.scoring.interface import Contestant, Exhibit
 from study.report.findings import Featured, Findings, Market
-from study.search.records import CLOCK
+from study.search.records import CLOCK, MEASURE_NAMES, in_words
 
-MOST_MARKETS = 8
+MOST_MARKETS = 12
 MOST_CURVES = 16
 
 
 def contestants(findings: Findings, market: Market) -> list[tuple[Featured, str, str]]:
     """As many configurations as there are colours, the last among them, each with its label and its colour."""
     shown = market.featured[: len(COLOURS) - 1] + market.featured[len(COLOURS) - 1 :][-1:]
-    return [(one, findings.label(one.configuration), colour) for one, colour in zip(shown, COLOURS, strict=False)]
+    numbers = sorted({one.configuration.number for own in findings.markets for one in own.featured})
+    # A configuration keeps its colour from problem to problem, if there are enough.
+    places = [numbers.index(one.configuration.number) for one in shown] if len(numbers) <= len(COLOURS) else None
+    colours = [COLOURS[place] for place in places or range(len(shown))]
+    return [(one, findings.label(one.configuration), colour) for one, colour in zip(shown, colours, strict=True)]
 
 
 def drawn(findings: Findings, market: Market) -> list[tuple[Featured, str, str]]:
@@ -28,7 +32,8 @@ def drawn(findings: Findings, market: Market) -> list[tuple[Featured, str, str]]
 
 def _draw_curve(axis: Axes, one: Featured, name: str, label: str, colour: str) -> bool:
     """Returns whether there was anything to draw. Seeds that were measured at different steps each get a line."""
-    seeds = [{point["step"]: point[name] for point in curve if name in point} for curve in one.curves]
+    unit = 100 if name in MEASURE_NAMES else 1
+    seeds = [{point["step"]: unit * point[name] for point in curve if name in point} for curve in one.curves]
     seeds = [seed for seed in seeds if seed]
     if seeds and all(seed.keys() == seeds[0].keys() for seed in seeds):
         band(axis, list(seeds[0]), [list(seed.values()) for seed in seeds], label, colour)
@@ -53,11 +58,14 @@ def _losses(findings: Findings, market: Market, suffix: str) -> Iterator[Picture
         values = [point[name] for point in points if name in point]
         if min(values) >= 0 and max(values) > 0:
             axis.set_yscale("log", nonpositive="mask")
-        axis.set_title(literal(name.removeprefix("loss/").replace("_error", " error")), fontsize=10)
+        title = f"{in_words(name)} (%)" if name in MEASURE_NAMES else name.replace("loss/", "loss: ")
+        axis.set_title(literal(title), fontsize=10)
         axis.set_xlabel("step")
         axis.tick_params(which="both", labelsize=7)
     figure.legend(handles=list(keys.values()), loc="outside lower center", ncols=len(keys), fontsize=8)
-    note = f"Each term of our loss is shown before its weight, also where that is zero. {BANDS}"
+    note = "A line is one seed, or the mean of those that its band spans."
+    if any(name.startswith("loss/") for name in names):
+        note += " Each term of our loss is shown before its weight, also where that is zero."
     yield Picture(f"losses{suffix}", f"Curves along training: {market.name}", note, figure)
 
 
@@ -68,7 +76,7 @@ def _exhibit(findings: Findings, market: Market) -> Exhibit:
     return Exhibit(market.name, market.settings, market.reference, contestants)
 
 
-def model_pictures(findings: Findings) -> Iterator[Picture]:
+def _model_pictures(findings: Findings) -> Iterator[Picture]:
     markets = [market for market in findings.markets if drawn(findings, market)][:MOST_MARKETS]
     by_family = {type(market.scoring): market.scoring for market in markets}
     for family, scoring in by_family.items():
@@ -78,3 +86,7 @@ def model_pictures(findings: Findings) -> Iterator[Picture]:
     for number, market in enumerate(markets, 1):
         yield from market.scoring.pictures(_exhibit(findings, market), f"_{number}")
         yield from _losses(findings, market, f"_{number}")
+
+
+def model_pictures(findings: Findings) -> Iterator[Picture]:
+    return (replace(one, note=f"On {findings.featured_seeds}. {one.note}") for one in _model_pictures(findings))

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fbr_core.basics.words import plural
-from study.report.findings import Findings
+from fbr_core.basics.words import plural, so_many
 from study.search.comparisons import Comparison
-from study.search.records import Configuration, in_words
+from study.search.flags import Flag
+from study.search.records import Configuration
 from study.search.statistics import Ratio
 
-_SPOKEN = {"value_error": "value", "slope_error": "slope", "curvature_error": "curvature"}
+VAST = 10_000
 _READINGS = {
     "mean": "its norms read as means",
     "integral": "its norms read as plain integrals",
@@ -24,39 +24,38 @@ def listed(items: Sequence[str], last: str = "and") -> str:
     return f"{', '.join(items[:-1])} {last} {items[-1]}" if len(items) > 1 else "".join(items)
 
 
-def rounded(number: float) -> str:
-    short = float(f"{number:.2g}")
-    return f"{short:,.0f}" if short >= 100 else f"{short:g}"
+def rounded(number: float, digits: int = 2) -> str:
+    """With no exponent."""
+    short = float(f"{number:.{digits}g}")
+    return f"{short:,.0f}" if short >= 100 else np.format_float_positional(short, trim="-")
 
 
-def amount(ratio: float) -> str:
-    if ratio > 1.5:
-        return f"{rounded(ratio)} times the error"
-    if ratio < 0.1:
-        return f"an error {rounded(1 / ratio)} times smaller"
-    return f"{rounded(100 * abs(ratio - 1))} % {'more' if ratio > 1 else 'less'} error"
+def per_cent(share: float) -> str:
+    return f"{rounded(100 * share)} %"
 
 
-def spoken(findings: Findings) -> dict[str, str]:
-    """The measures of which the verdict speaks, each with its word."""
-    others = [findings.objective]
-    if findings.plan.methods:
-        others.append("regret")
-    if "control_error" in findings.measures:
-        others.append("control_error")
-    return _SPOKEN | {name: in_words(name).removesuffix(" error") for name in others}
+def factor(ratio: float) -> str:
+    """With enough digits to show on which side of 1 it lies."""
+    if not 0.5 <= ratio < 2:
+        return rounded(ratio)
+    return f"{ratio:.3f}" if 0 < abs(ratio - 1) < 0.005 else f"{ratio:.2f}"
 
 
-def outcome(findings: Findings, ratios: dict[str, Ratio]) -> str:
-    """As in `better in value (20 % less error), and no different, beyond seed noise, in slope or curvature`."""
-    known = {word: ratios[measure] for measure, word in spoken(findings).items() if measure in ratios}
-    parts = []
-    for verdict in ("better", "worse"):
-        if found := [f"in {word} ({amount(one.ratio)})" for word, one in known.items() if one.verdict == verdict]:
-            parts.append(f"{verdict} {listed(found)}")
-    if ties := [word for word, one in known.items() if one.verdict not in ("better", "worse")]:
-        parts.append(f"not distinguishable in {listed(ties, 'or')}")
-    return ", but ".join(parts[:2]) + "".join(f", and {part}" for part in parts[2:])
+def interval(ratio: Ratio) -> str:
+    """Two seeds can give one so wide that its digits would mean nothing."""
+    is_vast = ratio.high > VAST * ratio.low
+    low = "nearly 0" if is_vast and ratio.low < 1 / VAST else factor(ratio.low)
+    high = f"over {VAST:,}" if is_vast and ratio.high > VAST else factor(ratio.high)
+    return f"{low} to {high}"
+
+
+def seeds_in_words(count: int, fresh: bool, after_a_search: bool) -> str:
+    return so_many(count, "fresh seed" if fresh else "search seed" if after_a_search else "seed")
+
+
+def flagged(name: str, flags: Sequence[Flag]) -> str:
+    """As in `mine is flagged overran (it trained for up to 26 s of its 20 s)`."""
+    return f"{name} is flagged {listed([f'{flag.name} (it {flag.reason})' for flag in flags])}"
 
 
 def tests_fbr(comparison: Comparison) -> bool:
@@ -65,24 +64,17 @@ def tests_fbr(comparison: Comparison) -> bool:
     return only_fbr and (comparison.subject.method, comparison.other.method) == ("FBR-DGM", "DGM")
 
 
-def weights_of(one: Configuration) -> str:
+def weights_of(one: Configuration, in_full: bool = True) -> str:
+    """Of a configuration with FBR. In short, it leaves out the numbers and the reading of the norms."""
     loss = one.settings.loss
     weights = {term: getattr(loss, key) for key, term in _TERMS.items() if getattr(loss, key)}
+    named = f" ({listed([f'{rounded(weight)} on the {term} term' for term, weight in weights.items()])})" * in_full
     if not one.name:
-        named = listed([f"{weight:.2g} on the {term} term" for term, weight in weights.items()])
-        return f"the best weights that the search found ({named})"
+        return f"the best weights that the search found{named}"
     if set(weights.values()) != {1}:
-        return f"the weights of {one.name}"
+        return f"the weights of {one.name}{named}"
     if loss.balance and not loss.equal_terms:
         return f"unit weights ({one.name}), which this recipe's balance makes far heavier than the paper's"
     if len(weights) < len(_TERMS):
         return f"the paper's {listed(list(weights))} {plural('term', len(weights))} alone"
-    return f"the paper's weights and {_READINGS[loss.norms]}"
-
-
-def is_whole(findings: Findings, comparison: Comparison) -> bool:
-    return comparison.problems == len(findings.plan.parts)
-
-
-def per_cent(share: float) -> str:
-    return f"{np.format_float_positional(100 * share, 2, fractional=False, trim='-')} %"
+    return "the paper's weights" + f" (1 on each of its three terms) and {_READINGS[loss.norms]}" * in_full

@@ -8,6 +8,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from fbr_core.basics.drawing import COLOURS, REFERENCE, Picture, literal, panels
 from study.report.findings import Findings
+from study.report.phrases import seeds_in_words
 from study.search.ranking import Standing, ranking, searched_by
 from study.search.records import MEASURE_NAMES, in_words
 from study.search.statistics import SMALLEST_ERROR
@@ -20,7 +21,7 @@ MOST_RATIOS = 20
 def _ratios(findings: Findings) -> Picture:
     comparisons = findings.comparisons
     if len(comparisons) > MOST_RATIOS:  # The table has each problem's.
-        comparisons = [one for one in comparisons if one.problems == len(findings.plan.parts)]
+        comparisons = findings.whole_comparisons
     measures = [name for name in findings.measures if any(name in one.ratios for one in comparisons)]
     figure, axes = panels(len(measures) or 1, most_columns=3, height=1.2 + 0.3 * len(comparisons))
     labels = [
@@ -42,9 +43,9 @@ def _ratios(findings: Findings) -> Picture:
         ticks = LogLocator(subs=(1, 2, 5) if high < 150 * low else (1,), numticks=9 if high < 150 * low else 5)
         axis.xaxis.set(major_locator=ticks, major_formatter="{x:g}", minor_formatter=NullFormatter())
         axis.set_yticks(range(len(labels)), [] if index % 3 else labels, fontsize=9)
-    return Picture(
-        "comparisons", "Error ratios", "Green is better, orange is worse, and grey is not distinguishable.", figure
-    )
+    seeds = seeds_in_words(max(one.seeds for one in comparisons), comparisons[0].fresh, findings.plan.confirms)
+    note = f"On {seeds}, with 95 % intervals. Green is better, orange is worse, and grey is not clearly either."
+    return Picture("comparisons", "Error ratios", note, figure)
 
 
 def _score(one: Standing) -> float:
@@ -82,9 +83,8 @@ def _history(findings: Findings, searched: list[Standing]) -> Picture:
             )
         axis.set(ylabel=f"mean {in_words(searched[0].objective)} (%)", yscale="log")
     history.legend(fontsize=8)
-    return Picture(
-        "search", "Search history", "Each dot is a finished configuration; dashed lines are the fixed ones.", figure
-    )
+    note = f"Each dot is a finished configuration, on {seeds_in_words(findings.plan.seeds, False, True)}."
+    return Picture("search", "Search history", note + " Dashed lines are the fixed ones." * bool(fixed), figure)
 
 
 def _importance(findings: Findings, searched: list[Standing]) -> Picture:

@@ -1,162 +1,186 @@
-"""The study's conclusions, in a few sentences. The figures behind them are in `comparison_tables`."""
+"""The study's conclusions: its answer in one sentence, and then what each comparison shows."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+import math
+from collections import Counter, defaultdict
 
-from fbr_core.api import scoring_of
 from fbr_core.basics.words import so_many
-from fbr_core.settings import Settings
-from study.report import caveats
 from study.report.findings import Findings
-from study.report.phrases import amount, is_whole, listed, outcome, per_cent, spoken, tests_fbr, weights_of
-from study.search.comparisons import Comparison
-from study.search.ranking import Standing, ranking
-from study.search.records import Configuration, in_words
+from study.report.phrases import flagged, listed, per_cent, seeds_in_words, tests_fbr
+from study.report.sentences import Sentences, is_clear
+from study.search.comparisons import Comparison, compare
+from study.search.flags import flags_of
+from study.search.leaderboard import Entry
+from study.search.plan import SHIPPED
+from study.search.records import Configuration, SeedResult, in_words
 
-# So many comparisons on one problem of a suite are told in every measure, and more in the objective alone.
-MOST_IN_FULL = 3
-
-
-def _seeds(comparisons: Sequence[Comparison]) -> str:
-    count = min(one.seeds for one in comparisons)
-    return so_many(count, "fresh seed" if comparisons[0].fresh else "seed")
+# So many forms of FBR are told one by one in the answer, and more are counted.
+MOST_IN_THE_ANSWER = 2
 
 
-def _late_note(findings: Findings, one: Comparison) -> str:
-    measures = spoken(findings).keys() & one.late.keys() & one.ratios.keys()
-    changed = {m: one.late[m] for m in measures if one.late[m].verdict != one.ratios[m].verdict}
-    return (
-        f" Averaged near the end of training, which is steadier, it is {outcome(findings, changed)}." if changed else ""
-    )
+def _ranked(entries: list[Entry]) -> list[Entry]:
+    return [one for one in entries if one.rank]
 
 
-def _where(one: Comparison) -> str:
-    return f" on {one.problems} problems, pooled" if one.problems > 1 else one.subject.on_problem
+def _leaders(entries: list[Entry]) -> list[Entry]:
+    return [one for one in entries if one.rank == 1 and one.usable]
 
 
-def _beyond_note(findings: Findings, one: Comparison) -> str:
-    if not one.beyond:
-        return ""
-    found = outcome(findings, one.beyond)
-    return f" That allows for the luck of seeds alone. Allowing for the choice of problems too, it is {found}."
+def _mean_of(findings: Findings, entry: Entry) -> str:
+    """As in `0.0015 % (on 10 fresh seeds)`."""
+    size = f"at most {per_cent(entry.resolution)}" if entry.is_below_the_judge else per_cent(entry.mean or 0.0)
+    return f"{size} (on {seeds_in_words(len(entry.results), entry.fresh, findings.plan.confirms)})"
 
 
-def _on_fbr(findings: Findings, group: list[Comparison]) -> str:
-    settings, recipe = group[0].other.settings, group[0].other.recipe
-    market = _where(group[0]) or f" on {scoring_of(settings.problem).phrase(settings)}"
-    text = f"We compared FBR-DGM with plain DGM{market}, using the {recipe} recipe and {_seeds(group)}."
-    for one in sorted(group, key=lambda one: not one.subject.name):
-        text += (
-            f" With {weights_of(one.subject)}, FBR-DGM is {outcome(findings, one.ratios)}.{_late_note(findings, one)}"
-        )
-        text += _beyond_note(findings, one)
-    return text
+def _against_the_next(findings: Findings, entries: list[Entry]) -> Comparison | None:
+    first, *rest = _ranked(entries)
+    trials = [first.configuration.trial], [one.configuration.trial for one in rest[:1]]
+    return compare(findings.store, *trials, first.fresh) if rest else None
 
 
-def _the_winner(one: Configuration) -> str:
-    return f"the search's winner ({one.label}: {one.describe_parameters()})"
-
-
-def _on_others(findings: Findings, group: list[Comparison]) -> str:
-    other, objective = group[0].other.label, findings.objective
-    names, where = [one.subject.name or _the_winner(one.subject) for one in group], _where(group[0])
-    if where:
-        where += ","
-    if len(group) <= 2:
-        return " ".join(
-            f"Compared with {other}{where} on {_seeds([one])}, {name} is {outcome(findings, one.ratios)}."
-            + _beyond_note(findings, one)
-            for name, one in zip(names, group, strict=True)
-        )
-    by_verdict = defaultdict(list)
-    for name, one in zip(names, group, strict=True):
-        if ratio := one.ratios.get(objective):
-            clear = ratio.verdict in ("better", "worse")
-            by_verdict[ratio.verdict if clear else "not distinguishable"].append(
-                name + (f" ({amount(ratio.ratio)})" if clear else "")
-            )
-    lists = " ".join(f"{verdict.capitalize()}: {listed(found)}." for verdict, found in by_verdict.items())
-    measure = spoken(findings)[objective]
-    return f"We compared {len(group)} variants with {other}{where} in {measure}, on {_seeds(group)}. {lists}"
-
-
-def _on_one_problem(findings: Findings, group: list[Comparison]) -> str:
-    """Of a suite. The pooled paragraphs have said what was compared, and how."""
-    if len(group) > MOST_IN_FULL:
-        return _on_others(findings, group)
-    names = [one.subject.name or "the search's winner" for one in group]
-    outcomes = "; ".join(f"{name} is {outcome(findings, one.ratios)}" for name, one in zip(names, group, strict=True))
-    return f"On {group[0].subject.problem} alone, compared with {group[0].other.label}, {outcomes}."
-
-
-def _leaders(ranked: list[Standing]) -> list[Standing]:
-    return [one for one in ranked if one.usable and one.resolved_score == ranked[0].resolved_score]
-
-
-def _on_each_problems_best(findings: Findings) -> str:
-    best = {name: _leaders(ranking(findings.store, None, i)) for i, name in enumerate(findings.plan.parts)}
-    said = [
-        f"on {name}, {listed([one.configuration.label for one in found])} ({per_cent(found[0].score)})"
-        for name, found in best.items()
-        if found
-    ]
-    return f" The lowest for each problem: {'; '.join(said)}."
-
-
-def _on_the_best(findings: Findings) -> list[str]:
-    leaders, objective, plan = _leaders(findings.ranking), findings.objective, findings.plan
-    if not leaders:
-        return ["No configuration has finished with a model."]
-    best, names = leaders[0], listed([f'"{one.configuration.label}"' for one in leaders])
-    text = f"The lowest mean {in_words(objective)} was {per_cent(best.score)}, for the configuration {names}."
+def _who_leads_on_one_problem(findings: Findings, entries: list[Entry]) -> str:
+    leaders, measure = _leaders(entries), in_words(findings.objective)
+    names = listed([findings.label(one.configuration) for one in leaders])
+    flags = "".join(f"; but {flagged(findings.label(one.configuration), one.flags)}" for one in leaders if one.flags)
     if len(leaders) > 1:
-        text = (
-            f"The configurations {names} share the lowest mean {in_words(objective)}: the judge cannot tell them apart."
-        )
-    if plan.is_suite:
-        text += " That is the geometric mean over the problems."
-    text += _on_each_problems_best(findings) if plan.is_suite and plan.methods else ""
-    closed_form = findings.references.get(best.configuration.settings).methods.get("baseline", {}).get(objective)
-    if not plan.is_suite and closed_form is not None:
-        text += f" A closed form that needs no solver has {per_cent(closed_form)}."
+        return f"{names} share the lowest {measure}, {_mean_of(findings, leaders[0])}, which is the judge's own{flags}"
+    lead = f"{names} has the lowest {measure}, {_mean_of(findings, leaders[0])}"
+    if comparison := _against_the_next(findings, entries):
+        return f"{lead}, and {Sentences(findings, comparison).main(in_full=False)}"
+    return lead + flags
+
+
+def _who_leads_a_suite(findings: Findings) -> str:
+    led, clear = defaultdict(list), 0
+    winning_runs: dict[str, list[SeedResult]] = defaultdict(list)
+    boards = {name: entries for name, entries in findings.leaderboard.items() if _leaders(entries)}
+    for problem, entries in boards.items():
+        for one in _leaders(entries):
+            led[findings.label(one.configuration)].append(problem)
+            winning_runs[findings.label(one.configuration)] += one.results
+        comparison = _against_the_next(findings, entries)
+        clear += bool(comparison and Sentences(findings, comparison).ratio.verdict == "better")
+    (best, most), *others = sorted(led.items(), key=lambda pair: -len(pair[1]))
+    first = _leaders(next(iter(boards.values())))[0]
+    seeds = seeds_in_words(len(first.results), first.fresh, findings.plan.confirms)
+    shared = ", alone or level with another," if sum(map(len, led.values())) > len(boards) else ""
+    leads = [
+        f"{best} has the lowest {in_words(findings.objective)}{shared} on {len(most)} of the {len(boards)} problems"
+    ]
+    leads += [f"{name} on {listed(problems)}" for name, problems in others]
+    sure = f"on {clear or 'none'} of them, the lead over the second is clear of seed noise (at 95 %, on {seeds})"
+    flags = {name: flags_of(results, findings.plan.space.seconds) for name, results in winning_runs.items()}
+    return f"{listed(leads)}; {sure}" + "".join(f"; but {flagged(name, own)}" for name, own in flags.items() if own)
+
+
+def who_leads(findings: Findings) -> str:
+    if not any(map(_leaders, findings.leaderboard.values())):
+        return "No configuration has finished with a model"
+    if findings.plan.is_suite:
+        return _who_leads_a_suite(findings)
+    return _who_leads_on_one_problem(findings, *findings.leaderboard.values())
+
+
+def _own_methods(findings: Findings) -> list[Configuration]:
+    """The user's, each on its first problem."""
+    firsts = findings.store.configurations[:: len(findings.plan.parts)]
+    featured = (one for one in firsts if one.name or findings.is_winner(one))
+    return [one for one in featured if findings.plan.methods.get(one.users_method or "", SHIPPED) != SHIPPED]
+
+
+def _against_its_best_rival(findings: Findings, own: Configuration) -> Comparison | None:
+    """Of those that share the most problems with it."""
+    plan, entries = findings.plan, [one for board in findings.leaderboard.values() for one in _ranked(board)]
+    rivals = {one.configuration.number for one in entries if one.usable} - {own.number}
+    fresh = any(one.fresh for one in entries)
+    found = (compare(findings.store, plan.trials_of(own.number), plan.trials_of(other), fresh) for other in rivals)
+    comparable = [one for one in found if one and findings.objective in one.ratios]
+    return max(comparable, key=lambda one: (one.problems, one.ratios[findings.objective].ratio), default=None)
+
+
+def _place_of(findings: Findings, own: Configuration) -> str:
+    boards = [_ranked(board) for board in findings.leaderboard.values()]
+    ranks = [one.rank for board in boards for one in board if one.configuration.number == own.number]
+    if findings.plan.is_suite:
+        return f"comes first on {ranks.count(1) or 'none'} of {so_many(len(ranks), 'problem')}"
+    return f"has rank {ranks[0]} of {len(boards[0])}" if ranks else "is not ranked"
+
+
+def _on_your_method(findings: Findings, own: Configuration) -> str | None:
+    if not (comparison := _against_its_best_rival(findings, own)):
+        return None
+    place = f"Your method {_place_of(findings, own)} by {in_words(findings.objective)}"
+    return f"{place}. Beside its strongest rival, {Sentences(findings, comparison).main(in_full=False)}"
+
+
+def _on_fbr(findings: Findings, tests: list[Comparison]) -> str:
+    told = [Sentences(findings, one) for one in sorted(tests, key=lambda one: not one.subject.name)]
+    if len(tests) <= MOST_IN_THE_ANSWER:
+        by_norms = len({one.subject.settings.loss.norms for one in tests}) > 1
+        return ". ".join(one.main(in_full=by_norms) for one in told)
+    counts = Counter(one.ratio.verdict if is_clear(one.ratio) else "not clearly different" for one in told)
+    outcomes = listed([f"{verdict} in {count}" for verdict, count in counts.most_common()])
+    measure, flags = in_words(told[0].measure), "".join(dict.fromkeys(one.flags() for one in told))
+    trials = f"Over {len(tests)} comparisons of FBR with plain DGM"
+    return f"{trials}, its {measure} is {outcomes} (at 95 %, on {told[0].seeds} each){flags}"
+
+
+def answer(findings: Findings) -> str:
+    """One sentence, with how sure it is; or one for each form of FBR."""
+    if findings.void:
+        return f"The ranking of {listed(findings.void)} is void: run the study's command again to mend it."
+    own, tests = _own_methods(findings), [one for one in findings.whole_comparisons if tests_fbr(one)]
+    said = _on_your_method(findings, own[0]) if len(own) == 1 else None
+    if said is None:
+        said = _on_fbr(findings, tests) if tests and not findings.plan.methods else who_leads(findings)
+    if caution := findings.on_a_single_point():
+        said += f"; but {caution}"
+    if not findings.is_finished:
+        return f"This study is not finished ({len(findings.store.results)} runs so far). {said}."
+    return f"{said}."
+
+
+def _on_untrained_solvers(findings: Findings) -> list[str]:
+    said, measure = [], findings.objective
+    for market in findings.markets:
+        trials = {one.configuration.trial for one in market.featured}
+        entries = [one for one in _ranked(findings.leaderboard[market.problem]) if one.configuration.trial in trials]
+        where = f"On {market.name}, " if len(findings.markets) > 1 else ""
+        for key, label in market.scoring.untrained.items():
+            error = market.reference.methods.get(key, {}).get(measure, math.inf)
+            beaten = [one for one in entries if error is not None and error < one.standing()[1]]
+            if beaten:
+                whom = listed([findings.label(one.configuration) for one in beaten])
+                whom = "every network here" if len(beaten) == len(entries) else whom
+                solver = where + (label if label[0].isupper() else f"the {label}")
+                said.append(
+                    f"{solver[0].upper()}{solver[1:]} needs no training and does better than {whom}: its "
+                    f"{in_words(measure)} is {per_cent(error)}, against {_mean_of(findings, beaten[0])} for "
+                    f"{findings.label(beaten[0].configuration)}."
+                )
+    return said
+
+
+def _on_the_search(findings: Findings) -> list[str]:
+    plan, best = findings.plan, findings.winner
+    if best is None:
+        return []
+    said = f"The search's winner is {best.label}, with {best.describe_parameters()}."
     guided = [one.guided for one in findings.store.configurations[:: len(plan.parts)] if one.guided is not None]
     if len(guided) > 1 and plan.space.sampler == "tpe":
-        text += (
-            f" Earlier results guided {sum(guided)} of the search's {len(guided)} suggestions; the rest were random."
-        )
-    return [text]
-
-
-def _grouped(comparisons: Iterable[Comparison]) -> list[list[Comparison]]:
-    """By the problem, and by what they are compared against."""
-    groups: dict[tuple[str, str, Settings], list[Comparison]] = defaultdict(list)
-    for one in comparisons:
-        groups[_where(one), one.other.users_method or "", one.other.settings].append(one)
-    return list(groups.values())
-
-
-def paragraphs(findings: Findings) -> list[str]:
-    """What was compared, which is better in value and in derivatives, by how much, and how sure that is."""
-    # That a searched FBR-DGM beats a fixed one is a detail for the table.
-    told = [one for one in findings.comparisons if one.subject.name or tests_fbr(one) or not _tests_any(findings, one)]
-    whole = [one for one in told if is_whole(findings, one)]
-    said = [
-        *(_on_fbr(findings, group) for group in _grouped(filter(tests_fbr, whole))),
-        *(_on_others(findings, group) for group in _grouped(one for one in whole if not tests_fbr(one))),
-        *(_on_one_problem(findings, group) for group in _grouped(one for one in told if not is_whole(findings, one))),
-    ]
-    return [
-        *caveats.on_void_rankings(findings),
-        *said,
-        *([caveats.how_sure(findings)] if said else []),
-        *caveats.on_the_measure(findings),
-        *caveats.on_those_left_out(findings),
-        *caveats.on_failures(findings),
-        *caveats.on_time(findings),
-        *_on_the_best(findings),
-        *caveats.on_the_judges(findings),
-    ]
+        said += f" Earlier results guided {sum(guided)} of its {len(guided)} suggestions, and the rest were random."
+    return [said]
 
 
 def _tests_any(findings: Findings, comparison: Comparison) -> bool:
     return any(tests_fbr(one) and one.subject == comparison.subject for one in findings.comparisons)
+
+
+def points(findings: Findings) -> list[str]:
+    """A short paragraph for each comparison, and what else the results show."""
+    # That a searched FBR-DGM beats a fixed one is a detail for the table.
+    wholes = findings.whole_comparisons
+    told = [one for one in wholes if one.subject.name or tests_fbr(one) or not _tests_any(findings, one)]
+    said = [Sentences(findings, one).in_full() for one in sorted(told, key=lambda one: not one.subject.name)]
+    if findings.plan.is_suite and findings.plan.methods and _own_methods(findings):
+        said.append(f"{who_leads(findings)}.")
+    return [*said, *_on_untrained_solvers(findings), *_on_the_search(findings)]

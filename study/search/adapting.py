@@ -10,6 +10,7 @@ from fbr_core.basics.errors import InputError
 from fbr_core.basics.problem import as_problem
 from fbr_core.basics.schema import is_null, read_number, truth
 from fbr_core.recipes import resolve
+from fbr_core.scoring.published import without_published
 from search_spaces.space import OPTIONS, Fixed, Space
 
 
@@ -42,7 +43,7 @@ def _for_any_problem(changes: Mapping[str, Any]) -> dict[str, Any]:
 
 def _runs_on(problem: dict[str, Any], recipe: str, changes: dict[str, Any]) -> bool:
     try:
-        settings = resolve(recipe, settings_in(changes), as_problem(problem))
+        settings = resolve(recipe, settings_in(changes), as_problem(without_published(problem)))
         scoring_of(settings.problem).require_scorable(settings)
     except InputError:
         return False
@@ -59,7 +60,9 @@ def on_problems(space: Space, problems: dict[str, dict[str, Any]], shipped: bool
     kept: dict[str, Fixed] = {}
     for name, one in space.fixed.items():
         one = one.model_copy(update={"set": _for_any_problem(one.set)})
-        new = all((one.set, one.recipe, one.method) != (old.set, old.recipe, old.method) for old in kept.values())
+        new = one.method or all(
+            (one.set, one.recipe, one.method) != (old.set, old.recipe, old.method) for old in kept.values()
+        )
         runs = not one.against or all(_runs_on(keys, one.recipe or space.recipe, one.set) for keys in problems.values())
         if new and runs and one.against in (None, *kept):
             kept[name] = one
@@ -91,8 +94,7 @@ def with_methods(space: Space, names: Iterable[str]) -> Space:
         )
     for missing in {searched, *(one.method for one in fixed.values())} - {None, *names, *baselines.FILES}:
         raise InputError(
-            f"this study runs your own method, whose file only the command line can name: "
-            f"add --method {missing}=FILE.py"
+            f"this study runs your own method, whose file only the command can name: add --method {missing}=FILE.py"
         )
     if (
         not names

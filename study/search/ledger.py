@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any, Protocol
 
+from fbr_core.scoring.simulation import Checked
 from study.search.plan import Plan
 from study.search.records import Configuration, SeedResult
 
@@ -15,6 +16,10 @@ class Ledger(Protocol):
     optuna_path: Path
 
     def seed_results(self, trial: int, seeds: range) -> list[SeedResult]: ...
+
+    def curves(self, trial: int, seed: int) -> list[dict[str, float]]: ...
+
+    def checked(self, trial: int, seed: int) -> Checked: ...
 
     def save_configuration(self, configuration: Configuration) -> None: ...
 

@@ -1,15 +1,17 @@
 """What a study will do: a search space with the command line applied."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from fbr_core.api import family_of
+from fbr_core import baselines
+from fbr_core.api import family_of, scoring_of
 from fbr_core.basics.problem import as_problem
 from fbr_core.basics.text import naming
 from fbr_core.recipes import resolve
+from fbr_core.scoring.published import PublishedValue, published_in, without_published
 from fbr_core.settings import Settings
 from search_spaces.space import Space
 from study.search.adapting import options_in, settings_in
@@ -24,7 +26,7 @@ class Plan:
 
     A *trial* is one configuration on one problem, numbered by configuration and then by problem. A stored
     study has its `resolved` settings, which stand in for the recipes: those may have changed since. `methods` has a
-    digest of the file of each of the user's own methods, and `SHIPPED` for each baseline.
+    digest of the code of each of the user's own methods, and `SHIPPED` for each baseline.
     """
 
     name: str
@@ -34,6 +36,8 @@ class Plan:
     seeds: int
     resolved: dict[str, Any] | None = None
     methods: dict[str, str] = field(default_factory=dict)
+    # Sentences on the configurations that were asked for and cannot run.
+    left_out: Sequence[str] = ()
 
     @cached_property
     def parts(self) -> dict[str, "Plan"]:
@@ -67,7 +71,7 @@ class Plan:
         for name, keys in self.space.problems.items():
             # A tree is accurate enough on the paper's problem only.
             with naming(name):
-                return resolve(recipe, {"scoring.reference": "fd"} | changes, as_problem(keys))
+                return resolve(recipe, {"scoring.reference": "fd"} | changes, as_problem(without_published(keys)))
         return resolve(recipe, changes)
 
     def settings(self, changes: Mapping[str, Any]) -> Settings:
@@ -84,10 +88,43 @@ class Plan:
                 own[rest] = value
         return shared | own
 
+    @cached_property
+    def _has_regret(self) -> bool:
+        return all("regret" in scoring_of(one.base.problem).measures(one.base) for one in self.parts.values())
+
+    @property
+    def objective(self) -> str:
+        """What a search minimises. Unless the space says, that is the regret of a method, or our value error."""
+        return self.space.objective or ("regret" if self.space.method and self._has_regret else "value_error")
+
+    @property
+    def wanted_ranking(self) -> str:
+        """Beside methods it is the regret, since one number copied from a table can have a small value error."""
+        return self.space.objective or ("regret" if self.methods and self._has_regret else self.objective)
+
+    @cached_property
+    def published(self) -> PublishedValue | None:
+        """Of its first problem, unless the study has changed that."""
+        keys = next(iter(self.space.problems.values()), {})
+        value = published_in(keys)
+        return value if value and self.base.problem == as_problem(without_published(keys)) else None
+
+    def why_left_out(self, method: str | None, settings: Settings) -> str | None:
+        """Why this method, or else our network, cannot take the problem. A user's own is taken to know that itself."""
+        if method is None:
+            return scoring_of(settings.problem).why_left_out(settings)
+        return baselines.why_not(method, settings.problem) if self.methods.get(method) == SHIPPED else None
+
+    @cached_property
+    def taking_part(self) -> dict[str, Settings]:
+        """The fixed configurations that can take its first problem."""
+        methods = {name: one.method for name, one in self.space.fixed.items()}
+        return {name: one for name, one in self.fixed.items() if not self.why_left_out(methods[name], one)}
+
     def is_judged(self, settings: Settings) -> bool:
         """With no grid, a judge has to be trained. That is spared where the bracket alone ranks our own networks."""
         has_grid = not family_of(settings.problem).why_no_grid(settings)
-        return has_grid or bool(self.methods) or self.space.objective != "bracket_width"
+        return has_grid or bool(self.methods) or self.objective != "bracket_width"
 
     @cached_property
     def fixed(self) -> dict[str, Settings]:
@@ -109,18 +146,13 @@ class Plan:
     def is_suite(self) -> bool:
         return len(self.space.problems) > 1
 
-    @property
-    def wants_gpu(self) -> bool:
-        """Is any of our networks in it large enough to keep one busy?"""
-        sizes = {
-            k: max(one.extremes())
-            for k, one in self.space.parameters.items()
-            if k in ("network.width", "network.depth")
-        }
-        largest = self.base.network.model_copy(update={key.partition(".")[2]: int(size) for key, size in sizes.items()})
-        return not (
-            largest.small(self.base.problem) and all(one.network.small(one.problem) for one in self.all_settings()[1:])
-        )
+    def smallest_and_largest_searched(self) -> list[Settings]:
+        """By the size of the network. They need not be valid."""
+        if not self.space.parameters:
+            return []
+        ends = {name: self.space.parameters.get(f"network.{name}") for name in ("width", "depth")}
+        sizes = ({name: int(end(one.extremes())) for name, one in ends.items() if one} for end in (min, max))
+        return [self.base.model_copy(update={"network": self.base.network.model_copy(update=one)}) for one in sizes]
 
     @cached_property
     def capacity(self) -> float:
@@ -171,7 +203,10 @@ class Plan:
 
     @property
     def run_count(self) -> int:
-        return len(self.parts) * (self.trials * self.seeds + (len(self.space.fixed) + 1) * len(self.fresh_seeds))
+        whole = len(self.parts) * (self.trials * self.seeds + (len(self.space.fixed) + 1) * len(self.fresh_seeds))
+        begun = list(self.space.fixed)[: self.trials]
+        left_out = sum(name not in part.taking_part for part in self.parts.values() for name in begun)
+        return whole - left_out * (self.seeds + len(self.fresh_seeds))
 
     def identity(self) -> dict[str, Any]:
         """All that must stay the same for stored results to belong to this plan."""
@@ -184,7 +219,7 @@ class Plan:
             "prune": self.space.prune,
         }
         identity |= {
-            "objective": self.space.objective,
+            "objective": self.objective,
             "parameters": list(self.space.parameters),
             "fixed": list(self.fixed),
         }
@@ -196,6 +231,6 @@ class Plan:
             identity |= {f"fixed.{name}.options": self.options(one.method, one.set, one.recipe)} if one.method else {}
         for name, part in list(self.parts.items())[1:]:
             identity |= {f"{name}: {key}": value for key, value in part.base.flat().items()}
-        identity |= {f"the digest of the file of the method {name}": digest for name, digest in self.methods.items()}
+        identity |= {f"the digest of the code of the method {name}": digest for name, digest in self.methods.items()}
         identity["seconds"] = self.space.seconds
         return identity | {"method": self.space.method, "asha": self.space.asha and self.space.asha.model_dump()}

@@ -9,7 +9,7 @@ from fbr_core.basics.errors import InputError
 from fbr_core.basics.text import naming
 from search_spaces.space import MAX_SEEDS, MAX_TRIALS, OPTIONS, Space
 from study.search.adapting import baselines_in, options_in, typed, with_methods
-from study.search.leaving_out import with_those_that_can_run
+from study.search.leaving_out import left_out_of_all, with_those_that_can_run
 from study.search.plan import SHIPPED, Plan
 from study.search.records import ALONG_TRAINING
 
@@ -60,17 +60,18 @@ def _only_a_bracket_ranks(plan: Plan) -> bool:
 def _with_an_objective(plan: Plan) -> Space:
     space = plan.space
     if _only_a_bracket_ranks(plan):
-        if space.objective not in ("value_error", "bracket_width"):
+        if space.objective not in (None, "value_error", "bracket_width"):
             raise InputError(
                 f"objective: this problem has no grid to measure {space.objective} against; use bracket_width"
             )
         space = space.model_copy(update={"objective": "bracket_width"})
+    objective = space.objective or plan.objective
     for measures in (scoring_of(part.base.problem).measures(part.base) for part in plan.parts.values()):
-        if space.objective not in (*measures, "bracket_width"):
+        if objective not in (*measures, "bracket_width"):
             raise InputError(
-                f"objective: {space.objective} does not exist for this problem; choose from {', '.join(measures)}"
+                f"objective: {objective} does not exist for this problem; choose from {', '.join(measures)}"
             )
-    if space.asha and (space.method or space.objective not in ALONG_TRAINING):
+    if space.asha and (space.method or objective not in ALONG_TRAINING):
         raise InputError(
             "asha needs errors along training, so it works with our own networks, and with an objective among "
             + ", ".join(ALONG_TRAINING)
@@ -89,6 +90,8 @@ def make_plan(
 ) -> Plan:
     """Raises `InputError` for anything that is wrong with the space or the options."""
     space = with_methods(space.under(recipe or space.recipe), methods or {})
+    if not space.fixed and not space.parameters:
+        raise InputError("a search space needs `parameters`, `fixed` configurations, or methods from --method")
     methods = dict.fromkeys(baselines_in(space), SHIPPED) | dict(methods or {})
     if options_in(overrides) and not methods:
         raise InputError("--set options.NAME sets an option of your own method; add --method NAME=FILE.py")
@@ -96,8 +99,10 @@ def make_plan(
     space = Space(**{**dict(space), "fixed": kept})
     if methods:
         for part in Plan(name, space, overrides, 0, 0).parts.values():
-            scoring_of(part.base.problem).method_kit()  # Raises if this kind of problem takes no method.
-    space = with_those_that_can_run(Plan(name, space, overrides, 0, 0, methods=methods))
+            if not scoring_of(part.base.problem).takes_methods():
+                raise InputError("--method needs a problem of kind: stopping; give one with --problem")
+    as_asked = Plan(name, space, overrides, 0, 0, methods=methods)
+    space = with_those_that_can_run(as_asked)
     methods = {one: digest for one, digest in methods.items() if digest != SHIPPED or one in baselines_in(space)}
     space = _with_an_objective(Plan(name, space, overrides, 0, 0, methods=methods))
     for key in overrides:
@@ -117,7 +122,7 @@ def make_plan(
         raise InputError(f"the number of trials must be from {least} to {MAX_TRIALS}{fixed}; got {trials}")
     if not 1 <= seeds <= MAX_SEEDS:
         raise InputError(f"the number of seeds must be from 1 to {MAX_SEEDS}, got {seeds}")
-    plan = Plan(name, space, overrides, int(min(trials, capacity)), seeds, methods=methods)
+    plan = Plan(name, space, overrides, int(min(trials, capacity)), seeds, None, methods, left_out_of_all(as_asked))
     for problem, part in plan.parts.items():
         with naming(problem) if problem else nullcontext():
             _typed_parameters(part)

@@ -1,26 +1,23 @@
 """How each configuration stands, and in which order."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from study.search.ledger import Ledger
-from study.search.records import PENALTY, Configuration, SeedResult, counted
+from study.search.records import PENALTY, Configuration, SeedResult, counted, resolution
 from study.search.statistics import geometric_mean, mean_and_spread
-
-# The measures in which the judge's own error is known.
-JUDGED = ("value_error", "regret")
 
 
 def is_void(store: Ledger, result: SeedResult) -> bool:
     """Study format 3 ranked a user's method by a bracket from its own derivatives, which any kink can fool."""
-    by_its_bracket = store.plan.space.objective == "bracket_width" and result.bracket_width is not None
+    by_its_bracket = store.plan.objective == "bracket_width" and result.bracket_width is not None
     return by_its_bracket and bool(store.configurations[result.trial].users_method)
 
 
-def _shared_measure(store: Ledger, results: Iterable[SeedResult]) -> str:
-    """The space's objective if all of these have it. A user's method has no bracket, and a bare rule has no value."""
+def _shared_measure(results: Iterable[SeedResult], wanted: str) -> str:
+    """The wanted one if all of these have it. A user's method has no bracket, and a bare rule has no value."""
     usable = [result for result in results if result.status == "ok"]
-    measures = (store.plan.space.objective, "value_error", "regret")
+    measures = (wanted, "value_error", "regret")
     for measure in measures:
         if all(getattr(result, measure) is not None for result in usable):
             return measure
@@ -28,25 +25,31 @@ def _shared_measure(store: Ledger, results: Iterable[SeedResult]) -> str:
 
 
 def ranked_by(store: Ledger) -> str:
-    return _shared_measure(store, store.results.values()) if store.plan.methods else store.plan.space.objective
+    plan = store.plan
+    return _shared_measure(store.results.values(), plan.wanted_ranking) if plan.methods else plan.objective
 
 
 def searched_by(store: Ledger) -> str:
     """What the search minimises. A method that joins the study does not change it."""
     if not store.plan.space.method:
-        return store.plan.space.objective
-    return _shared_measure(store, (one for one in store.results.values() if not store.configurations[one.trial].name))
+        return store.plan.objective
+    searched = (one for one in store.results.values() if not store.configurations[one.trial].name)
+    return _shared_measure(searched, store.plan.objective)
 
 
 @dataclass(frozen=True)
 class Standing:
-    """A configuration with its results on the search seeds: on one problem, or on all of a suite."""
+    """A configuration with its results on the search seeds: on one problem, or on all of a suite.
+
+    `skipped` counts the problems that it cannot take.
+    """
 
     configuration: Configuration
     results: list[SeedResult]
     finished: bool
     objective: str
     void: bool = False
+    skipped: int = 0
 
     def _by_problem(self) -> list[list[SeedResult]]:
         trials = dict.fromkeys(result.trial for result in self.results)
@@ -55,15 +58,17 @@ class Standing:
     def mean(self, measure: str, resolved: bool = False) -> float | None:
         """Over seeds, in which one without a model counts as 100 %; and then the geometric mean over problems.
 
-        With `resolved`, a mean that is below the judge's own error counts as that error.
+        Over several problems, or with `resolved`, a mean that is below the judge's own error counts as that error.
         """
-        means = []
-        for results in self._by_problem():
+        means, by_problem = [], self._by_problem()
+        for results in by_problem:
             if (mean := mean_and_spread(counted(results, measure, self.objective))[0]) is None:
                 return None
-            floor = max(result.judge_error or 0.0 for result in results) if resolved and measure in JUDGED else 0.0
-            means.append(max(mean, floor))
+            means.append(max(mean, resolution(results, measure)) if resolved or len(by_problem) > 1 else mean)
         return geometric_mean(means) if means else None
+
+    def without_seed(self, seed: int) -> "Standing":
+        return replace(self, results=[result for result in self.results if result.seed != seed])
 
     @property
     def score(self) -> float:
@@ -78,7 +83,7 @@ class Standing:
 
     @property
     def is_ranked(self) -> bool:
-        return self.finished and not self.void and self.resolved_score is not None
+        return self.finished and not self.void and not self.skipped and self.resolved_score is not None
 
     @property
     def state(self) -> str:
@@ -94,9 +99,10 @@ class Standing:
 def _standing(store: Ledger, trials: range, objective: str | None) -> Standing:
     configuration = store.configurations[trials[0]]
     results = [result for trial in trials for result in store.seed_results(trial, store.plan.search_seeds)]
-    finished = len(results) == len(trials) * store.plan.seeds and not configuration.pruned
+    skipped = sum(bool(store.configurations[trial].left_out) for trial in trials)
+    finished = len(results) == (len(trials) - skipped) * store.plan.seeds and not configuration.pruned
     void = any(is_void(store, result) for result in results)
-    return Standing(configuration, results, finished, objective or searched_by(store), void)
+    return Standing(configuration, results, finished, objective or searched_by(store), void, skipped)
 
 
 def standing(store: Ledger, trial: int) -> Standing:

@@ -1,6 +1,6 @@
 """What a study remembers about a configuration and about each seed of it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,7 +23,12 @@ MEASURE_NAMES = {
 # Only these are measured while a network trains.
 ALONG_TRAINING = ("value_error", "slope_error", "curvature_error")
 
-
+# The measures in which the judge's own error is known.
+JUDGED = ("value_error", "regret")
+# A smaller regret is lost in asking a rule at 200 times, on some thousands of paths, however good the judge is.
+LEAST_REGRET = 1e-5
+BOUNDS = ("lower_bound", "lower_bound_se", "upper_bound", "upper_bound_se")
+TIMES = ("train_seconds", "import_seconds", "answer_seconds")
 # The field of a point of the curves that holds the time spent on training so far.
 CLOCK = "train_seconds"
 _FOR_ANY_METHOD = ("problem.", "reference.", "checks.")
@@ -39,6 +44,7 @@ class Configuration:
 
     In a suite, the trials of one configuration share its `number`. `guided` says whether earlier results informed a
     sampler's suggestion. `rungs` has the scores by which ASHA judged it, and one that ASHA `stopped` is also `pruned`.
+    One that is `left_out` cannot take this problem, and that says why. `redone` counts the times that it began anew.
     """
 
     trial: int
@@ -54,6 +60,8 @@ class Configuration:
     options: dict[str, Any] = field(default_factory=dict)
     rungs: list[float] = field(default_factory=list)
     stopped: bool = False
+    left_out: str = ""
+    redone: int = 0
 
     def __post_init__(self) -> None:
         if self.number < 0:
@@ -126,9 +134,17 @@ class SeedResult:
     regret: float | None = None
     regret_standard_error: float | None = None
     judge_error: float | None = None
-    # Time that a user's method spent on work of its own outside `train`, which the clock does not count.
+    # What a user's method spent outside `train`: on its import, and on answers beyond what ours would have taken.
     seconds_off_the_clock: float | None = None
     control_error: float | None = None
+    lower_bound: float | None = None
+    lower_bound_se: float | None = None
+    upper_bound: float | None = None
+    upper_bound_se: float | None = None
+    import_seconds: float | None = None
+    answer_seconds: float | None = None
+    changed_answers: bool | None = None
+    used_the_solver: bool | None = None
 
     @property
     def lost(self) -> bool:
@@ -140,9 +156,20 @@ class SeedResult:
             return PENALTY
         return self.late.get(measure, [None])[0] if late else getattr(self, measure)
 
+    def resolution(self, measure: str) -> float:
+        """The judge's own error, where that is known. A smaller error counts as this."""
+        if measure not in JUDGED:
+            return 0.0
+        return max(self.judge_error or 0.0, LEAST_REGRET * (measure == "regret"))
+
     def late_columns(self) -> dict[str, float]:
         pairs = ((name, zip(("mean", "sd"), both, strict=True)) for name, both in self.late.items())
         return {f"{name}_late_{statistic}": value for name, both in pairs for statistic, value in both}
+
+
+def resolution(results: Iterable[SeedResult], measure: str) -> float:
+    """Of some results on one problem."""
+    return max((result.resolution(measure) for result in results), default=0.0)
 
 
 def counted(results: Sequence[SeedResult], measure: str, objective: str) -> list[float | None]:

@@ -41,7 +41,8 @@ class Schedule:
 
     def _runs(self, number: int, seeds: range) -> Iterator[Key]:
         """Those that have not started. A seed runs on every problem before the next seed does."""
-        keys = ((trial, seed) for seed in seeds for trial in self._plan.trials_of(number))
+        trials = [trial for trial in self._plan.trials_of(number) if not self._store.configurations[trial].left_out]
+        keys = ((trial, seed) for seed in seeds for trial in trials)
         return (key for key in keys if key not in self._store.results and key not in self._running)
 
     def _queue(self, number: int, seeds: range) -> None:
@@ -119,7 +120,7 @@ class Schedule:
             self.finish(SeedResult(*key, "failed", message=message), {"curves": []}, None)
 
     def _note_score(self, number: int) -> None:
-        if (one := overall(self._store, number)).finished and one.mean(one.objective) is not None:
+        if (one := overall(self._store, number)).is_ranked:
             self._best = min(self._best, one.score)
 
     def abandon(self, number: int, stopped: bool = False) -> None:

@@ -19,7 +19,8 @@ SMALLEST_ERROR = 1e-10
 class Ratio:
     """The geometric mean of error / other error over paired seeds, with its interval. One seed gives no interval.
 
-    It is `unresolved` where the judge cannot tell the two apart, whatever the seeds say.
+    It is `unresolved` where the judge cannot tell the two apart, whatever the seeds say. It is `spoiled` where the side
+    that is better on most seeds has lost so many others that its mean is the worse.
     """
 
     ratio: float
@@ -27,11 +28,14 @@ class Ratio:
     high: float
     seeds: int
     unresolved: bool = False
+    spoiled: bool = False
 
     @property
     def verdict(self) -> str:
         if self.unresolved:
             return "too close for the judge"
+        if self.spoiled:
+            return "unsettled by failed seeds"
         if self.high < 1:
             return "better"
         return "worse" if self.low > 1 else f"not distinguishable with {so_many(self.seeds, 'seed')}"
@@ -70,6 +74,12 @@ def pooled_ratios(errors: ArrayLike, others: ArrayLike) -> tuple[Ratio, Ratio]:
 def paired_ratio(errors: Sequence[float], others: Sequence[float]) -> Ratio:
     """Student's interval on the log ratios, since errors vary by factors from seed to seed."""
     return pooled_ratios([errors], [others])[0]
+
+
+def jackknife_factor(left_out: Sequence[float]) -> float:
+    """The factor that an interval spans to each side of a positive estimate, from that estimate without each seed."""
+    logs, seeds = np.log(np.maximum(left_out, SMALLEST_ERROR)), len(left_out)
+    return _with_interval(0.0, (seeds - 1) * float(logs.var()), seeds, seeds).high
 
 
 def mean_and_spread(values: Sequence[float | None]) -> tuple[float | None, float | None]:

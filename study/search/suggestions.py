@@ -128,7 +128,8 @@ class Suggestions:
         settings = (plan if problem is None else plan.parts[problem]).fixed[name]
         options = plan.options(one.method, one.set, one.recipe) if one.method else {}
         recipe = one.recipe or plan.space.recipe
-        return Configuration(0, name, recipe, {}, settings, users_method=one.method, options=options)
+        why = plan.why_left_out(one.method, settings) or ""
+        return Configuration(0, name, recipe, {}, settings, users_method=one.method, options=options, left_out=why)
 
     def _searched(self, parameters: dict[str, Any], problem: str | None = None) -> Configuration:
         plan, method = self._plan, self._plan.space.method

@@ -1,29 +1,19 @@
-"""References for one problem, cached in the study's folder by the content that determines them."""
+"""References for a study's problems, cached in its folder."""
 
-import hashlib
-import json
 from collections.abc import Callable, Iterable
-from contextlib import suppress
-from dataclasses import asdict
 from pathlib import Path
 
-from fbr_core.api import judge_of
-from fbr_core.basics.files import write_atomically
+from fbr_core.api import is_ready_to_score, judge_of, scoring_of
 from fbr_core.scoring.interface import Reference
+from fbr_core.scoring.stored import read_reference, reference_key, write_reference
 from fbr_core.settings import Settings
 
-# Raise this when a solver's results or the layout below change.
-REFERENCE_FORMAT = 4
-_DETERMINED_BY = ("problem.", "wealth", "reference.", "scoring.reference")
-
-
-def reference_key(settings: Settings) -> str:
-    content = {key: value for key, value in settings.flat().items() if key.startswith(_DETERMINED_BY)}
-    return hashlib.sha256(json.dumps([REFERENCE_FORMAT, content], sort_keys=True).encode()).hexdigest()[:16]
+# Settings, with their reference so far if there is one.
+Wanted = tuple[Settings, Reference | None]
 
 
 class ReferenceCache:
-    """`compute` maps settings to references. A file that is missing or cut short is computed again.
+    """A file that is missing or cut short is made again. `compute` makes references that are ready to score with.
 
     Settings for which `is_judged` is false have a reference with no judge.
     """
@@ -32,27 +22,35 @@ class ReferenceCache:
         self,
         folder: Path,
         is_judged: Callable[[Settings], bool],
-        compute: Callable[[list[Settings]], Iterable[Reference]] | None = None,
+        compute: Callable[[list[Wanted]], Iterable[tuple[Wanted, Reference]]] | None = None,
     ) -> None:
         self._is_judged = is_judged
         self._folder = folder / "references"
-        self._compute = compute or (lambda wanted: map(judge_of, wanted))
+        self._compute = compute or (lambda wanted: ((one, judge_of(*one)) for one in wanted))
 
-    def _read(self, key: str) -> Reference | None:
-        with suppress(FileNotFoundError, ValueError, TypeError):
-            return Reference(**json.loads((self._folder / f"{key}.json").read_bytes()))
-        return None
+    def _ready(self, settings: Settings) -> Reference | None:
+        reference = read_reference(self._folder, settings, scoring_of(settings.problem).has_tables(settings))
+        return reference if reference and is_ready_to_score(settings, reference) else None
 
     def prepare(self, all_settings: Iterable[Settings]) -> None:
         distinct = {reference_key(settings): settings for settings in all_settings if self._is_judged(settings)}
-        missing = {key: settings for key, settings in distinct.items() if self._read(key) is None}
-        for key, reference in zip(missing, self._compute(list(missing.values())), strict=True):
-            write_atomically(self._folder / f"{key}.json", json.dumps(asdict(reference)))
+        missing = [settings for settings in distinct.values() if self._ready(settings) is None]
+        wanted = [(settings, read_reference(self._folder, settings)) for settings in missing]
+        for (settings, _), reference in self._compute(wanted):
+            write_reference(self._folder, settings, reference)
 
-    def get(self, settings: Settings) -> Reference:
+    def to_score_with(self, settings: Settings) -> Reference:
         if not self._is_judged(settings):
             return Reference()
-        key = reference_key(settings)
-        while (reference := self._read(key)) is None:
+        while (reference := self._ready(settings)) is None:
             self.prepare([settings])
+        return reference
+
+    def get(self, settings: Settings) -> Reference:
+        """All that a report needs, which leaves out the tables."""
+        if not self._is_judged(settings):
+            return Reference()
+        if (reference := read_reference(self._folder, settings)) is None:
+            reference = judge_of(settings, ready_to_score=False)
+            write_reference(self._folder, settings, reference)
         return reference

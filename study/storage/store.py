@@ -5,6 +5,7 @@ Every file is replaced whole or not at all. docs/formats.md lists them.
 
 import errno
 import hashlib
+import itertools
 import json
 import logging
 import os
@@ -12,7 +13,7 @@ import re
 import shutil
 import socket
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -31,10 +32,11 @@ from study.search.plan import Plan
 from study.search.ranking import is_void
 from study.search.records import Configuration, SeedResult
 from study.storage.definition import continued, stored_settings
+from study.storage.rows import rows_as_csv
 
 log = logging.getLogger(__name__)
 
-STUDY_FORMAT = 4
+STUDY_FORMAT = 5
 _OWN_NAMES = ("trials", "models", "tables", "figures", "results.csv", "settings.yaml", "report.html", "optuna.db")
 _UNREADABLE = (ValueError, KeyError, TypeError)
 
@@ -76,6 +78,7 @@ class Store:
             header = json.loads(path.read_bytes())
             version = header["format"]
             if version <= STUDY_FORMAT:
+                self.format: int = version
                 self.id: str = header["id"]
                 # The options that chose the space; None in format 1, which did not store them.
                 self.command: dict[str, Any] | None = header.get("command")
@@ -89,6 +92,7 @@ class Store:
                     *size,
                     stored_settings(header),
                     header.get("methods", {}),
+                    tuple(header.get("left_out", ())),
                 )
                 self.configurations: list[Configuration] = []
                 while (path := self._trial_file(len(self.configurations), "configuration.json")).exists():
@@ -116,14 +120,27 @@ class Store:
                 log.warning(f"{path} is damaged, so that seed counts as not run")
 
     @classmethod
-    def for_plan(cls, folder: Path, plan: Plan, tracking_uri: str, command: dict[str, Any] | None = None) -> "Store":
-        """Start a study or take up a stored one, which never shrinks. The caller must `hold` the folder."""
+    def for_plan(
+        cls,
+        folder: Path,
+        plan: Plan,
+        tracking_uri: str,
+        command: dict[str, Any] | None = None,
+        redo: Sequence[str] = (),
+    ) -> "Store":
+        """Start a study or take up a stored one, which never shrinks. The caller must `hold` the folder.
+
+        The methods and configurations in `redo` begin anew.
+        """
         study_id = uuid.uuid4().hex
         if (folder / "study.json").exists():
             old = cls(folder)
             answered = {old.configurations[one.trial].users_method for one in old.results.values() if not one.lost}
             begun = old.configurations[:: len(old.plan.parts)]
-            study_id, plan = old.id, continued(folder, old.plan, plan, begun, old.plan.methods.keys() - answered)
+            may_change = (old.plan.methods.keys() - answered) | set(redo)
+            study_id, plan = old.id, continued(folder, old.plan, plan, begun, may_change, old.format)
+            for name in redo:
+                old.set_aside(name)
         elif taken := [name for name in _OWN_NAMES if (folder / name).exists()]:
             raise InputError(f"{folder} holds {taken[0]} but no study.json; choose another --output")
         header = {"format": STUDY_FORMAT, "id": study_id, **asdict(plan), "space": plan.space.model_dump()}
@@ -133,6 +150,27 @@ class Store:
         store = cls(folder)
         store._forget_unusable()
         return store
+
+    def set_aside(self, name: str) -> None:
+        """Move the runs of this method or configuration to a new folder under `replaced`, with their rows."""
+        own = [one for one in self.configurations if name in (one.name, one.users_method)]
+        keys = sorted(key for key in self.results if key[0] in {one.trial for one in own})
+        if not keys:
+            return
+        places = (self.folder / "replaced" / f"{_as_a_file_name(name)}-{count}" for count in itertools.count(1))
+        aside = next(place for place in places if not place.exists())
+        write_atomically(aside / "results.csv", rows_as_csv(self, keys))
+        for one in own:
+            # MLflow's runs are replaced if this count differs, so it changes first.
+            self.save_configuration(replace(one, redone=one.redone + 1, pruned=False, stopped=False, rungs=[]))
+            files = self._trial_file(one.trial, "").glob("seed-*")
+            for path in [*files, *self.folder.glob(f"models/trial-{self._stem(one.trial)}-seed-*")]:
+                target = aside / path.relative_to(self.folder)
+                target.parent.mkdir(parents=True, exist_ok=True)
+                path.rename(target)
+        for key in keys:
+            del self.results[key]
+        log.info(f"The earlier runs of {name} are kept in {aside}.")
 
     def _forget_unusable(self) -> None:
         """Crashed seeds, void ones and those whose model is damaged are trained again."""
@@ -152,7 +190,7 @@ class Store:
     def _stem(self, trial: int) -> str:
         """The configuration's number, and in a suite the problem's place and name."""
         number, place = divmod(trial, len(self.plan.parts))
-        name = re.sub(r"[^A-Za-z0-9_]+", "_", list(self.plan.parts)[place])
+        name = _as_a_file_name(list(self.plan.parts)[place])
         return f"{number:04d}" + (f"-{place + 1}-{name}" if self.plan.is_suite else "")
 
     def model_path(self, trial: int, seed: int) -> Path:
@@ -189,9 +227,16 @@ class Store:
         stored = json.loads(self._trial_file(trial, f"seed-{seed}.result.json").read_bytes())
         return stored | self._later_scores(self.results[trial, seed]).get("detail", {})
 
+    def curves(self, trial: int, seed: int) -> list[dict[str, float]]:
+        return self.detail(trial, seed)["curves"]
+
     def save_scores(self, trial: int, seed: int, errors: dict[str, Any], detail: dict[str, Any]) -> None:
         """Of a stored model that is measured anew. Its result file is left as it is."""
         result = self.results[trial, seed]
+        if result.regret is not None:  # Then it only gains the measures that it lacks.
+            earlier = self._later_scores(result)
+            errors = {name: one for name, one in errors.items() if getattr(result, name) is None}
+            errors, detail = earlier.get("errors", {}) | errors, earlier.get("detail", {})
         content = {"model_sha256": result.model_sha256, "errors": errors, "detail": detail}
         write_atomically(self._trial_file(trial, f"seed-{seed}.scores.json"), json.dumps(content))
         self.results[trial, seed] = replace(result, **errors)
@@ -233,6 +278,10 @@ class Store:
 
     def seed_results(self, trial: int, seeds: range) -> list[SeedResult]:
         return [self.results[trial, seed] for seed in seeds if (trial, seed) in self.results]
+
+
+def _as_a_file_name(name: str) -> str:
+    return re.sub(r"[^A-Za-z0-9_]+", "_", name)
 
 
 def _sha256(content: bytes) -> str:

@@ -24,11 +24,12 @@ def add_missing_measures(store: Store) -> None:
 
 
 def unscored(store: Store) -> list[tuple[int, int]]:
-    """The stored models that lack a regret, or any judge's measure, since they are older than that judge."""
+    """The stored models that lack a regret or bounds, since they are older than those."""
     keys = []
     for key, result in store.results.items():
         settings = store.configurations[result.trial].settings
         has_regret = "regret" in scoring_of(settings.problem).measures(settings)
-        if result.model_sha256 and has_regret and result.regret is None and store.plan.is_judged(settings):
+        lacks_bounds = result.lower_bound is None and result.upper_bound is None
+        if result.model_sha256 and has_regret and lacks_bounds and store.plan.is_judged(settings):
             keys.append(key)
     return keys

@@ -9,12 +9,22 @@ from mlflow import MlflowClient, MlflowException
 
 from fbr_core.api import scoring_of
 from search_spaces.space import MEASURES
+from study.search.leaderboard import leaderboard
 from study.search.ranking import ranked_by
 from study.storage.store import Store
 from study.tracking import local_store
 from study.tracking.fitting import MAX_TAG_LENGTH, fitted
 from study.tracking.uri import sqlite_file, sqlite_uri
 
+# A configuration's plain metrics are means over the search's seeds. These stand in front of the others.
+FRESH, RATIO = "fresh/", "ratio/"
+NOTE = (
+    "The run named report has the study's report, tables and figures as its artifacts. A configuration's errors are "
+    f"means over the seeds of the search. Those under {FRESH} are over the fresh seeds on which a search's winner is "
+    f"judged, and those under {RATIO} are its errors over those of the configuration in the tag against."
+)
+EARLIER_NOTE = "The report is an artifact of the run of trial 0."
+NOTE_TAG = "mlflow.note.content"
 VIEW = "fbr-errors"
 VIEW_TAG = f"mlflow.sharedViewState.{VIEW}"
 # A seed gets this tag when it ends. Sorted among the means of configurations, a lucky seed would come first.
@@ -33,15 +43,30 @@ def _usable_filter(client: MlflowClient, experiment: str) -> str:
     return NO_FINISHED_SEEDS
 
 
-def store_view(
-    client: MlflowClient, experiment: str, objective: str, has_problems: bool = False, has_regret: bool = False
-) -> None:
+def _columns(store: Store | None) -> list[str]:
+    """The first is the one to sort by. Once a search's winner has run again, that is the mean on the fresh seeds."""
+    if store is None:
+        return [f"metrics.`{name}`" for name in MEASURES]
+    plan, objective = store.plan, ranked_by(store)
+    measures = scoring_of(plan.base.problem).measures(plan.base)
+    is_confirmed = any(one.fresh for entries in leaderboard(store).values() for one in entries)
+    first = [FRESH + objective, RATIO + objective, objective] if is_confirmed else [objective, RATIO + objective]
+    bounds = ["regret", "lower_bound", "upper_bound"] if "regret" in measures else []
+    tags = [
+        "means",
+        "against",
+        "flags",
+        "seeds_ok",
+        "method",
+        *["problem", "configuration"] * bool(plan.space.problems),
+    ]
+    metrics = dict.fromkeys([*first, *bounds, *measures])
+    return [*(f"metrics.`{name}`" for name in metrics), *(f"tags.`{name}`" for name in tags)]
+
+
+def store_view(client: MlflowClient, experiment: str, store: Store | None) -> None:
     """The error columns, the objective leading and best first, as MLflow's own Share button would store them."""
-    others = [one for one in MEASURES if one not in ("bracket_width", "regret")]
-    measures = dict.fromkeys([objective, *["regret"] * has_regret, *others])
-    columns = [*(f"metrics.`{name}`" for name in measures), "tags.`seeds_ok`", "tags.`method`"]
-    if has_problems:
-        columns += ["tags.`problem`", "tags.`configuration`"]
+    columns = _columns(store)
     view = {
         "searchFilter": _usable_filter(client, experiment),
         "orderByKey": columns[0],
@@ -66,16 +91,14 @@ def _open(client: MlflowClient, store: Store, artifacts: Path | None) -> str:
         finally:
             client.delete_experiment(number)
     if experiment is None:
-        note = (
-            f"{fitted(store.plan.space.description, MAX_TAG_LENGTH - 100)} The report is an artifact of the run of"
-            " trial 0."
-        )
-        tags = {"mlflow.experimentKind": "custom_model_development", "mlflow.note.content": note.strip()}
+        note = f"{fitted(store.plan.space.description, MAX_TAG_LENGTH - len(NOTE) - 1)} {NOTE}"
+        tags = {"mlflow.experimentKind": "custom_model_development", NOTE_TAG: note.strip()}
         number = client.create_experiment(name, artifacts.as_uri() if artifacts else None, tags)
     else:
         number = experiment.experiment_id
-    has_regret = "regret" in scoring_of(store.plan.base.problem).measures(store.plan.base)
-    store_view(client, number, ranked_by(store), bool(store.plan.space.problems), has_regret)
+        if (note := experiment.tags.get(NOTE_TAG, "")).endswith(EARLIER_NOTE):
+            client.set_experiment_tag(number, NOTE_TAG, fitted(note.removesuffix(EARLIER_NOTE) + NOTE, MAX_TAG_LENGTH))
+    store_view(client, number, store)
     return number
 
 

@@ -5,24 +5,33 @@ Every write can be repeated. Runs are found by a tag, and a `fbr.sent.*` tag, wr
 
 import hashlib
 import json
+import shutil
+import tempfile
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from mlflow.entities import Metric, Param, RunTag
 
+from fbr_core.basics.words import so_many
 from search_spaces.space import MEASURES
+from study.search.flags import flag_names
 from study.search.ranking import standing
-from study.search.records import SeedResult, counted
+from study.search.records import BOUNDS, TIMES, SeedResult, counted
 from study.search.statistics import mean_and_spread
 from study.storage.store import Store
-from study.tracking.experiment import connect
+from study.tracking.experiment import connect, store_view
 from study.tracking.fitting import MAX_PARAM_LENGTH, MAX_TAG_LENGTH, fitted, safe_names
+from study.tracking.verdicts import verdict_figures
 
 PARENT = "mlflow.parentRunId"
-FINAL_FIGURES = ("inner_value_error", "value_spread", "wrong_stops", "train_seconds", "regret_standard_error")
+FINAL_FIGURES = ("inner_value_error", "value_spread", "wrong_stops", "regret_standard_error", *TIMES, *BOUNDS)
+# MLflow draws a run's charts in the alphabet's order of what stands before the /. So these curves are also sent under a
+# name that comes before the checks, which have one point each.
+LEADING = {"loss/total": "loss", "loss": "loss", "value_error": "value_error", "regret": "regret"}
+LEADING_SECTION = "along training/"
 
 
 def _digest(content: object) -> str:
@@ -45,17 +54,16 @@ class _Run:
 
 def _measured(result: SeedResult) -> list[float | None]:
     """The measures that a stored seed can gain later."""
-    return [result.slope_error] if result.regret is None else [result.slope_error, result.regret]
+    return [result.slope_error, *(one for one in (result.regret, result.lower_bound) if one is not None)]
 
 
 def _curve_metrics(curves: list[dict[str, float]], moment: float) -> list[Metric]:
     names = safe_names([*MEASURES, *FINAL_FIGURES, *(name for point in curves for name in point)])
-    return [
-        Metric(names[name], value, int(1000 * moment), int(point["step"]))
-        for point in curves
-        for name, value in point.items()
-        if name != "step"
-    ]
+    points = [(name, value, int(point["step"])) for point in curves for name, value in point.items() if name != "step"]
+    named = [(names[name], value, step) for name, value, step in points]
+    named += [(LEADING_SECTION + LEADING[name], value, step) for name, value, step in points if name in LEADING]
+    # Of two values at one step MLflow shows the later, or else the larger. A final figure has to be the later.
+    return [Metric(name, value, int(1000 * moment) - 1, step) for name, value, step in named]
 
 
 class MlflowRuns:
@@ -76,15 +84,22 @@ class MlflowRuns:
             for run in page:
                 tags = {name: value for name, value in run.data.tags.items() if name.startswith(("fbr.sent.", PARENT))}
                 found = _Run(run.info.run_id, run.info.status, tags, set(run.data.metrics))
-                if self._runs.setdefault(run.data.tags["fbr.key"], found) is not found:
+                if (
+                    self._was_redone(run.data.tags)
+                    or self._runs.setdefault(run.data.tags["fbr.key"], found) is not found
+                ):
                     doubles.append(found.id)
             token = page.token or ""
-        # A run that was deleted, made again, and then restored stands twice.
+        # A run that was deleted, made again, and then restored stands twice. MLflow keeps what is deleted.
         for run_id in doubles:
             self._client.delete_run(run_id)
         self.close_open_runs(
             sparing={key for pair in list(store.live) for key in (str(pair[0]), "{}/{}".format(*pair))}
         )
+
+    def _was_redone(self, tags: dict[str, str]) -> bool:
+        trial, configurations = int(tags["fbr.key"].partition("/")[0]), self._store.configurations
+        return trial < len(configurations) and int(tags.get("fbr.redone", 0)) != configurations[trial].redone
 
     def close_open_runs(self, sparing: Iterable[str] = ()) -> None:
         for key in self._runs.keys() - set(sparing):
@@ -115,6 +130,7 @@ class MlflowRuns:
                 "configuration": one.label,
             }
             known = {"method": one.method, "recipe": one.own_recipe, "problem": one.problem}
+            known["fbr.redone"] = str(one.redone or "")
             tags |= {name: value for name, value in known.items() if value}
             made = self._client.create_run(self._experiment, int(1000 * started), tags, fitted(name, 250))
             self._runs[key] = _Run(made.info.run_id, "RUNNING", {PARENT: tags.get(PARENT, "")})
@@ -151,6 +167,19 @@ class MlflowRuns:
                 self._on_file_error(error)
         return self.sends_files
 
+    def _send_folder(self, run: _Run, folder: Path, place: str) -> bool:
+        """MLflow puts a file's name into an address as it is, and so would cut it at a # or a ?."""
+        names = sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
+        with tempfile.TemporaryDirectory() as renamed:
+            for name, safe in safe_names(names).items():
+                target = PurePosixPath(place, safe)
+                path = (
+                    folder / name if name == safe else Path(shutil.copyfile(folder / name, Path(renamed, target.name)))
+                )
+                if not self._send_file(run, path, str(target.parent)):
+                    return False
+        return True
+
     def _send_parent(self, trial: int, started: float) -> _Run:
         one = standing(self._store, trial)
         configuration, results = one.configuration, one.results
@@ -164,9 +193,13 @@ class MlflowRuns:
             # Means over some of the seeds would be sorted beside means over all of them.
             for measure in MEASURES if one.finished else ():
                 values[measure], values[f"{measure}_sd"] = mean_and_spread(counted(results, measure, one.objective))
+            for name in ("lower_bound", "upper_bound") if one.finished else ():
+                values[name] = mean_and_spread([getattr(result, name) for result in results])[0]
             metrics = [Metric(name, value, int(1000 * ended), len(results)) for name, value in values.items()]
             seeds_ok = f"{len(one.usable)}/{len(results)}"
-            self._log(run, metrics, state=state, seeds_ok=seeds_ok, code_version=results[0].code_version)
+            tags = {"state": state, "seeds_ok": seeds_ok, "code_version": results[0].code_version}
+            tags["means"] = so_many(len(results), "search seed" if self._store.plan.confirms else "seed")
+            self._log(run, metrics, **tags, flags=flag_names(results, self._store.plan.space.seconds))
             self._tag(run, "fbr.sent.summary", digest)
         if run.status != (status := {"finished": "FINISHED", "unfinished": "RUNNING"}.get(state, "KILLED")):
             self._set_status(run, status, ended)
@@ -219,14 +252,28 @@ class MlflowRuns:
             self._set_status(run, status, result.finished_at)
         if result.model_sha256 and run.lacks("model", digest) and self._send_file(run, store.model_path(*key), "model"):
             self._tag(run, "fbr.sent.model", digest)
-        if (folder := store.files_folder(*key)).is_dir() and run.lacks("files", str(ended)):
-            paths = [path for path in folder.rglob("*") if path.is_file()]
-            if all(
-                self._send_file(run, path, ("files" / path.parent.relative_to(folder)).as_posix()) for path in paths
-            ):
-                self._tag(run, "fbr.sent.files", str(ended))
+        folder = store.files_folder(*key)
+        if folder.is_dir() and run.lacks("files", str(ended)) and self._send_folder(run, folder, "files"):
+            self._tag(run, "fbr.sent.files", str(ended))
+
+    def _report_run(self) -> _Run:
+        """It stands apart from the configurations, which can then be compared with no artifacts in the way."""
+        tags = {"fbr.report": self._store.id, "level": "report"}
+        found = self._client.search_runs([self._experiment], f"tags.`fbr.report` = '{self._store.id}'", max_results=1)
+        run = found[0] if found else self._client.create_run(self._experiment, tags=tags, run_name="report")
+        self._client.set_terminated(run.info.run_id)
+        return _Run(run.info.run_id, "FINISHED", {})
 
     def send_report(self) -> None:
-        if "0" in self._runs:
-            for name in ("report.html", "results.csv"):
-                self._send_file(self._runs["0"], self._store.folder / name)
+        """With the figures that the verdict rests on."""
+        store, now = self._store, int(1000 * time.time())
+        for trial, (values, tags, seeds) in verdict_figures(store).items():
+            if run := self._runs.get(str(trial)):
+                self._log(run, [Metric(name, value, now, seeds) for name, value in values.items()], **tags)
+        store_view(self._client, self._experiment, store)
+        report = self._report_run()
+        for name in ("report.html", "results.csv", "confirmation.csv"):
+            if (store.folder / name).exists():
+                self._send_file(report, store.folder / name)
+        for name in ("tables", "figures"):
+            self._send_folder(report, store.folder / name, name)

@@ -11,6 +11,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from importlib.metadata import entry_points
 
 import psutil
 
@@ -23,6 +24,7 @@ from study.tracking.uri import DATABASES, VARIABLE, scheme, sqlite_file
 
 log = logging.getLogger(__name__)
 
+APP = "fbr-dgm"
 HOST = "127.0.0.1"
 USUAL_PORTS = range(5000, 5020)
 START_SECONDS = 120
@@ -51,7 +53,7 @@ def _page(uri: str, store: Store | None) -> str:
             # An earlier release stored no view, and a server that is only read may refuse one.
             with suppress(Exception):
                 if VIEW_TAG not in experiment.tags:
-                    store_view(client, experiment.experiment_id, store.plan.space.objective if store else "value_error")
+                    store_view(client, experiment.experiment_id, store)
                 page += f"&viewStateShareKey={VIEW}"
             return page
     raise InputError(f"{masked(uri)} holds no runs of this study; repeat its `fbr search` command to send them")
@@ -86,9 +88,11 @@ def serve(store: Store | None, uri: str, port: int | None, show: Callable[[str],
         show(without_login(uri) + page)
         return
     port = choose_port(port)
+    # A checkout that is not installed gets the plain server.
+    ours = ["--app-name", APP] if APP in entry_points(group="mlflow.app").names else []
     # Anyone can read a command line, so the URI travels in the environment.
     server = psutil.Popen(
-        [sys.executable, "-m", "mlflow", "server", "--host", HOST, "--port", str(port), "--workers", "1"],
+        [sys.executable, "-m", "mlflow", "server", "--host", HOST, "--port", str(port), "--workers", "1", *ours],
         env=os.environ | {"MLFLOW_BACKEND_STORE_URI": uri, VARIABLE: uri},
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,

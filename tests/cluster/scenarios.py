@@ -27,6 +27,7 @@ from tests.study.harness import (
     wait_for,
     write_space,
 )
+from tests.study.methods import THREE_FILES, write_files
 
 HEAD, WORKER = "127.0.0.2", "127.0.0.3"
 BIN = Path(sys.executable).parent
@@ -128,14 +129,15 @@ def lose_a_node(folder):
     worker = Machine(folder, "worker", WORKER)  # It reboots, and the autoscaler starts Ray on it again.
     assert study.wait(300) == 0
 
-    # The worker never sees this file, whose text must travel with each run.
-    head.run("cp ~/fbr-dgm/docs/examples/gated_network.py ~/mine.py")
+    # The worker never sees these files, whose text must travel with each run.
+    write_files(folder / "head", THREE_FILES)
+    assert "levels.py" in head.run("ls ~") and "levels.py" not in worker.run("ls ~")
     own = [word for name in ("put", "spread_trade") for word in ("--problem", f"fbr-dgm/docs/examples/{name}.yaml")]
-    own += ["--method", "mine=mine.py", "--trials", "3", "--seeds", "1", *set_options(TINY | {"options.steps": 5})]
+    own += ["--method", "mine=mine.py", "--trials", "3", "--seeds", "1", *set_options(TINY)]
     suite = (
         f"cd ~ && python fbr-dgm/study/run.py --search fbr_weights --address auto --gpus-per-trial 1 {' '.join(own)}"
     )
-    assert "Compared with dgm on 2 problems" in shell(
+    assert "Your method comes first on" in shell(
         BIN / "ray", "exec", config, f"{suite} --tracking-uri sqlite:///own.db", cwd=ROOT
     )
 

@@ -1,8 +1,11 @@
 """Running real studies in their own processes, and reading back what they left."""
 
 import csv
+import ipaddress
 import json
 import os
+import re
+import shutil
 import signal
 import socket
 import subprocess
@@ -127,6 +130,32 @@ class Command:
 
 def search(space, *options, cwd, env=None, prefix=()):
     return Command([*prefix, sys.executable, ROOT / "study/run.py", "--search", space, *options], cwd, env)
+
+
+def tracing(trace):
+    if not shutil.which("strace"):
+        return []
+    strace = [
+        "strace",
+        "-f",
+        "-qq",
+        "--seccomp-bpf",
+        "-e",
+        "trace=connect,bind,sendto,sendmsg,sendmmsg",
+        "-s",
+        0,
+        "-o",
+        trace,
+    ]
+    # Where it can, the study runs with no route out, so that a regression is seen in the trace but reaches nobody.
+    isolated = os.geteuid() == 0 and shutil.which("ip")
+    return ["unshare", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh", *strace] if isolated else strace
+
+
+def assert_only_loopback(trace):
+    found = re.findall(r'inet_addr\("([^"]+)"|inet_pton\(AF_INET6, "([^"]+)"', trace.read_text())
+    addresses = {ipaddress.ip_address((v4 or v6).removeprefix("::ffff:")) for v4, v6 in found}
+    assert addresses and not [address for address in addresses if not address.is_loopback]
 
 
 def rows(folder, name="results.csv"):

@@ -1,11 +1,10 @@
 """One tiny study through real Ray, Optuna and MLflow, started from another folder, into an awkward path."""
 
-import ipaddress
-import os
 import re
 import shutil
 import signal
 import sys
+from itertools import product
 from types import SimpleNamespace
 
 import numpy as np
@@ -18,31 +17,22 @@ from study.storage.store import Store
 from study.tracking.uri import sqlite_uri
 from tests.markets import DATA
 from tests.study import harness
-from tests.study.harness import TINY, Command, assert_whole, mlflow_runs, optuna_trials, rows, search, set_options
+from tests.study.harness import (
+    TINY,
+    Command,
+    assert_only_loopback,
+    assert_whole,
+    mlflow_runs,
+    optuna_trials,
+    rows,
+    search,
+    set_options,
+    tracing,
+)
 
 pytestmark = pytest.mark.xdist_group("end_to_end")
 
 OPTIONS = ["--trials", 4, "--seeds", 2, *set_options(TINY)]
-
-
-def tracing(trace):
-    if not shutil.which("strace"):
-        return []
-    strace = [
-        "strace",
-        "-f",
-        "-qq",
-        "--seccomp-bpf",
-        "-e",
-        "trace=connect,bind,sendto,sendmsg,sendmmsg",
-        "-s",
-        0,
-        "-o",
-        trace,
-    ]
-    # Where it can, the study runs with no route out, so that a regression is seen in the trace but reaches nobody.
-    isolated = os.geteuid() == 0 and shutil.which("ip")
-    return ["unshare", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh", *strace] if isolated else strace
 
 
 @pytest.fixture(scope="module")
@@ -96,23 +86,23 @@ def test_mlflow_holds_curves_checks_and_models(study):
     assert {"holding_error", "boundary_error", "check/corrected/control/standard_error"} <= child.data.metrics.keys()
     (model,) = client.list_artifacts(child.info.run_id, "model")
     assert fbr_core.load(client.download_artifacts(child.info.run_id, model.path)).training.seed == 1
-    assert "report.html" in [artifact.path for artifact in client.list_artifacts(parent.info.run_id)]
+    (report,) = client.search_runs([parent.info.experiment_id], "run_name = 'report'")
+    sent = {artifact.path for artifact in client.list_artifacts(report.info.run_id)}
+    assert sent == {"report.html", "results.csv", "confirmation.csv", "tables", "figures"}
 
 
 def test_the_terminal_begins_and_ends_with_the_verdict_and_holds_no_noise(study):
-    assert re.search(
-        r"\A\nWe compared FBR-DGM.*Rank.*closed-form baseline +0.0642.*fbr ui.*in short", study.command.out, re.DOTALL
-    )
+    parts = [r"\A\nFBR with the paper's", "Rank", "closed-form baseline needs no training", "0.064 %"]
+    assert re.search(".*".join([*parts, "fbr ui", "in short"]), study.command.out, re.DOTALL)
     assert all(
-        line.startswith(("Study ", "Training ", "Runs: ", "Checks: ")) for line in study.command.err.splitlines()
+        line.startswith(("Study ", "Making the judge ", "Training ", "Runs: ", "Checks: "))
+        for line in study.command.err.splitlines()
     )
 
 
 @pytest.mark.skipif(not shutil.which("strace"), reason="needs strace")
 def test_only_loopback_is_used(study):
-    found = re.findall(r'inet_addr\("([^"]+)"|inet_pton\(AF_INET6, "([^"]+)"', (study.home / "trace").read_text())
-    addresses = {ipaddress.ip_address((v4 or v6).removeprefix("::ffff:")) for v4, v6 in found}
-    assert addresses and not [address for address in addresses if not address.is_loopback]
+    assert_only_loopback(study.home / "trace")
 
 
 @pytest.mark.parametrize(
@@ -161,14 +151,21 @@ def test_the_report_and_the_mlflow_ui_in_a_browser(study, tmp_path):
         page, requests = browser.new_page(viewport={"width": 1500, "height": 1000}), []
         page.set_default_timeout(90_000)
         page.on("request", lambda request: requests.append(request.url))
-        page.set_viewport_size({"width": 1280, "height": 1000})
-        write_report(Store(suite := shutil.copytree(DATA / "study-format-4", tmp_path / "suite")))
-        for folder in (suite, study.folder):
+        write_report(Store(suite := shutil.copytree(DATA / "study-format-5", tmp_path / "suite")))
+        for folder, width in product((suite, study.folder), (400, 1280)):
+            page.set_viewport_size({"width": width, "height": 1000})
             page.goto((folder / "report.html").as_uri())
-            assert set(page.eval_on_selector_all(".wide", "all => all.map(e => e.scrollWidth - e.clientWidth)")) == {0}
+            assert page.evaluate("document.documentElement.scrollWidth") == width
+            assert set(page.eval_on_selector_all("td span", "all => all.map(e => e.getClientRects().length)")) == {1}
+            assert page.eval_on_selector_all("nav a", "all => all.every(e => document.getElementById(e.hash.slice(1)))")
+            hidden = page.eval_on_selector_all(".wide", "all => all.map(e => e.scrollWidth - e.clientWidth)")
+            assert width == 400 or set(hidden) == {0}
+        with page.expect_download() as download:
+            page.locator("#item-leaderboard").get_by_role("link", name="LaTeX").click()
+        assert download.value.path().read_bytes() == (study.folder / "tables/leaderboard.tex").read_bytes()
         page.set_viewport_size({"width": 1500, "height": 1000})
         assert [url for url in requests if not url.startswith(("data:", "file:"))] == []
-        assert page.locator("h2").first.inner_text() == "Verdict" and "quick recipe" in page.inner_text(".verdict")
+        assert page.locator("h2").first.inner_text().startswith("Leaderboard") and "FBR" in page.inner_text(".answer")
         widths = page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth)")
         assert len(widths) >= 8 and min(widths) > 500
         assert "0.263 ± 0.077" in page.locator("#table1_value tr.published").nth(1).inner_text()
@@ -176,10 +173,14 @@ def test_the_report_and_the_mlflow_ui_in_a_browser(study, tmp_path):
         url = server.until(lambda: server.out.strip())
         assert url.startswith("http://127.0.0.1:")
         page.goto(url)
-        for measure in ("value_error", "curvature_error"):
-            expect(page.locator(f'.ag-row [col-id="metrics.`{measure}`"]').first).to_be_in_viewport(timeout=90_000)
-        ranked = [row["Configuration"] for row in rows(study.folder, "tables/ranking.csv")]
-        listed = [page.locator(f'.ag-row[row-index="{i}"] a').first.inner_text() for i in range(4)]
+        for _ in range(2):
+            for measure in ("fresh/value_error", "ratio/value_error", "value_error"):
+                column = page.locator(f'.ag-row [col-id="metrics.`{measure}`"]').first
+                expect(column).to_be_in_viewport(timeout=90_000)
+            page.reload()
+        board = rows(study.folder, "tables/leaderboard.csv")
+        ranked = [row["configuration"] for row in board if row["fresh"] == "True"]
+        listed = [page.locator(f'.ag-row[row-index="{i}"] a').first.inner_text() for i in range(3)]
         assert all(name.startswith(label) and "seed" not in name for name, label in zip(listed, ranked, strict=False))
         for name in ("dgm", "fbr"):
             index = page.locator(".ag-row", has=page.get_by_role("link", name=name, exact=True)).get_attribute(

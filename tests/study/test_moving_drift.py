@@ -49,4 +49,4 @@ def test_without_a_reference_a_study_minimises_the_bracket(tmp_path):
     assert_whole(folder, sqlite_uri(tmp_path / "mlflow.db"), trials=2, seeds=1)
     assert [trial.value for trial in optuna_trials(folder)] == [float(row["bracket_width"]) for row in rows(folder)]
     assert not rows(folder)[0]["value_error"] and rows(folder)[0]["control_check_difference"]
-    assert "The lowest mean bracket width" in command.out and "<img" in (folder / "report.html").read_text()
+    assert "has the lowest bracket width" in command.out and "<img" in (folder / "report.html").read_text()

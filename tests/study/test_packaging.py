@@ -43,6 +43,10 @@ def test_an_installed_copy_runs_the_main_study(tmp_path, source):
     Command(
         [python.with_name("fbr"), "search", "fbr_weights", "--trials", 3, "--seeds", 1, *set_options(TINY)], home
     ).finish()
-    assert (
-        len(rows(home / "runs/fbr_weights")) == 3 and "Verdict" in (home / "runs/fbr_weights/report.html").read_text()
-    )
+    assert len(rows(home / "runs/fbr_weights")) == 3
+    assert "Leaderboard" in (home / "runs/fbr_weights/report.html").read_text()
+    if source == "wheel":
+        run(python.with_name("fbr"), "new", "method", "mine.py", cwd=home)
+        assert "regret" in run(python.with_name("fbr"), "try", "mine.py", "--set", "options.steps=2", cwd=home)
+        code = "import study; print(study.compare({'mine': 'mine.py', 'lsm': 'lsm'}, 'put', seconds=0.5, seeds=1))"
+        assert "Your method has rank" in Command([python, "-c", code], home).finish().out

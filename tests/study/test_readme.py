@@ -43,6 +43,7 @@ def test_the_readme_opens_with_the_study_and_shows_no_untested_command():
     # `ray up` is tested against a mock of AWS in tests/cluster.
     assert [" ".join(words[:2]) for words in COMMANDS] == [
         *("make study", "make test", "python study/run.py", "ray up"),
+        *("fbr new", "fbr try"),
         *("fbr plot", "fbr plot", "fbr solve", "fbr market", "fbr train", "fbr check"),
     ]
     assert (ROOT / shown("ray", "up")[2]).is_file()
@@ -60,6 +61,12 @@ def test_the_put_is_the_example_that_is_drawn(clone, printed):
     assert fbr_core.Problem.read("typed.yaml") == fbr_core.Problem.read("docs/examples/put.yaml")
     printed(shown("fbr", "plot", "--problem", "docs/examples/put.yaml"))
     assert (clone / "put.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_a_new_method_learns_in_its_time(clone, printed):
+    printed(shown("fbr", "new"))
+    assert json.loads(printed([*shown("fbr", "try"), "--json"]))["regret"] < 0.03
 
 
 @pytest.mark.slow

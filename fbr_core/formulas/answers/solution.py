@@ -155,6 +155,10 @@ class FormulaSolution(Steered):
         found.put(found.stop, self._stopping(time[found.stop], states[:, found.stop]))
         return found
 
+    def slopes(self, time: Array, states: Array) -> Array:
+        """The gradient before T, and just after any date."""
+        return self._stage_reading(time, states).slopes
+
     def local(self, time: Array, states: Array) -> Local:
         """With one state."""
         found = self._stage_reading(time, states)

@@ -8,12 +8,13 @@ discounted sum M is a martingale, however poor the fit. With Z for all that one 
 The noise of the means keeps both true. With a good fit, Z - M hardly varies from path to path.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from fbr_core.basics.arrays import Array
-from fbr_core.formulas.dated.fits import Fits
+from fbr_core.formulas.dated.values import DatedValue
 from fbr_core.formulas.problems.walker import Walker
 
 
@@ -56,38 +57,61 @@ class Tally(NamedTuple):
         return self.estimates + np.array([-1, 1]) * (errors * self.standard_errors[:2] + self.step_bias)
 
 
-def tally(fits: Fits, time: float, starts: Array, paths: int, random: np.random.Generator, ways: int) -> Tally:
-    """Of the value of waiting at this time. The paths take turns among the `starts`, [states, points]."""
-    walker = Walker(fits.motion, time, starts[:, np.arange(paths) % starts.shape[1]], random, accounts=True)
+class OnADate(NamedTuple):
+    """Each path on one date. Amounts are all that it has had by then, discounted.
+
+    `gain` is for stopping, or at T for doing what pays most; `claimed` is for waiting, by the estimate. `expected` is
+    the mean, from the date before, of the larger of the two. `step_error` is what halving the steps changed so far.
+    """
+
+    date: int
+    gain: Array
+    claimed: Array
+    expected: Array
+    martingale: Array
+    step_error: Array
+
+
+def along_paths(value: DatedValue, walker: Walker, random: np.random.Generator, ways: int) -> Iterator[OnADate]:
+    """Take the paths to each later date. Each conditional expectation is a mean over so many inner samples."""
 
     def in_all(amount: Array) -> Array:
-        """What a path has had, if it gets this amount now."""
         return walker.earned + walker.discount * amount
 
-    martingale, step_error, misfit = np.zeros((3, paths))
+    martingale = step_error = np.zeros(len(walker))
+    first, rest = value.period_from(float(walker.time))
+    for date, period in enumerate([rest, *value.periods[first:]], first):
+        walker.meet_events()
+        mean = period.mean(walker.states, value.worth(date), ways, random, checked=True)
+        expected = in_all(mean.value)
+        step_error = step_error + walker.discount * mean.step_error
+        period.follow(walker)
+        stopping = in_all(value.stopping(date, walker.states))
+        claimed = in_all(value.waiting(date, walker.states))
+        worth = np.maximum(stopping, claimed)
+        martingale = martingale + (worth - expected)
+        gain = worth if period.end == value.system.T else stopping
+        yield OnADate(date, gain, claimed, expected, martingale, step_error)
+
+
+def tally(value: DatedValue, time: float, starts: Array, paths: int, random: np.random.Generator, ways: int) -> Tally:
+    """Of the value of waiting at this time. The paths take turns among the `starts`, [states, points]."""
+    walker = Walker(value.motion, time, starts[:, np.arange(paths) % starts.shape[1]], random, accounts=True)
+    step_error, misfit = np.zeros((2, paths))
     worst = 0.0
     lower = np.full(paths, np.nan)
     upper = np.full(paths, -np.inf)
     going = np.ones(paths, dtype=bool)
     claimed = None
-    first, rest = fits.period_from(time)
-    for date, period in enumerate([rest, *fits.periods[first:]], first):
-        walker.meet_events()
-        mean = period.mean(walker.states, fits.worth(date), ways, random, checked=True)
-        expected = in_all(mean.value)
-        step_error += going * walker.discount * mean.step_error
+    for now in along_paths(value, walker, random, ways):
         if claimed is not None:
-            misfit += np.abs(expected - claimed)
-            worst = max(worst, np.abs(expected - claimed).max())
-        period.follow(walker)
-        stopping = in_all(fits.stopping(date, walker.states))
-        claimed = in_all(fits.waiting(date, walker.states))
-        worth = np.maximum(stopping, claimed)
-        martingale += worth - expected
-        gain = worth if period.end == fits.system.T else stopping
-        stops = going & (gain >= claimed)
-        lower[stops] = (gain - martingale)[stops]
+            misfit += np.abs(now.expected - claimed)
+            worst = max(worst, np.abs(now.expected - claimed).max())
+        claimed = now.claimed
+        step_error[going] = now.step_error[going]
+        stops = going & (now.gain >= claimed)
+        lower[stops] = (now.gain - now.martingale)[stops]
         going &= ~stops
-        upper = np.maximum(upper, gain - martingale)
+        upper = np.maximum(upper, now.gain - now.martingale)
     found = np.array([lower, upper, step_error, misfit])
     return Tally(paths, found.mean(axis=1), paths * found.var(axis=1), float(worst))

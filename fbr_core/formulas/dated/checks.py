@@ -81,9 +81,7 @@ def block_tally(model: DatedModel, effort: Effort, time: float, start: Array, pa
 
 
 def _affordable_paths(model: DatedModel, effort: Effort, time: float) -> float:
-    """Working out what a way's end is worth takes as long as two steps do."""
-    periods = [one for one in model.fits.finer(effort.finer).periods if one.end > time]
-    units = sum(one.work(checked=True) + 2 * (1 if one.exact else 3) for one in periods) / 3
+    units = model.fits.finer(effort.finer).work(time)
     return effort.work / (_ways(model, effort) * units * (1 + model.system.count / STATES_A_UNIT))
 
 

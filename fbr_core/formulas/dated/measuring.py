@@ -72,7 +72,8 @@ def _mixtures(system: System, places: Array, telling: list[Array]) -> Array:
     return np.vstack([*rows, np.zeros((SHOWN_STATES - len(rows), count))])
 
 
-def _exact_periods(problem: FormulaProblem, random: np.random.Generator) -> Array:
+def exact_periods(problem: FormulaProblem, random: np.random.Generator) -> Array:
+    """For each period, 1 if a single step crosses it exactly."""
     motion, exact = problem.motion, []
     walker = Walker(motion, 0.0, starts(motion, random, FEW_POINTS), random, wider=1.5 * WIDENING)
     for start, end in pairwise(problem.dates().tolist()):
@@ -126,5 +127,5 @@ def measure(problem: FormulaProblem) -> DatedScales:
         size=np.array(size),
         middles=seen.mean(axis=1),
         spreads=_spreads(seen, in_widths, len(mixtures), system.count),
-        exact=_exact_periods(problem, random),
+        exact=exact_periods(problem, random),
     )

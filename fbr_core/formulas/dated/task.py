@@ -49,6 +49,7 @@ class DatedTask(Task):
     watches = True
     patience = 1
     has_obstacle = False
+    draws_by_the_weights = True
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)

@@ -9,7 +9,7 @@ import numpy as np
 from fbr_core.basics.arrays import Array, Indices, Mask
 from fbr_core.formulas.answers.boundaries import changes
 from fbr_core.formulas.answers.solution import FormulaSolution
-from fbr_core.formulas.judging.regret import Rule
+from fbr_core.formulas.judging.scorecard import Rule
 from fbr_core.formulas.problems.motion import Motion
 
 MAP_TIMES = 10

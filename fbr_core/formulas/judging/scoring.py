@@ -4,10 +4,13 @@ What is scored is the trained function itself, not its maximum with the payoff, 
 """
 
 import base64
+import math
+import time as clock
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import lru_cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -18,11 +21,13 @@ from fbr_core.engine.bracket import Spread, one_by_one
 from fbr_core.formulas.answers.judged import Judged
 from fbr_core.formulas.answers.points import scored_states
 from fbr_core.formulas.answers.solution import FormulaSolution
+from fbr_core.formulas.judging import any_time
 from fbr_core.formulas.judging.line_map import boundary_error, line_map, map_ends, map_times
-from fbr_core.formulas.judging.regret import AnyTimeReferee, DatedReferee, Referee
+from fbr_core.formulas.judging.scorecard import Card, Estimate, Scorecard
+from fbr_core.formulas.problems.controls import Policy
 from fbr_core.formulas.problems.motion import Motion
 from fbr_core.formulas.problems.problem import FormulaProblem
-from fbr_core.formulas.reference.grid import grid_of
+from fbr_core.formulas.reference.grid import Grid, grid_of
 from fbr_core.scoring.interface import Errors, Exhibit, Profile, Reference, Scoring
 from fbr_core.scoring.methods import MethodKit
 from fbr_core.scoring.simulation import Simulation
@@ -33,6 +38,12 @@ if TYPE_CHECKING:
 
 # Regret is measured against the value at the start, or against this share of its mean size if that is more.
 LEAST_SIZE = 0.01
+# What answering costs a network is timed on so many points.
+TIMED_POINTS = 4096
+# On fixed dates ours answer by compiled kernels. The baselines, in plain torch, take about so many times as long.
+PLAIN_TORCH = 2.0
+
+Answered = TypeVar("Answered")
 
 
 def _has_a_map(problem: FormulaProblem) -> bool:
@@ -44,20 +55,96 @@ def _points(motion: Motion) -> tuple[Array, Array]:
     return np.zeros(states.shape[1]), states
 
 
-@lru_cache(8)
-def _referee(problem: FormulaProblem, options: ReferenceSettings, stored: str) -> Referee:
-    """A worker keeps it from seed to seed."""
+@lru_cache(2)
+def _grid(problem: FormulaProblem, options: ReferenceSettings) -> tuple[Grid, list[str]]:
+    """With its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AccuracyWarning)
+        grid = grid_of(Settings(problem=problem, reference=options))
+    return grid, [str(warning.message) for warning in caught if warning.category is AccuracyWarning]
+
+
+def _judge(settings: Settings, reference: Reference) -> FormulaSolution:
     from fbr_core.engine.model_file import unpack_model
     from fbr_core.formulas.models import model_of
 
-    judge: FormulaSolution
-    if stored:
-        judge = model_of(unpack_model(base64.b64decode(stored), "the judge"))
-    else:
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # The reference has them.
-            judge = grid_of(Settings(problem=problem, reference=options))
-    sizes = np.abs(judge.values(*_points(judge.motion)))
-    return (DatedReferee if problem.dated else AnyTimeReferee)(judge, max(sizes[0], LEAST_SIZE * sizes.mean()) or 1.0)
+    if reference.model:
+        return model_of(unpack_model(base64.b64decode(reference.model), "the judge"))
+    return _grid(settings.problem, settings.reference)[0]
+
+
+def _by_its_bounds(judge: Judged) -> tuple[Array, float]:
+    """On fixed dates: the middle of the 95 % interval at each scored point, and the error of that, as a share.
+
+    The error is at least the duality gap, which is the most that the judge's own rule can lose.
+    """
+    from fbr_core.formulas.dated.checks import BoundedState
+    from fbr_core.formulas.models import checked
+
+    points = [one for one in checked(judge, 0.0, None, None).points if isinstance(one, BoundedState)]
+    middles = judge.system.sign * np.array([np.mean(one.interval) for one in points])
+    error = max(max(np.ptp(one.interval) / 2, one.upper - one.lower) for one in points)
+    if not np.isfinite(error):
+        raise SolverError("rare paths carry much of this problem's value, so no judge can be made for it")
+    return middles, float(error / (np.abs(middles).mean() or 1.0))
+
+
+def _start_value(reference: Reference) -> float:
+    return float((reference.profile or {})["value"][0])
+
+
+def _size(reference: Reference) -> float:
+    sizes = np.abs((reference.profile or {})["value"])
+    return float(max(sizes[0], LEAST_SIZE * sizes.mean()) or 1.0)
+
+
+def _scorecard(settings: Settings, reference: Reference, policy: Policy) -> Scorecard:
+    problem = settings.problem
+    if problem.controls:
+        return any_time.SteeredScorecard(_judge(settings, reference), _start_value(reference), policy)
+    blocks = range(len(reference.tables) // len(Card._fields))
+    cards = [Card(*(reference.tables[f"{field}/{block}"] for field in Card._fields)) for block in blocks]
+    if problem.dated:
+        from fbr_core.formulas.judging.on_dates import DatedScorecard
+
+        return DatedScorecard(problem, cards)
+    return any_time.AnyTimeScorecard(problem.motion, cards)
+
+
+class _Stopwatch:
+    """Adds up the CPU time in the calls of some functions."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+
+    def timed(self, function: Callable[[Array, Array], Answered]) -> Callable[[Array, Array], Answered]:
+        def call(time: Array, states: Array) -> Answered:
+            start = clock.thread_time()
+            answer = function(time, states)
+            self.seconds += clock.thread_time() - start
+            return answer
+
+        return call
+
+
+def _errors_on_paths(model: Judged, reference: Reference) -> Errors:
+    """The regret and the bounds. With goal: minimise, what a rule earns is the upper bound of the cost."""
+    problem, watch = model.settings.problem, _Stopwatch()
+    rule = watch.timed(model.stops)
+    lost, earned = _scorecard(model.settings, reference, watch.timed(model.policy)).follow(rule)
+    bounds = [Estimate(_start_value(reference) + earned.mean, earned.standard_error)]
+    if problem.dated and model.smoothness >= 0:
+        from fbr_core.formulas.judging.on_dates import duality_gap
+
+        gap = duality_gap(problem, watch.timed(model.claimed), rule)
+        bounds.append(Estimate(bounds[0].mean + gap.mean, math.hypot(earned.standard_error, gap.standard_error)))
+    if not np.isfinite([lost, *bounds]).all():
+        raise SolverError("following its rule or its controls leads to values that are not finite")
+    sign, size = model.system.sign, _size(reference)
+    errors = {"regret": lost.mean / size, "regret_standard_error": lost.standard_error / size}
+    for side, bound in zip(("lower", "upper") if sign > 0 else ("upper", "lower"), bounds, strict=False):
+        errors |= {f"{side}_bound": sign * bound.mean, f"{side}_bound_se": bound.standard_error}
+    return errors | {"answer_seconds": watch.seconds}
 
 
 def _error_of_the_controls(model: Judged, right: Profile) -> Errors:
@@ -92,7 +179,6 @@ def _errors_at_the_points(model: Judged, right: Profile) -> Errors:
 
 class FormulaScoring(Scoring[Judged]):
     checks = ("control",)
-    derivatives = "Slope and curvature are the first and second derivatives of the value."
 
     def measures(self, settings: Settings) -> tuple[str, ...]:
         problem = settings.problem
@@ -105,8 +191,6 @@ class FormulaScoring(Scoring[Judged]):
 
     def require_scorable(self, settings: Settings) -> None:
         settings.problem.require_trainable()
-        if settings.network.form == "contact" and not settings.problem.dated:
-            settings.problem.pieces()
         if settings.checks.protocol != "corrected":
             raise InputError("checks.protocol: the paper's protocol covers investment only")
 
@@ -125,7 +209,10 @@ class FormulaScoring(Scoring[Judged]):
     def why_left_out(self, settings: Settings) -> str | None:
         if settings.problem.dated and settings.network.form == "plain":
             return "DGM and FBR-DGM need stopping at any time, and this problem has fixed dates"
-        return None
+        return self.why_no_judge(settings) if settings.network.form == "contact" else None
+
+    def takes_methods(self) -> bool:
+        return True
 
     def method_kit(self) -> MethodKit[Judged]:
         from fbr_core.formulas.methods.model import FormulaKit
@@ -134,21 +221,49 @@ class FormulaScoring(Scoring[Judged]):
 
     def reference(self, settings: Settings, judge: Judged | None) -> Reference:
         points = _points(settings.problem.motion)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", AccuracyWarning)
-            if isinstance(judge, FormulaSolution):
-                solution, error = judge, self.bracket_width(judge, one_by_one)
+        solution: FormulaSolution
+        if isinstance(judge, FormulaSolution):
+            solution, right, cautions = judge, judge.read(*points), []
+            if settings.problem.dated:
+                right.value[:], error = _by_its_bounds(judge)
             else:
-                solution = grid = grid_of(settings)
-                error = grid.error_estimate
-            right = solution.read(*points)
+                error = self.bracket_width(judge, one_by_one)
+        else:
+            grid, cautions = _grid(settings.problem, settings.reference)
+            solution, right, error = grid, grid.read(*points), grid.error_estimate
         profile = {name: getattr(right, name).tolist() for name in ("value", "slopes", "curvatures")}
         if solution.system.controls:
             profile |= {"controls": solution.policy(*points).tolist(), "going": (~right.stop).tolist()}
         if _has_a_map(settings.problem):
             profile |= line_map(solution.motion, map_ends(solution), solution.stops, solution.values)
-        cautions = [str(warning.message) for warning in caught if warning.category is AccuracyWarning]
         return Reference(profile, {}, cautions, "a grid", error)
+
+    def value_at_the_start(self, settings: Settings, reference: Reference) -> float | None:
+        return settings.problem.motion.system.sign * _start_value(reference) if reference.profile else None
+
+    def has_tables(self, settings: Settings) -> bool:
+        return "regret" in self.measures(settings) and not settings.problem.controls
+
+    def with_tables(self, settings: Settings, reference: Reference) -> Reference:
+        from fbr_core.formulas.judging import on_dates
+
+        kind = on_dates if settings.problem.dated else any_time
+        cards = kind.make_cards(_judge(settings, reference), _start_value(reference))
+        tables = {f"{name}/{block}": one for block, card in enumerate(cards) for name, one in card._asdict().items()}
+        return replace(reference, tables=tables)
+
+    def seconds_for_a_point(self, model: Judged) -> float:
+        from fbr_core.formulas.methods.model import sample_points
+
+        time, states = sample_points(model.motion, TIMED_POINTS)
+        time = np.full_like(time, np.sort(time)[len(time) // 2])
+        question = model.policy if model.system.controls else model.stops
+        times = []
+        for _ in range(3):  # The first loads the kernels.
+            watch = _Stopwatch()
+            watch.timed(question)(time, states)
+            times.append(watch.seconds / TIMED_POINTS)
+        return min(times) * (PLAIN_TORCH if model.settings.problem.dated else 1.0)
 
     def query(self, model: Judged) -> int:
         time, states = _points(model.motion)
@@ -156,20 +271,18 @@ class FormulaScoring(Scoring[Judged]):
             model.policy(time, states)
         return len(model.stops(time, states) if model.smoothness < 0 else model.claimed(time, states))
 
-    def _referee(self, model: Judged, reference: Reference) -> Referee:
-        referee = _referee(model.settings.problem, model.settings.reference, reference.model)
-        return referee.following(model.policy) if model.system.controls else referee
-
     def quick_errors(self, model: Judged, reference: Reference, with_rule: bool = False) -> Errors:
         errors = _errors_at_the_points(model, reference.profile or {})
-        with_rule = with_rule and "regret" in self.measures(model.settings)
-        return errors | ({"regret": self._referee(model, reference).rough_regret(model.stops)} if with_rule else {})
+        if with_rule and "regret" in self.measures(model.settings):
+            lost = _scorecard(model.settings, reference, model.policy).rough_loss(model.stops)
+            errors["regret"] = lost / _size(reference)
+        return errors
 
     def all_errors(self, model: Judged, reference: Reference) -> tuple[Errors, Profile]:
         right = reference.profile or {}
         errors = _errors_at_the_points(model, right)
         if "regret" in self.measures(model.settings):
-            errors["regret"], errors["regret_standard_error"] = self._referee(model, reference).regret(model.stops)
+            errors |= _errors_on_paths(model, reference)
         if "map_state" not in right:
             return errors, {}
         ends = np.array(right["map_state"])[[0, -1]]

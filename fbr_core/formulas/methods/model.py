@@ -14,6 +14,7 @@ from fbr_core.formulas.methods.problem import TorchProblem
 from fbr_core.formulas.neural import sampling
 from fbr_core.formulas.neural.model import Seeing, Seen
 from fbr_core.formulas.problems.generator import Generator
+from fbr_core.formulas.problems.motion import Motion
 from fbr_core.scoring.methods import Host, Reply
 from fbr_core.settings import Settings
 
@@ -48,6 +49,10 @@ class OutsideModel(Seeing):
 
     def _ask(self, question: str, time: Array, states: Array) -> Array:
         return self._reply(question, [time, states])[0] if len(time) else np.empty(0)
+
+    def claimed(self, time: Array, states: Array) -> Array:
+        parts = [self._ask("value", time[rows], states[:, rows]) for rows in chunks(len(time), CHUNK_POINTS)]
+        return np.concatenate([np.empty(0), *parts])
 
     def _jet(self, time: Array, states: Array, carry: Carry, line: Array | None) -> Jet:
         """A derivative that autograd does not give is 0."""
@@ -135,6 +140,15 @@ class OutsideModel(Seeing):
         )
 
 
+def sample_points(motion: Motion, count: int) -> tuple[Array, Array]:
+    """Times at which one may stop, and states: the same at every call."""
+    tau, states = sampling.draw(motion, np.random.default_rng(0), count)
+    time, dates = motion.system.T - tau, motion.timeline.exercise
+    if len(dates):
+        time = dates[np.minimum(np.searchsorted(dates, time), len(dates) - 1)]
+    return time, states
+
+
 class FormulaKit:
     """`MethodKit` says what each of these is for."""
 
@@ -148,11 +162,7 @@ class FormulaKit:
         return OutsideModel(settings, reply)
 
     def sample_answers(self, model: Judged) -> Array:
-        tau, states = sampling.draw(model.motion, np.random.default_rng(0), SAMPLE_POINTS)
-        time = model.system.T - tau
-        dates = model.motion.timeline.exercise
-        if len(dates):
-            time = dates[np.minimum(np.searchsorted(dates, time), len(dates) - 1)]
+        time, states = sample_points(model.motion, SAMPLE_POINTS)
         values = model.claimed(time, states) if model.smoothness >= 0 else np.empty(0)
         controls = model.policy(time, states).ravel() if model.system.controls else np.empty(0)
         return np.concatenate([values, model.stops(time, states), controls])

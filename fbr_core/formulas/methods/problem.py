@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator
-from copy import copy
 from fractions import Fraction
-from itertools import product
-from typing import NamedTuple, SupportsFloat
+from functools import cache, cached_property
+from typing import SupportsFloat
 
 import numpy as np
 import torch
@@ -16,58 +15,16 @@ from fbr_core.basics.arrays import Array
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.inputs import as_count, as_number
 from fbr_core.formulas.answers.points import read_times
-from fbr_core.formulas.language.curves import Curve
-from fbr_core.formulas.language.tree import FUNCTIONS, Node
+from fbr_core.formulas.language.tree import Node
+from fbr_core.formulas.methods.tensors import TensorFormula
+from fbr_core.formulas.methods.walks import ExactWalks, Walk, as_tensor, has_a_closed_solution, stepped_walk
 from fbr_core.formulas.neural import sampling
 from fbr_core.formulas.problems.controls import Policy
 from fbr_core.formulas.problems.walker import Walker
 from fbr_core.scoring.methods import Host
 from fbr_core.settings import Settings
 
-_OPERATIONS = {name: getattr(torch, name) for name in (*FUNCTIONS, "add", "mul", "div", "pow")}
-_OPERATIONS |= {"max": torch.maximum, "sum": lambda vector: vector.sum(dim=0)}
-# Steps that paths take in the time in which the motion changes much.
-STEPS_FOR_EACH_CHANGE = 24
-
 Control = Callable[[Tensor, Tensor], Tensor]
-
-
-class Walk(NamedTuple):
-    """Some paths at some times. `states` and `noise` are [paths, times, states], and the rest [paths, times].
-
-    `noise` is the Brownian motion that drives each state, or with shocks, each of those. `discount` is the factor from
-    time 0, and `earned` the discounted reward so far. `gain` is all that one has had on stopping there, or at T on
-    doing what pays most.
-    """
-
-    states: Tensor
-    noise: Tensor
-    discount: Tensor
-    earned: Tensor
-    gain: Tensor
-
-
-def _looked_up(curve: Curve, args: list[Tensor]) -> Tensor:
-    """Within a cell the table is linear in each argument, so autograd can follow its expansion about the point."""
-    places = [one.detach().double().cpu().numpy() for one in args]
-    total = args[0].new_tensor(curve(*places))
-    for orders in list(product((0, 1), repeat=len(args)))[1:]:
-        moves = (one - one.detach() for one, order in zip(args, orders, strict=True) if order)
-        total = total + math.prod(moves, start=args[0].new_tensor(curve.derivative(orders, *places)))
-    return total
-
-
-def _evaluate(node: Node, t: Tensor, x: Tensor) -> Tensor:
-    """[points], or [elements, points]. It depends on t and x, if only by 0, so that autograd can always be asked."""
-    known: dict[Node, Tensor] = {}
-    for one in node.order:
-        if one.op == "curve":
-            known[one] = _looked_up(one.value, [known[arg] for arg in one.args])
-        elif one.args:
-            known[one] = _OPERATIONS[one.op](*(known[arg] for arg in one.args))
-        else:
-            known[one] = x.new_tensor(one.value) if one.constant else t if one.op == "time" else x.T[one.rows]
-    return known[node] + 0 * (t + x[:, 0]) ** 2
 
 
 class TorchProblem:
@@ -81,25 +38,33 @@ class TorchProblem:
         self._system = self._motion.system
         self._random = np.random.default_rng([seed, 1])
         self._host = host
+        self._in_torch = cache(TensorFormula)
+        self._exposures = cache(self._exposures_for)
         self.device = torch.device(device)
         self.T = self._system.T
         self.names = list(self._system.labels)
         self.controls = list(self._system.controls.labels)
+        self.can_stop = self._system.contract.has_payoff
         self._has_shocks = bool(settings.problem.shocks)
         self.dates = torch.tensor(self._motion.timeline.exercise) if settings.problem.dated else None
 
-    def _tensor(self, array: Array) -> Tensor:
-        return torch.tensor(np.ascontiguousarray(array), dtype=torch.get_default_dtype())
+    def _evaluate(self, formula: Node, t: Tensor, x: Tensor) -> Tensor:
+        return self._in_torch(formula)(t, x)
 
     @property
     def start(self) -> Tensor:
-        return self._tensor(self._system.start)
+        return as_tensor(self._system.start)
+
+    @property
+    def bounds(self) -> Tensor:
+        """[2, states]: the lowest and the highest value of each state, which may be infinite."""
+        return as_tensor(self._motion.bounds.ends)
 
     @property
     def correlation(self) -> Tensor:
         """Of the Brownian motions, of which each state has its own unless the problem has shocks."""
         mixing = self._system.mixing
-        return self._tensor(np.eye(mixing.sources) if self._has_shocks else mixing.correlation)
+        return as_tensor(np.eye(mixing.sources) if self._has_shocks else mixing.correlation)
 
     def _rows(self, x: Tensor, control: Tensor | None) -> Tensor:
         wanted = [len(x), len(self.controls)]
@@ -110,45 +75,66 @@ class TorchProblem:
     def drift(self, t: Tensor, x: Tensor, control: Tensor | None = None) -> Tensor:
         rows = self._rows(x, control)
         return torch.cat(
-            [_evaluate(one.drift, t, rows).expand(one.leaf.size or 1, -1) for one in self._system.states]
+            [self._evaluate(one.drift, t, rows).expand(one.leaf.size or 1, -1) for one in self._system.states]
         ).T
 
     def volatility(self, t: Tensor, x: Tensor, control: Tensor | None = None) -> Tensor:
         """[points, states]; or with shocks, [points, states, shocks]."""
-        rows, mixing = self._rows(x, control), self._system.mixing
+        rows = self._rows(x, control)
         noises = [noise for one in self._system.states for noise in one.noises]
-        found = torch.cat([_evaluate(own, t, rows).expand(span.stop - span.start, -1) for own, span in noises]).T
+        found = torch.cat([self._evaluate(own, t, rows).expand(span.stop - span.start, -1) for own, span in noises]).T
         if not self._has_shocks:
             return found
-        owned = x.new_tensor(np.arange(self._system.count)[:, None] == mixing.owners)
-        return owned @ (found[..., None] * x.new_tensor(mixing.root))
+        owned, root = self._exposures(x.device, x.dtype)
+        return owned @ (found[..., None] * root)
+
+    def _exposures_for(self, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """Which state owns each exposure to a shock, and which shock that is."""
+        mixing = self._system.mixing
+        owned = np.arange(self._system.count)[:, None] == mixing.owners
+        with torch.inference_mode(False):
+            return torch.tensor(owned, dtype=dtype, device=device), torch.tensor(
+                mixing.root, dtype=dtype, device=device
+            )
 
     def limits(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The lowest and the highest controls, each [points, controls]."""
-        low, high = self._system.controls.limits(*(one.detach().double().cpu().numpy() for one in (t, x.T)))
-        return x.new_tensor(low.T), x.new_tensor(high.T)
+        low, high = x.new_empty(len(x), len(self.controls)), x.new_empty(len(x), len(self.controls))
+        for one in self._system.controls.each:
+            low.T[one.rows] = self._in_torch(one.low).bare(t, x)
+            high.T[one.rows] = self._in_torch(one.high).bare(t, x)
+        return low, torch.maximum(low, high)
 
     def payoff(self, t: Tensor, x: Tensor) -> Tensor:
-        return _evaluate(self._system.payoff, t, x)
+        return self._evaluate(self._system.payoff, t, x)
 
     def terminal(self, x: Tensor) -> Tensor:
         """What one gets at T if one has not stopped, after any events of that date."""
-        return _evaluate(self._system.contract.terminal, x.new_full((len(x),), self.T), x)
+        return self._evaluate(self._system.contract.terminal, x.new_full((len(x),), self.T), x)
 
     def reward(self, t: Tensor, x: Tensor, control: Tensor | None = None) -> Tensor:
-        return _evaluate(self._system.dynamics.reward, t, self._rows(x, control))
+        return self._evaluate(self._system.dynamics.reward, t, self._rows(x, control))
 
     def discount(self, t: Tensor, x: Tensor, control: Tensor | None = None) -> Tensor:
-        return _evaluate(self._system.dynamics.discount, t, self._rows(x, control))
+        return self._evaluate(self._system.dynamics.discount, t, self._rows(x, control))
 
     def _policy(self, control: Control | None) -> Policy | None:
         if control is None:
             return None
 
+        devices = list(dict.fromkeys([torch.device("cpu"), self.device]))
+
         def policy(time: Array, states: Array) -> Array:
-            x = self._tensor(states.T)
-            chosen = self._rows(x, control(self._tensor(time), x))[:, len(states) :]
-            return chosen.detach().double().cpu().numpy().T
+            """A network on the GPU refuses tensors on the CPU, and is then always asked on its own device."""
+            t, x = as_tensor(time).to(devices[0]), as_tensor(states.T).to(devices[0])
+            try:
+                chosen = control(t, x)
+            except RuntimeError:
+                if len(devices) == 1:
+                    raise
+                del devices[0]
+                return policy(time, states)
+            return self._rows(x.cpu(), chosen.detach().cpu())[:, len(states) :].double().numpy().T
 
         return policy
 
@@ -160,7 +146,7 @@ class TorchProblem:
         tau, states = sampling.draw(
             self._motion, self._random, count, None if time is None else np.full(count, self.T - time)
         )
-        return self._tensor(self.T - tau), self._tensor(states.T)
+        return as_tensor(self.T - tau), as_tensor(states.T)
 
     def _rising(self, times: ArrayLike) -> Array:
         moments = np.atleast_1d(read_times(self._motion, times))
@@ -168,21 +154,30 @@ class TorchProblem:
             raise InputError("times must be a list of times that never falls")
         return moments
 
+    @cached_property
+    def _mix(self) -> Array:
+        mixing = self._system.mixing
+        return np.eye(mixing.sources) if self._has_shocks else mixing.root
+
+    @cached_property
+    def _exact(self) -> ExactWalks | None:
+        return ExactWalks(self._motion, self._mix) if has_a_closed_solution(self._motion) else None
+
+    @property
+    def has_exact_paths(self) -> bool:
+        """Are its paths drawn from a closed solution? Otherwise they take small steps, which is far slower."""
+        return self._exact is not None
+
     def walk(self, count: int, times: ArrayLike, control: Control | None = None) -> Walk:
         """Paths that start across the ranges at time 0, with the real noise. They follow `control(t, x)`, if given."""
-        motion, system = self._motion, self._system
-        starts = sampling.across_ranges(motion, self._random, as_count(count, "count", 1, 10**7))
-        walker = Walker(motion, 0.0, starts, self._random, accounts=True, policy=self._policy(control))
-        mix = np.eye(system.mixing.sources) if self._has_shocks else system.mixing.root
-        noise, seen = np.zeros((len(mix), len(walker))), []
-        for time in self._rising(times):
-            if (years := time - walker.time) > 0:
-                steps = motion.step_count(float(years), STEPS_FOR_EACH_CHANGE)
-                noise = noise + mix @ sum(walker.steps(time, steps))
-            before = walker.states, noise, walker.discount, walker.earned
-            gain = copy(walker).final_gain() if time == self.T else walker.gain()
-            seen.append([self._tensor(one.T) for one in (*before, gain)])
-        return Walk(*(torch.stack(by_time, dim=1) for by_time in zip(*seen, strict=True)))
+        count, moments = as_count(count, "count", 1, 10**7), self._rising(times)
+        has_one_start = self._exact and not np.ptp(self._system.hull, axis=0).any()
+        starts = sampling.across_ranges(self._motion, self._random, 1 if has_one_start else count)
+        if self._exact:
+            random = torch.Generator().manual_seed(int(self._random.integers(2**62)))
+            return self._exact.walk(count, as_tensor(starts.T), moments, random)
+        walker = Walker(self._motion, 0.0, starts, self._random, accounts=True, policy=self._policy(control))
+        return stepped_walk(self._motion, walker, moments, self._mix)
 
     def paths(self, count: int, times: ArrayLike, control: Control | None = None) -> Tensor:
         """[count, times, states]: the states of `walk`."""
@@ -192,21 +187,24 @@ class TorchProblem:
         """The share of the time budget that is spent, or None if there is no budget."""
         return self._host.progress()
 
-    def schedule(self, steps: int | None, usual: int, first: float = 0.7) -> Iterator[tuple[int, float]]:
+    def schedule(
+        self, steps: int | None, usual: int, first: float = 0.7, reserve: float = 0.0
+    ) -> Iterator[tuple[int, float]]:
         """Each step from 1, with how far it is through the second part of training: 0 throughout the `first` share.
 
         With `steps` None, it fills the time budget, or takes the `usual` number if there is none. The pace of the first
-        part then chooses the number of steps, so a run is repeated exactly by giving that number.
+        part then chooses the number of steps, so a run is repeated exactly by giving that number. `reserve` is a share
+        of the budget to keep for work in the second part that the first does not show.
         """
-        begun, share = self.progress(), Fraction(first).limit_denominator(100)
-        if steps is None and begun is None:
+        begun, share = self.progress() or 0.0, Fraction(first).limit_denominator(100)
+        if steps is None and self.progress() is None:
             steps = usual
         step = 0
         while steps is None or step < steps:
             step += 1
             early = step if steps is None else math.floor(steps * share)
             yield step, 0.0 if steps is None or step <= early else (step - early) / (steps - early)
-            if steps is None and begun is not None and (self.progress() or 0.0) >= begun + first * (1 - begun):
+            if steps is None and (self.progress() or 0.0) >= begun + first * (1 - begun - reserve):
                 steps = math.ceil(step / share)
         self.log(step)
 

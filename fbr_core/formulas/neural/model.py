@@ -128,6 +128,9 @@ class FormulaModel(CoveredSolution, Seeing, Trained):
     def local(self, time: Array, states: Array) -> Local:
         return Seeing.local(self, time, states)
 
+    def slopes(self, time: Array, states: Array) -> Array:
+        return self._gradient(time, states).slope
+
     def stops_within(self, time: Array, states: Array) -> Mask:
         if self.settings.network.stop_rule == "below_payoff" and not self.exact_at_the_end:
             return self.see(time, states, Carry.VALUE).stop

@@ -31,6 +31,7 @@ class FormulaTask(Task):
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
+        self.draws_by_the_weights = bool(settings.problem.controls)
         self._form = form_of(settings)
         self._scales, self.horizon = measure(self._form), HORIZON
         self.edges = self._box = Box(settings, self._scales)

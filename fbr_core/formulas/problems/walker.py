@@ -62,15 +62,17 @@ class Walker:
     def __len__(self) -> int:
         return len(self.paths)
 
+    def choose_controls(self) -> None:
+        """Those for the step from here, unless they have been chosen."""
+        if self._system.controls and (self._chosen is None or self._chosen[0] is not self.states):
+            time = np.broadcast_to(self._system.before_the_end(self.time), len(self))
+            self._chosen = self.states, self._policy(time, self.states)
+
     @property
     def controls(self) -> Array | None:
         """Those for the step from here."""
-        if not self._system.controls:
-            return None
-        if self._chosen is None or self._chosen[0] is not self.states:
-            time = np.broadcast_to(self._system.before_the_end(self.time), len(self))
-            self._chosen = self.states, self._policy(time, self.states)
-        return self._chosen[1]
+        self.choose_controls()
+        return None if self._chosen is None else self._chosen[1]
 
     def _rates(self, time: Array | float, controls: Array | None) -> Array:
         return self._system.rates(self._system.before_the_end(time), self.states, controls)

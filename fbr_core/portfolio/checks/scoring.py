@@ -56,12 +56,11 @@ def _score_method(method: str, settings: Settings, right: Profile) -> dict[str, 
 class PortfolioScoring(Scoring["Model"]):
     checks = simulation.CHECKS
     has_domain = True
-    derivatives = "Slope and curvature are the derivatives v_z and v_zz, which give wealth and holdings."
     derivative_names = ("v_z", "v_zz")
     untrained: ClassVar[dict[str, str]] = {
         "baseline": "closed-form baseline",
-        "gca": "GCA, integral",
-        "gca_monte_carlo": "GCA, Monte Carlo",
+        "gca": "GCA",
+        "gca_monte_carlo": "GCA by Monte Carlo",
     }
 
     def measures(self, settings: Settings) -> tuple[str, ...]:

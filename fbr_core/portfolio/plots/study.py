@@ -36,7 +36,7 @@ def _value_error(exhibits: Sequence[Exhibit]) -> Picture:
         axis.set(title=exhibit.name, xlabel="initial wealth", ylabel="value error (%)", yscale="log")
         legend_below(axis)
     note = f"{BANDS} The baseline and GCA are exact, and not drawn, where it is right to stop."
-    return Picture("figure1_value", "Figure 1: value error against initial wealth", note, figure)
+    return Picture("figure1_value", "Value error against initial wealth", note, figure)
 
 
 def _check(exhibits: Sequence[Exhibit], check: str, number: int) -> Iterator[Picture]:
@@ -64,7 +64,7 @@ def _check(exhibits: Sequence[Exhibit], check: str, number: int) -> Iterator[Pic
         axis.set(title=title, xlabel="initial wealth", ylabel="earned less claimed (%)")
         legend_below(axis)
     note = f"{BANDS} Bars are one standard error of a single model's simulation."
-    yield Picture(f"figure{number}_{check}", f"Figure {number}: the {check} check", note, figure)
+    yield Picture(f"figure{number}_{check}", f"The {check} check against initial wealth", note, figure)
 
 
 def _policy(exhibit: Exhibit, suffix: str) -> Picture:

@@ -8,6 +8,7 @@ from fbr_core.basics.errors import InputError
 from fbr_core.basics.schema import is_null
 from fbr_core.basics.yaml_input import read_mapping
 from fbr_core.portfolio.problems.keys import MARKET_KEYS, ProblemKeys
+from fbr_core.scoring.published import without_published
 
 
 def describe_files(problem: str | Path | None, market: str | Path | None) -> str:
@@ -27,7 +28,7 @@ def _market_keys(path: str | Path) -> dict[str, Any]:
 
 def read_problem_keys(problem: str | Path | None, market: str | Path | None) -> dict[str, Any]:
     """The keys of the problem file, with every key that describes its stocks replaced by the market file's."""
-    values = {} if problem is None else read_mapping(problem)
+    values = {} if problem is None else without_published(read_mapping(problem))
     if market is not None:
         values = {key: value for key, value in values.items() if key not in MARKET_KEYS} | _market_keys(market)
     return {key: value for key, value in values.items() if not is_null(value)}

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from study.search.records import CLOCK, MEASURE_NAMES
+from study.search.records import BOUNDS, CLOCK, MEASURE_NAMES, TIMES
 
 MOST_POINTS = 1000
 MOST_NAMES = 200
@@ -40,7 +40,11 @@ class Curves:
         """Under names that cannot be mistaken for our own measures. A value that is not finite is left out."""
         self.last_step = max(self.last_step, step)
         for name, value in values.items():
-            name = f"own/{name}" if name in (*MEASURE_NAMES, CLOCK) or name.startswith(("own/", "check/")) else name
+            name = (
+                f"own/{name}"
+                if name in (*MEASURE_NAMES, *BOUNDS, *TIMES) or name.startswith(("own/", "check/"))
+                else name
+            )
             if name not in self._own and len(self._own) >= MOST_NAMES:
                 self.left_out.add(name)
             elif math.isfinite(value):

@@ -1,39 +1,25 @@
 """The process in which a user's code runs: it trains, and then answers the worker's questions."""
 
-import linecache
 import os
 import queue
-import random
-import sys
 import threading
-import time
 import traceback
 from contextlib import suppress
-from importlib.util import decode_source
-from types import ModuleType
+from pathlib import Path
 from typing import IO
 
-import numpy as np
 import psutil
-import torch
 
 from fbr_core.api import scoring_of
 from fbr_core.basics.memory import is_lack_of_memory
+from fbr_core.scoring.methods import SOLVER_CALLS
 from fbr_core.settings import Settings
 from study.execution.environment import use_threads
+from study.execution.job import Module, UsersMethod
 from study.execution.methods.channel import Message, receive, send
-
-# Scoring takes time, so after so many answers, one is scored only once training has run so much longer.
-FIRST_ANSWERS = 20
-GROWTH = 1.25
-
-
-def _load(path: str, source: bytes) -> ModuleType:
-    module, text = ModuleType("users_method"), decode_source(source)
-    module.__file__, sys.modules[module.__name__] = path, module
-    linecache.cache[path] = (len(text), None, text.splitlines(keepends=True), path)
-    exec(compile(source, path, "exec"), vars(module))
-    return module
+from study.execution.methods.family import MARK, end_family
+from study.execution.methods.host import MethodHost
+from study.execution.methods.loading import importable, is_own_file, load, seed_everything, warm_up
 
 
 def _listen(pipe: IO[bytes], inbox: "queue.Queue[Message]") -> None:
@@ -41,44 +27,33 @@ def _listen(pipe: IO[bytes], inbox: "queue.Queue[Message]") -> None:
     with suppress(EOFError):
         while True:
             inbox.put(receive(pipe))
-    for child in psutil.Process().children(recursive=True):
-        with suppress(psutil.Error):
-            child.kill()
+    end_family(os.environ[MARK], psutil.Process().children(recursive=True))
     os._exit(1)
 
 
-class Guest:
-    """It is the `Host` of the method's problem."""
-
+class Guest(MethodHost):
     def __init__(self, inbox: "queue.Queue[Message]", outbox: IO[bytes]) -> None:
         self._inbox = inbox
         self._outbox = outbox
-        _, self._job, (self._source,) = inbox.get()
-        self._settings = Settings().replace(self._job["settings"])
+        _, job, arrays = inbox.get()
+        super().__init__(job["seconds"], job["device"])
+        source, *others = (one.tobytes() for one in arrays)
+        modules = {place: Module(path, own) for (place, path), own in zip(job["modules"].items(), others, strict=True)}
+        self._job = job
+        self._method = UsersMethod(job["path"], source, job["options"], modules, job["fingerprint"])
+        self._settings = Settings().replace(job["settings"])
         self._kit = scoring_of(self._settings.problem).method_kit()
-        self._zero = 0.0
-        self._scored_at: list[float] = []
 
-    def _clock(self) -> float:
-        """Only for the method's own use. The worker has a clock of its own."""
-        return time.process_time() + sum(os.times()[2:4]) if self._job["device"] == "cpu" else time.monotonic()
-
-    def progress(self) -> float | None:
-        return (self._clock() - self._zero) / self._job["seconds"] if self._job["seconds"] else None
-
-    def log(self, step: int, values: dict[str, float], answer: object) -> None:
+    def _record(self, step: int, values: dict[str, float]) -> None:
         send(self._outbox, "log", step=step, values=values)
-        spent = self._clock() - self._zero
-        if answer is not None and (len(self._scored_at) < FIRST_ANSWERS or spent > GROWTH * self._scored_at[-1]):
-            self._scored_at.append(spent)
-            with torch.random.fork_rng():  # Being scored must not change what the method draws next.
-                self._offer("interim", answer, step=step)
-            self._zero = self._clock() - spent
+
+    def _score(self, step: int, answer: object) -> None:
+        self._offer("interim", answer, step=step)
 
     def _report(self, error: BaseException) -> None:
-        """With the traceback from the user's file on, if the fault passed through it."""
+        """With the traceback from the user's code on, if the fault passed through it."""
         frames = traceback.extract_tb(error.__traceback__)
-        own = [i for i, frame in enumerate(frames) if frame.filename == self._job["path"]]
+        own = [i for i, frame in enumerate(frames) if is_own_file(self._method, frame.filename)]
         cause = "".join(traceback.format_exception_only(error)).strip() if own else str(error)
         lines = ["Traceback (most recent call last):\n", *traceback.format_list(frames[own[0] :]), cause] if own else []
         send(self._outbox, "error", cause=cause, traceback="".join(lines), memory=is_lack_of_memory(error))
@@ -89,37 +64,31 @@ class Guest:
         reply = None
         while (question := self._inbox.get()).kind != "go on":
             try:
-                reply = reply or self._kit.reply(self._settings, returned, self._job["device"])
-                send(self._outbox, "reply", reply(question.kind, question.arrays))
+                reply = reply or self._kit.reply(self._settings, returned, self.device)
+                arrays = reply(question.kind, question.arrays)
+                send(self._outbox, "reply", arrays, used_the_solver=bool(SOLVER_CALLS))
             except (Exception, SystemExit) as error:
                 self._report(error)
 
-    def _warm_up(self) -> None:
-        """Torch imports for a second or two when the first optimiser is made, and a GPU takes as long to start."""
-        weight = torch.zeros(1, device=self._job["device"], requires_grad=True)
-        if b"optim" in self._source.tobytes():
-            torch.optim.SGD([weight], lr=1.0).step()
-
     def _train(self) -> object:
-        job = self._job
-        problem = self._kit.problem(self._settings, job["seed"], job["device"], self)
-        self._warm_up()
-        random.seed(job["seed"])
-        np.random.seed(job["seed"])
-        torch.manual_seed(job["seed"])
+        seed = self._job["seed"]
+        problem = self._kit.problem(self._settings, seed, self.device, self)
+        warm_up(self._method, self.device)
+        seed_everything(seed)
         self._offer("loading", None)
-        module = _load(job["path"], self._source.tobytes())
+        train = load(self._method)
         self._offer("training", None)
-        self._zero = self._clock()
-        return module.train(problem, job["seed"], job["options"])
+        self.start_the_clock()
+        return train(problem, seed, self._method.options)
 
     def run(self) -> None:
-        try:
-            returned = self._train()
-        except (Exception, SystemExit) as error:
-            self._report(error)
-        else:
-            self._offer("answer", returned)
+        with importable(self._method, Path(self._job["code"])):
+            try:
+                returned = self._train()
+            except (Exception, SystemExit) as error:
+                self._report(error)
+            else:
+                self._offer("answer", returned)
 
 
 def main() -> None:

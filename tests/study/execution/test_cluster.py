@@ -8,11 +8,11 @@ import subprocess
 import sys
 
 import pytest
-import torch
 from ray._private import accelerators
 from ray._private.accelerators.apple_gpu import AppleGPUAcceleratorManager
 
 from fbr_core import InputError, SolverError
+from fbr_core.engine import devices
 from fbr_core.recipes import resolve
 from fbr_core.scoring.interface import Reference
 from study.execution import cluster, tuning, waiting
@@ -28,10 +28,9 @@ def _logs_reach_pytest(monkeypatch):
 def test_a_gpu_that_torch_cannot_use_is_not_counted(monkeypatch, caplog):
     monkeypatch.setattr(accelerators, "get_accelerator_manager_for_resource", lambda name: AppleGPUAcceleratorManager)
     monkeypatch.setattr(AppleGPUAcceleratorManager, "get_current_node_num_accelerators", lambda: 1)
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(devices, "survey_cuda", lambda: devices.CudaSurvey(0, "torch finds no CUDA device"))
     assert cluster.usable_gpus(wanted=True) == 0 and "GPU cannot be used" in caplog.text
-    monkeypatch.setattr("fbr_core.engine.devices.cuda_fault", lambda: None)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(devices, "survey_cuda", lambda: devices.CudaSurvey(2, None))
     assert cluster.usable_gpus(wanted=True) == 2
 
 

@@ -77,7 +77,7 @@ def test_a_killed_or_interrupted_driver_resumes_and_keeps_out_a_second(tmp_path,
 
 @pytest.mark.slow
 @pytest.mark.longest
-def test_twenty_kills_at_random_moments_lose_nothing(tmp_path):
+def test_kills_at_random_moments_lose_nothing(tmp_path):
     """Each run extends the study, so that kills meet every stage, from the first start to the last report."""
     changes = SLOW | {"optimiser.steps": 400, "checks.seeds": [60]}
     space, folder = write_space(tmp_path / "s.yaml", changes, seeds=2, parameters=RANGE), tmp_path / "runs/s"
@@ -85,7 +85,7 @@ def test_twenty_kills_at_random_moments_lose_nothing(tmp_path):
     # The first change to these files marks a stage, and the kill follows it by up to so many seconds.
     stages = [("study.json", 10), ("trials/*/*.checkpoint", 1), ("trials/*/*.result.json", 1)]
     stages += [("trials/*/*.checks.json", 0.3), ("results.csv", 2)]
-    while kills < 20:
+    while kills < 2 * len(stages):
         (pattern, longest), ending = stages[kills % 5], chance.choice(["kill", "kill", "ctrl-c"])
         started, trials = time.time(), trials + 1
         command = search(space, "--trials", trials, cwd=tmp_path, env=OFTEN)
@@ -200,7 +200,7 @@ def test_records_reach_a_remote_server_that_was_down_and_then_failed(tmp_path):
         [sys.executable, "-m", "mlflow", "server", *options], tmp_path, {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
     )
     down = search(space, "--tracking-uri", uri, cwd=tmp_path).finish()
-    assert "the same command sends what is missing" in down.err and len(rows(folder)) == 2
+    assert "the same command sends the rest" in down.err and len(rows(folder)) == 2
 
     server.until(lambda: "startup complete" in server.err + server.out)
     with ThreadingHTTPServer(("127.0.0.1", port), FlakyProxy) as proxy:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 
@@ -11,13 +12,14 @@ from mlflow import MlflowClient
 from study.tracking.uri import sqlite_uri
 from tests.markets import DATA
 from tests.study.harness import ROOT, SLOW, TINY, result_files, rows, search, set_options, write_space
+from tests.study.methods import THREE_FILES, write_files
 
 EXAMPLES = ROOT / "docs/examples"
 TALKER = """
 import pathlib, time
 
 def train(problem, seed, options):
-    print("a line")
+    print("a line")  # Since this names a device, it gets the GPU.
     pathlib.Path("out").mkdir()
     pathlib.Path("out/weights.txt").write_text("1 2 3")
     problem.log(1, **{"loss/": 1.0, "a//b": 2.0})
@@ -39,9 +41,9 @@ def test_a_suite_with_methods_survives_a_kill(tmp_path):
     first.end()
     before, second = result_files(folder), search("fbr_weights", *words, cwd=tmp_path).finish()
     assert before.items() <= result_files(folder).items()
-    assert second.err.count("Traceback") == 1 and "The method broken failed in 4 of its runs" in second.out
-    assert "Compared with dgm on 2 problems, pooled, on 2 seeds, gated is" in second.out
-    assert "together, your method gated, compared with dgm, is" in second.out.splitlines()[-1]
+    assert second.err.count("Traceback") == 1 and "The method broken failed in 4 of its 4 runs" in second.out
+    assert re.search(r"gated is [a-z ]+ than dgm over 2 problems: it has .* on 2 seeds", second.out)
+    assert "has the lowest regret on" in second.out.splitlines()[-1] and "broken is flagged failed_seeds" in second.out
     assert [row["status"] for row in rows(folder)] == ["ok"] * 12 + ["failed"] * 4
     assert (folder / "figures/error_against_loss.pdf").exists()
     client = MlflowClient(sqlite_uri(tmp_path / "mlflow.db"))
@@ -73,6 +75,7 @@ def test_asha_stops_searched_configurations_and_survives_a_kill(tmp_path):
 def test_a_method_joins_a_finished_study_and_is_seen_live(tmp_path):
     rates = {"optimiser.damping": {"type": "log", "low": 1e-3, "high": 1}}
     own = {"problems": [str(EXAMPLES / "put.yaml")], "confirm": True, "trials": 3, "seconds": 0.5}
+    own["objective"] = "value_error"
     space = write_space(tmp_path / "s.yaml", {"checks.seeds": []}, fixed={"dgm": {}}, parameters=rates, **own)
     search(space, cwd=tmp_path).finish()
     folder, client = tmp_path / "runs/s", MlflowClient(sqlite_uri(tmp_path / "mlflow.db"))
@@ -107,3 +110,22 @@ def test_a_void_ranking_is_mended_by_the_command_that_made_it(tmp_path):
         dgm["value_error"]
     )
     assert [row["Configuration"] for row in rows(folder, "tables/ranking.csv")] == ["dgm", "payoff"]
+
+
+@pytest.mark.slow
+def test_an_edit_to_any_file_of_a_method_is_noticed_and_redo_trains_it_alone(tmp_path, fbr):
+    write_files(tmp_path / "code", THREE_FILES)
+    words = ["--method", "lsm", "--method", "mine=code/mine.py", "--problem", "put", "--set", "options.steps=1"]
+    words += ["--seeds", 1, "--workers", 1]
+    assert "Training 1 at a time" in search("compare", *words, cwd=tmp_path).finish().err
+    folder = tmp_path / "runs/compare"
+    old, before = rows(folder), result_files(folder)
+    for name, text in THREE_FILES.items():
+        write_files(tmp_path / "code", THREE_FILES | {name: text.replace("80", "90") + "# An edit.\n"})
+        code, _, err = fbr("search", "compare", *words)
+        assert code == 2 and "--redo mine" in err and result_files(folder) == before
+    search("compare", *words, "--redo", "mine", cwd=tmp_path).finish()
+    assert rows(folder)[0] == old[0] and float(rows(folder)[1]["regret"]) > float(old[1]["regret"])
+    assert rows(folder, "replaced/mine-1/results.csv") == old[1:]
+    (seed,) = MlflowClient(sqlite_uri(tmp_path / "mlflow.db")).search_runs(["1"], "run_name LIKE 'mine%seed 0'")
+    assert seed.data.metrics["regret"] == float(rows(folder)[1]["regret"])

@@ -17,7 +17,7 @@ from study.execution import trial
 from study.execution.cluster import Resources
 from study.execution.environment import usable_cores
 from study.execution.job import Job
-from study.execution.needs import needs_of
+from study.execution.needs import GpuChoice
 from study.search.planning import make_plan
 from study.search.records import Configuration
 from tests.formulas import known
@@ -51,8 +51,9 @@ def test_a_lack_of_memory_is_no_divergence(monkeypatch):
 
 def test_ray_is_told_each_trials_memory_as_far_as_a_node_has_it(tmp_path):
     plan = make_plan("s", Space(fixed={"dgm": {}}), None, {}, None, None)
+    choice, resources = GpuChoice(plan, {}, None), Resources(0, 2, tmp_path, 6e9)
     asked = [
-        needs_of(plan, Resources(0, 2, tmp_path, 6e9), False, Configuration(0, "dgm", "quick", {}, settings))["memory"]
+        choice.needs(resources, Configuration(0, "dgm", "quick", {}, settings), only_scoring=False)["memory"]
         for settings in (resolve("quick", {"sampling.interior": points}) for points in (1500, 200_000, 10**6))
     ]
     assert asked == [2**29, 2**31, 6e9]

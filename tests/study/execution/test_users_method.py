@@ -1,31 +1,16 @@
 """One seed of a method, in its own process."""
 
-from functools import cache
-
 import pytest
 import torch
 
 import fbr_core
 from fbr_core import baselines
-from fbr_core.api import judge_of
 from fbr_core.basics.errors import ShortOfMemoryError
 from fbr_core.recipes import resolve
-from study.execution.job import Job, UsersMethod
 from study.execution.methods.curves import MOST_POINTS, Curves
-from study.execution.methods.run import MethodRun
 from tests.formulas import known
 from tests.study.harness import ROOT, TINY
-
-SETTINGS = resolve("quick", TINY, known("put"))
-reference = cache(lambda: judge_of(SETTINGS))
-BURN = "def burn(s):\n    end = time.thread_time() + s\n    while time.thread_time() < end: pass\n"
-
-
-def run(body, seconds=None, **options):
-    head = f"import os, time, torch\n{BURN}def train(problem, seed, options):\n    "
-    source = body if isinstance(body, bytes) else (head + body.replace("\n", "\n    ")).encode()
-    job = Job(0, 3, SETTINGS, reference(), method=UsersMethod("mine.py", source, options), seconds=seconds)
-    return MethodRun(job, "cpu").advance(1e6)
+from tests.study.methods import SETTINGS, run
 
 
 def test_a_method_is_scored_and_timed_from_outside_and_changes_nothing_here():
@@ -94,7 +79,8 @@ def test_the_example_learns():
 @pytest.mark.parametrize("name", baselines.FILES)
 def test_a_baseline_fills_its_time_and_is_repeated_from_its_steps(name):
     source = baselines.FILES[name].read_bytes()
-    timed = run(source, seconds=2.0, dates=10).result
-    repeated = run(source, dates=10, steps=timed.steps).result
+    settings = resolve("quick", TINY, known("venture")) if name == "policy" else SETTINGS
+    timed = run(source, seconds=1.0, settings=settings, dates=10).result
+    repeated = run(source, settings=settings, dates=10, steps=timed.steps).result
     assert timed.steps > 1 and (timed.regret, timed.value_error) == (repeated.regret, repeated.value_error)
-    assert (timed.value_error is None, timed.slope_error is None) == (name == "dos", name != "gated")
+    assert (timed.value_error is None, timed.slope_error is None) == (name in ("dos", "policy"), name != "gated")

@@ -9,8 +9,8 @@ from search_spaces.loader import read_problems
 from search_spaces.space import Space
 from study.report import verdict
 from study.report.build import write_report
+from study.report.caveats import cautions
 from study.report.findings import Findings
-from study.report.gist import in_short
 from study.report.tables import ranking_table
 from study.search.planning import make_plan
 from study.search.records import SeedResult
@@ -44,11 +44,14 @@ def ranks(store):
 
 def test_errors_below_the_judges_own_share_a_rank_and_a_method_that_failed_is_last(tmp_path):
     errors = {"dgm": 1e-3, "a": 1e-6, "b": 1e-8, "wild": 3.0}
-    results = {"broken": {"status": "failed"}} | {name: {"value_error": one} for name, one in errors.items()}
+    results = {"broken": {"status": "failed"}} | {name: {"regret": one} for name, one in errors.items()}
     store, _ = study(tmp_path, results)
     assert ranks(store) == [("1", "b"), ("1", "a"), ("3", "dgm"), ("4", "wild"), ("5", "broken")]
-    text = " ".join(verdict.paragraphs(Findings(store)))
-    assert '"b" and "a" share the lowest mean value error' in text and "The judge is a grid, whose own error" in text
+    findings = Findings(store)
+    assert "b and a share the lowest regret" in verdict.answer(findings)
+    assert "The judge is a grid, whose own error" in " ".join(cautions(findings))
+    ratios = {one.subject.name: one.ratios["regret"].ratio for one in findings.comparisons}
+    assert ratios["a"] == ratios["b"] == pytest.approx(0.01, rel=0.02)
 
 
 def test_two_methods_that_the_judge_cannot_tell_apart_are_not_called_better(tmp_path):
@@ -58,15 +61,19 @@ def test_two_methods_that_the_judge_cannot_tell_apart_are_not_called_better(tmp_
         "a": {"value_error": 1e-7, "regret": 0.009} | noisy,
     }
     (compared,) = Findings(study(tmp_path, results)[0]).comparisons
-    assert all(ratio.high < 1 and ratio.verdict != "better" for ratio in compared.ratios.values())
+    assert compared.ratios["regret"].high < 1 and compared.ratios["value_error"].ratio == 1
+    assert {ratio.verdict for ratio in compared.ratios.values()} == {"too close for the judge"}
 
 
 def test_a_bare_rule_makes_regret_rank_and_its_other_measures_stay_blank(tmp_path):
     results = {"dgm": {"value_error": 1e-4, "regret": 0.01}, "rule": {"regret": 0.001, "train_seconds": 26.0}}
-    store, _ = study(tmp_path, results, seconds=20)
+    store, _ = study(tmp_path, results, seconds=20, objective="value_error")
     store.save_result(SeedResult(1, 2, "failed"), {"curves": []}, None)
-    text = " ".join(verdict.paragraphs(findings := write_report(store)))
-    assert "All are ranked by regret" in text and "rule overran its 20 s" in text and "cautions" in in_short(findings)
+    findings = write_report(store)
+    assert "All are ranked by regret" in cautions(findings)[0]
+    assert "rule is flagged overran (it trained for up to 26 s of its 20 s) and failed_seeds" in verdict.answer(
+        findings
+    )
     assert [row["Value error %"] for row in rows(tmp_path, "tables/ranking.csv")] == ["0.0101", ""]
 
 
@@ -88,7 +95,7 @@ def test_a_stored_ranking_by_a_methods_bracket_is_void(tmp_path):
     folder = shutil.copytree(DATA / "study-format-3-void", tmp_path / "study")
     stored, findings = rows(folder), write_report(store := Store(folder))
     assert [row["bracket_width"] for row in rows(folder)] == [row["bracket_width"] for row in stored]
-    assert "ranking of payoff is void" in (folder / "report.html").read_text() and "void" in in_short(findings)
+    assert "ranking of payoff is void" in (folder / "report.html").read_text() and "void" in verdict.answer(findings)
     assert ranks(store) == [("1", "dgm")] and not findings.comparisons
     assert list(Store.for_plan(folder, store.plan, store.tracking_uri).results) == [(0, 0)]
 
@@ -96,10 +103,12 @@ def test_a_stored_ranking_by_a_methods_bracket_is_void(tmp_path):
 @pytest.mark.slow
 def test_exports_go_into_a_paper_unedited(tmp_path):
     write_report(Store(folder := shutil.copytree(DATA / "study-format-4", tmp_path / "study")))
-    assert rows(folder) == rows(DATA / "study-format-4")
+    stored = rows(DATA / "study-format-4")
+    assert [{name: row[name] for name in stored[0]} for row in rows(folder)] == stored
     for path in folder.glob("tables/*.csv"):
         table = rows(path.parent, path.name)
-        assert all(any(row[name] for row in table) for name in table[0]), path.name
+        has_fixed_columns = path.stem == "leaderboard"
+        assert has_fixed_columns or all(any(row[name] for row in table) for name in table[0]), path.name
         assert not re.search(r"±|\d \[|\d/\d|,-,", path.read_text()), path.name
         assert rf"\label{{tab:{path.stem}}}" in path.with_suffix(".tex").read_text()
     figures = [path.read_bytes() for path in folder.glob("figures/*.pdf")]

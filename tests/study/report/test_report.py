@@ -1,3 +1,5 @@
+import csv
+import io
 import json
 import shutil
 from dataclasses import asdict
@@ -10,13 +12,13 @@ from fbr_core.scoring.interface import Reference
 from study.execution.job import Job
 from study.execution.trial import SeedRun
 from study.report.build import write_report
-from study.report.formats import to_csv
 from study.search.schedule import Schedule
 from study.storage.references import ReferenceCache
+from study.storage.rows import results_csv, to_csv
 from study.storage.store import Store
 from tests.markets import DATA
 from tests.study.harness import TINY, result_files, rows
-from tests.study.synthetic import open_store
+from tests.study.synthetic import drive, open_store
 
 NAMES = ["=1+1<script>alert(1)</script>", "_$\\frac{$ & 100% [b]#{{7*7}}"]
 
@@ -62,14 +64,22 @@ def test_a_stored_study_opens_whole(tmp_path, version):
     assert Schedule(Store.for_plan(folder, store.plan, store.tracking_uri), lambda trial, seed: None).finished
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_checkpoint_is_taken_up(version):
-    store = Store(DATA / f"study-format-{version}")
+    store = Store(DATA / f"study-format-{min(version, 2)}")
     settings = store.configurations[0].settings
     reference = Reference(asdict(reference_profile(settings)))
     job = Job(0, 0, settings, reference, (DATA / f"checkpoint-format-{version}.safetensors").read_bytes())
     result = SeedRun(job, "cpu").advance(1e9).result
     assert (result.status, result.resumed_from_step, result.steps) == ("ok", 1, settings.optimiser.steps)
+
+
+def test_a_study_with_bounds_and_flags_opens_whole_and_only_its_failed_seed_runs_again(tmp_path):
+    store = Store(folder := shutil.copytree(DATA / "study-format-5", tmp_path / "study"))
+    stored, found = rows(folder), csv.DictReader(io.StringIO(results_csv(store, store.plan.search_seeds)))
+    assert [{key: row[key] for key in stored[0]} for row in found] == stored
+    failed = [key for key, result in store.results.items() if result.status == "failed"]
+    assert drive(Store.for_plan(folder, store.plan, store.tracking_uri), lambda one, seed: 0.01) == failed != []
 
 
 def test_a_newer_or_damaged_study_is_refused_by_name(tmp_path, fbr):

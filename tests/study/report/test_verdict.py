@@ -12,14 +12,21 @@ from study.execution.trial import SeedRun
 from study.report import verdict
 from study.report.comparison_tables import check_comparison_table
 from study.report.findings import Featured, Findings
-from study.report.gist import in_short
+from study.search.records import SeedResult
+from study.search.schedule import Schedule
 from tests.study.harness import TINY
 from tests.study.synthetic import drive, open_store
 
 FBR = {"loss.fbr_initial": 1, "loss.fbr_lateral": 1, "loss.fbr_slope": 1, "loss.equal_terms": True}
 
 
-def test_the_verdict_says_what_is_better_by_how_much_and_how_sure(tmp_path, monkeypatch):
+@pytest.fixture
+def findings_of(monkeypatch):
+    monkeypatch.setattr(Findings, "_feature", lambda self, configuration: Featured(configuration, [], [], [], []))
+    return Findings
+
+
+def test_the_verdict_says_what_is_better_by_how_much_and_how_sure(tmp_path, findings_of):
     fixed = {"dgm": {}, "fbr": {"set": FBR | {"loss.norms": "integral"}, "against": "dgm"}}
     store = open_store(tmp_path, seeds=5, set=TINY, fixed=fixed)
     drive(
@@ -28,22 +35,18 @@ def test_the_verdict_says_what_is_better_by_how_much_and_how_sure(tmp_path, monk
         slope_error=lambda error: 0.1 + (error > 0.02) * 100 * (error - 0.024),
         curvature_error=lambda error: (0.08 + error - 0.024) if error > 0.02 else 0.1,
     )
-    monkeypatch.setattr(Findings, "_feature", lambda self, configuration: Featured(configuration, [], [], [], []))
-    findings = Findings(store)
-    compared, sure, *_ = verdict.paragraphs(findings)
-    assert (
-        compared
-        == "We compared FBR-DGM with plain DGM on the paper's problem with power utility, using the quick recipe and 5 "
-        "seeds. With the paper's weights and its norms read as plain integrals, FBR-DGM is better in curvature (20 % "
-        "less error), but worse in value (2.4 times the error), and not distinguishable in slope."
+    findings = findings_of(store)
+    assert verdict.answer(findings) == (
+        "FBR with the paper's weights is worse than plain DGM: it has 2.4 times the value error (95 % interval 2.4 to "
+        "2.4, on 5 seeds)."
     )
-    assert "95 % confidence" in sure and "less than about 0.82 % in value, 22 % in slope or 0.25 % in curvature" in sure
-    assert in_short(findings).startswith(
-        "Verdict, in short: with the paper's weights, FBR improved the curvature, but made the value worse."
-    )
+    compared, untrained, *_ = verdict.points(findings)
+    assert "weights (1 on each of its three terms) and its norms read as plain integrals is worse" in compared
+    assert compared.endswith("It is better in curvature error (0.80), and not clearly different in slope error.")
+    assert "needs no training and does better than every network here" in untrained
 
 
-def test_the_short_verdict_names_a_gain_that_only_the_late_steps_show(tmp_path, monkeypatch):
+def test_the_verdict_names_a_gain_that_only_the_late_steps_show(tmp_path, findings_of):
     store = open_store(tmp_path, seeds=3, set=TINY, fixed={"dgm": {}, "fbr": {"set": FBR, "against": "dgm"}})
     drive(
         store,
@@ -51,30 +54,34 @@ def test_the_short_verdict_names_a_gain_that_only_the_late_steps_show(tmp_path, 
         curvature_error=lambda error: 0.1,
         late=lambda error: {"value_error": [error, 0], "curvature_error": [0.11 - error, 0]},
     )
-    monkeypatch.setattr(Findings, "_feature", lambda self, configuration: Featured(configuration, [], [], [], []))
-    assert in_short(Findings(store)).startswith(
-        "Verdict, in short: with the paper's weights, FBR improved the curvature (averaged near the end of training), "
-        "but made the value worse."
+    assert verdict.points(findings_of(store))[0].endswith(
+        "Averaged near the end of training, which is steadier, it is better in curvature error (0.90)."
     )
 
 
-@pytest.mark.parametrize(("second_error", "effect"), [(0.03, "the value worse"), (0.01, "no difference beyond")])
-def test_the_short_verdict_says_which_form_of_fbr_did_what(tmp_path, monkeypatch, second_error, effect):
+@pytest.mark.parametrize(("second_error", "effect"), [(0.03, "is worse than"), (0.01, "is not clearly better or")])
+def test_the_answer_says_which_form_of_fbr_did_what(tmp_path, findings_of, second_error, effect):
     readings = {norms: {"set": FBR | {"loss.norms": norms}, "against": "dgm"} for norms in ("mean", "integral")}
     store = open_store(tmp_path, seeds=3, set=TINY, fixed={"dgm": {}} | readings)
-    drive(
-        store,
-        lambda one, seed: (0.01, 0.02, second_error)[one.trial],
-        curvature_error=lambda error: 0.05 if error == 0.02 else 0.1,
-    )
-    monkeypatch.setattr(Findings, "_feature", lambda self, configuration: Featured(configuration, [], [], [], []))
-    assert in_short(Findings(store)).startswith(
-        "Verdict, in short: with the paper's weights and its norms read as means, FBR improved the curvature, but made "
-        f"the value worse. With the paper's weights and its norms read as plain integrals, FBR made {effect}"
-    )
+    drive(store, lambda one, seed: (0.01, 0.02, second_error)[one.trial])
+    said = verdict.answer(findings_of(store))
+    assert "read as means is worse than plain DGM" in said and f"read as plain integrals {effect}" in said
 
 
-def test_checks_are_compared_by_protocol_on_the_seeds_that_both_sides_have(tmp_path, monkeypatch):
+def test_a_gain_that_took_more_time_is_compared_at_the_shorter_time_too(tmp_path, findings_of):
+    store = open_store(tmp_path, seeds=3, set=TINY, fixed={"dgm": {}, "fbr": {"set": FBR, "against": "dgm"}})
+    schedule = Schedule(store, lambda *key: None)
+    while key := schedule.start_next():
+        steps = [(5, 0.04), (10, 0.02), (13, 0.0085)] if key[0] else [(5, 0.03), (10, 0.01)]
+        curves = [{"step": at, "train_seconds": at, "value_error": error} for at, error in steps]
+        schedule.finish(SeedResult(*key, "ok", steps[-1][1], train_seconds=steps[-1][0]), {"curves": curves}, b"model")
+    findings = findings_of(store)
+    assert "0.85 times the value error" in verdict.answer(findings)
+    assert verdict.answer(findings).endswith("and it took 30 % more time (13 s against 10 s).")
+    assert "At the shorter time, the ratio is 2" in verdict.points(findings)[0]
+
+
+def test_checks_are_compared_by_protocol_on_the_seeds_that_both_sides_have(tmp_path, findings_of):
     store = open_store(tmp_path, seeds=3, set=TINY, fixed={"dgm": {}, "fbr": {"set": FBR, "against": "dgm"}})
     drive(store, lambda one, seed: 0.01)
 
@@ -86,8 +93,7 @@ def test_checks_are_compared_by_protocol_on_the_seeds_that_both_sides_have(tmp_p
         store.save_checks(0, seed, {"paper": simulated(size, size), "corrected": simulated(size, size)})
         corrected = simulated(size, -3 * size) if seed else [{"error": "a path left the domain"}]
         store.save_checks(1, seed, {"paper": simulated(size, size / 2), "corrected": corrected})
-    monkeypatch.setattr(Findings, "_feature", lambda self, configuration: Featured(configuration, [], [], [], []))
-    assert check_comparison_table(Findings(store)).rows == [
+    assert check_comparison_table(findings_of(store)).rows == [
         ["fbr", "dgm", "as printed", "3", "1 [1, 1]", "0.5 [0.5, 0.5] better"],
         ["fbr", "dgm", "corrected", "2", "1 [1, 1]", "3 [3, 3] worse"],
     ]
@@ -95,7 +101,7 @@ def test_checks_are_compared_by_protocol_on_the_seeds_that_both_sides_have(tmp_p
     for seed, size in enumerate((0.01, 0.07, 0.2)):
         store.save_checks(0, seed, {"paper": simulated(size, size, 1.0)})
         store.save_checks(1, seed, {"paper": simulated(size, size / 2, 1.0)})
-    assert check_comparison_table(Findings(store)).rows[0][-1] == "0.5 [0.5, 0.5] within noise"
+    assert check_comparison_table(findings_of(store)).rows[0][-1] == "0.5 [0.5, 0.5] within noise"
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import pytest
 from fbr_core import InputError
 from search_spaces.loader import load_space, shipped
 from search_spaces.space import Space
+from study.execution.needs import GpuChoice
 from study.search.comparisons import comparisons
 from study.search.planning import make_plan
 from study.search.ranking import ranking, winner
@@ -12,6 +13,9 @@ from tests.study.harness import RANGE, optuna_trials
 from tests.study.synthetic import drive, open_store, simulate_cluster
 
 WIDTHS = {"network.width": {"type": "choice", "values": [4, 8, 12]}}
+
+# `compare` has no contestants until --method gives some.
+SELF_CONTAINED = sorted(set(shipped()) - {"compare"})
 
 
 def bowl(configuration, seed):
@@ -108,7 +112,7 @@ def test_the_objective_may_be_any_measure(tmp_path):
 
 
 @pytest.mark.parametrize("recipe", ["quick", "paper", "accurate"])
-@pytest.mark.parametrize("name", shipped())
+@pytest.mark.parametrize("name", SELF_CONTAINED)
 def test_in_every_shipped_study_fbr_is_on_equal_terms(name, recipe):
     plan = make_plan(*load_space(name), recipe, {}, None, None)
     assert all(settings.loss.equal_terms for settings in (plan.base, *plan.fixed.values()))
@@ -122,7 +126,7 @@ def test_setting_the_norms_leaves_out_the_other_readings():
 
 def test_only_large_networks_ask_for_a_gpu():
     wants = {
-        (name, recipe): make_plan(*load_space(name), recipe, {}, None, None).wants_gpu
+        (name, recipe): any(GpuChoice(make_plan(*load_space(name), recipe, {}, None, None), {}, None).answers())
         for name in ("fbr_weights", "architecture")
         for recipe in ("quick", "paper")
     }
@@ -130,7 +134,7 @@ def test_only_large_networks_ask_for_a_gpu():
 
 
 @pytest.mark.parametrize("recipe", [None, "paper"])
-@pytest.mark.parametrize("name", shipped())
+@pytest.mark.parametrize("name", SELF_CONTAINED)
 def test_every_shipped_space_gives_a_plan(name, recipe):
     plan = make_plan(*load_space(name), recipe, {}, None, None)
     assert plan.trials >= max(len(plan.fixed), 2)

@@ -15,9 +15,9 @@ from study.report import verdict
 from study.report.build import write_report
 from study.report.convergence import convergence_rate, rate_table
 from study.report.findings import Findings
-from study.report.gist import in_short
 from study.search.adapting import on_problems
 from study.search.comparisons import comparisons
+from study.search.plan import SHIPPED
 from study.search.planning import make_plan
 from study.search.ranking import ranking
 from study.search.records import SeedResult
@@ -58,30 +58,24 @@ def test_a_suite_runs_each_configuration_on_each_problem_and_resumes(tmp_path):
     assert [one.score for one in ranking(store) if one.configuration.name] == pytest.approx([1.5e-3, 3e-3])
     found = [one.ratios["value_error"].ratio for one in comparisons(store) if one.subject.name]
     assert found == pytest.approx([2, 4, 1])
-    text = " ".join(verdict.paragraphs(write_report(store)))
-    assert (
-        "on 2 problems, pooled" in text
-        and "On put alone, compared with dgm," in text
-        and "on the side slope term" in text
-    )
+    text = " ".join(verdict.points(write_report(store)))
+    assert "over 2 problems" in text and "it is worse on put" in text and "on the side slope term" in text
     table = [(row["trial"], row["configuration"], row["problem"]) for row in rows(tmp_path)]
     assert table[4:8:2] == [("1", "fbr", "put"), ("1", "fbr", "spread_trade")] and len(table) == 16
     with pytest.raises(InputError, match=r"spread_trade: problem\.T is 1\.0 there and 2\.0 now"):
         open_store(tmp_path, **space | {"problems": TWO | {"spread_trade": TWO["spread_trade"] | {"T": 2}}})
 
 
-def test_the_gist_names_a_problem_that_goes_against_the_pooled_verdict(tmp_path):
+def test_the_verdict_names_a_problem_that_drives_the_pooled_ratio_and_one_that_goes_against_it(tmp_path):
     def error(one, seed):
         return 1e-3 * (1 + seed) * {"put": 9, "spread_trade": 0.5}[one.problem] ** one.settings.loss.fbr_lateral
 
     drive(store := open_store(tmp_path, problems=TWO, fixed=PAIR, seeds=3), error)
-    gist = in_short(findings := write_report(store))
-    assert "made the value worse. Taken one problem at a time, it helped the value on spread_trade. That" in gist
-    assert "On spread_trade alone, compared with dgm, fbr is better in value (50 % less error)." in verdict.paragraphs(
-        findings
-    )
+    said = verdict.answer(findings := write_report(store))
+    assert "is worse than plain DGM over 2 problems" in said and "rests on put, without which the ratio is 0.50" in said
+    assert "One problem at a time, it is better on spread_trade, and worse on put." in verdict.points(findings)[0]
     assert "Parameters" not in rows(tmp_path, "tables/ranking.csv")[0]  # Nothing was searched.
-    assert "<th>Seeds ok</th></tr>" in (tmp_path / "report.html").read_text()
+    assert "<th>Seeds ok</th>" not in (tmp_path / "report.html").read_text()  # It is the same in every row.
 
 
 def test_a_configuration_that_was_stored_for_one_problem_only_is_made_again(tmp_path):
@@ -93,9 +87,18 @@ def test_a_configuration_that_was_stored_for_one_problem_only_is_made_again(tmp_
 
 @pytest.mark.parametrize("name", shipped())
 def test_every_shipped_space_runs_on_a_users_problem(name):
-    plan = make_plan(name, on_problems(load_space(name)[1], {"put": TWO["put"]}, True), None, {}, None, None)
+    space = on_problems(load_space(name)[1], {"put": TWO["put"]}, True)
+    plan = make_plan(name, space, None, {}, None, None, {"lsm": SHIPPED} if name == "compare" else {})
     assert {one.problem.kind for one in plan.all_settings()} == {"stopping"}
     assert len({(one, plan.space.fixed[name].method) for name, one in plan.fixed.items()}) == len(plan.fixed)
+
+
+def test_in_the_benchmark_each_method_takes_the_problems_that_it_can():
+    plan = make_plan(*load_space("benchmark"), None, {}, None, None)
+    taking_part = {name: set(part.taking_part) for name, part in plan.parts.items()}
+    assert taking_part["put"] == set(plan.fixed) - {"policy"} and all(one.published for one in plan.parts.values())
+    assert taking_part["best_of_100"] == {"accurate", "lsm", "rlsm", "dos", "rdbdp"}
+    assert taking_part["butterfly"] == {"policy", "dgm", "fbr"}
 
 
 def test_a_space_lists_problem_files_beside_it(tmp_path):
@@ -116,7 +119,7 @@ def test_a_methods_options_are_set_and_searched_and_its_file_must_not_change(tmp
     dgm, mine, *searched = store.configurations[::2]
     assert (dgm.method, dgm.options, mine.method, mine.options) == ("DGM", {}, "mine", {"rate": 1e-3})
     assert [(one.method, one.options["kind"]) for one in searched] == [("mine", "a"), ("mine", 2), ("mine", True)]
-    with pytest.raises(InputError, match="the file of the method mine is old there and new now"):
+    with pytest.raises(InputError, match=r"the code of the method mine has changed.* is old there and new now"):
         opened(mine="new")
     with pytest.raises(InputError, match="--method"):
         make_plan("s", store.plan.space, None, {}, None, 1)

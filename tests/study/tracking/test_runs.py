@@ -19,7 +19,7 @@ from study.tracking.fitting import fitted
 from study.tracking.tracker import Tracker
 from study.tracking.ui import choose_port
 from study.tracking.uri import DATABASES, SERVICES, sqlite_file, sqlite_uri, uri_of_study
-from tests.study.harness import mlflow_runs
+from tests.study.harness import RANGE, mlflow_runs
 from tests.study.synthetic import drive, open_store
 
 KEYS = ["0", "0/0", "0/1"]
@@ -141,10 +141,39 @@ def test_curves_grow_and_a_restart_doubles_no_point(project):
     assert sorted(point.step for point in client.get_metric_history(seed.info.run_id, "loss/total")) == [1, 2, 3]
 
 
+def test_a_final_figure_wins_over_an_answer_that_was_logged_at_the_last_step(project):
+    store, uri, _ = project
+    schedule = Schedule(store, lambda *key: None)
+    while key := schedule.start_next():
+        schedule.finish(SeedResult(*key, "ok", 0.268, steps=3), {"curves": [{"step": 3, "value_error": 0.414}]}, None)
+    assert send(store, uri)["0/0"].data.metrics["value_error"] == 0.268
+
+
+def test_a_file_whose_name_would_cut_an_address_keeps_the_rest_of_it(project):
+    store, uri, client = project
+    schedule, files = Schedule(store, lambda *key: None), {"run#1.png": b"1", "run?2.png": b"2"}
+    while key := schedule.start_next():
+        schedule.finish(SeedResult(*key, "ok", 0.01), {"curves": [], "files": files}, None)
+    sent = client.list_artifacts(send(store, uri)["0/0"].info.run_id, "files")
+    assert sorted(one.path for one in sent) == ["files/run_1.png", "files/run_2.png"]
+
+
+def test_the_fresh_seeds_means_and_ratios_stand_beside_those_of_the_search(tmp_path, empty_store):
+    uri = sqlite_uri(Path(shutil.copy(empty_store, tmp_path)))
+    fixed = {"dgm": {}, "fbr": {"set": {"loss.fbr_lateral": 1}, "against": "dgm"}}
+    store = open_store(tmp_path / "s", uri, seeds=1, trials=3, fixed=fixed, parameters=RANGE)
+    drive(store, lambda one, seed: 0.01 * (1 if one.name != "fbr" else 1.29 if seed else 2.5))
+    assert Tracker(store, uri).finish()
+    (fbr,) = (run.data for run in mlflow_runs(store.folder, uri) if run.data.tags["fbr.key"] == "1")
+    figures = [fbr.metrics[f"{prefix}value_error"] for prefix in ("", "fresh/", "ratio/")]
+    assert figures == pytest.approx([0.025, 0.0129, 1.29])
+    assert (fbr.tags["against"], fbr.tags["means"]) == ("dgm", "1 search seed; under fresh/ and ratio/, 2 fresh seeds")
+
+
 def listed_by_the_view(store, client):
     experiment = client.get_experiment_by_name(store.plan.name)
     runs = client.search_runs([experiment.experiment_id], json.loads(experiment.tags[VIEW_TAG])["searchFilter"])
-    return sorted(run.data.tags["fbr.key"] for run in runs)
+    return sorted(run.data.tags["fbr.key"] for run in runs if run.info.run_name != "report")
 
 
 def test_the_view_lists_configurations_and_the_seeds_that_still_train(project):

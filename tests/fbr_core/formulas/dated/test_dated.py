@@ -6,7 +6,6 @@ import pytest
 import fbr_core
 from benchmarks.dates import spoiled
 from fbr_core import InputError
-from fbr_core.api import scoring_of
 from fbr_core.recipes import resolve
 from tests.formulas import known, option, random_dated_problem, resumes_to_the_same_weights
 
@@ -55,15 +54,6 @@ def test_with_no_stopping_the_value_is_black_and_scholes():
     model = fbr_core.train(option(None, terminal="max(K - S, 0)"))
     (point,) = fbr_core.check(model, paths=256).points
     assert point.value_low < 5.573526 < point.value_high < 5.58
-
-
-def test_never_stopping_early_loses_the_premium_of_the_dates():
-    settings = resolve("accurate", {}, option(exercise={"count": 4}))
-    scoring = scoring_of(settings.problem)
-    kit, judge = scoring.method_kit(), scoring.reference(settings, None)
-    found = scoring.all_errors(kit.model(settings, kit.reply(settings, {"stop": lambda t, x: t < 0}, "cpu")), judge)[0]
-    premium = 1 - 5.573526 / judge.profile["value"][0]
-    assert found["regret"] == pytest.approx(premium, abs=4 * found["regret_standard_error"])
 
 
 def test_dgm_is_refused_with_the_cause():

@@ -77,6 +77,7 @@ def test_regret_with_one_state():
     assert_regrets(known("put"), 8.58493575, (-1, 100, 100, 0.075, 0.05, 0.25, 1), lambda x: x[:, 0], 80)
 
 
+@pytest.mark.slow
 def test_waiting_past_a_cap_is_regretted():
     """There G[payoff] is infinite, and most of the loss lies on the kink itself."""
     capped = option("min(max(S - K, 0), 20)")
@@ -158,6 +159,34 @@ def test_paths_have_the_real_noise_and_their_accounts():
     assert walk.gain[:, 2].mean() == pytest.approx(earned + black_scholes(-1, 100, 100, 0.05, 0, 0.2, 1), abs=0.2)
 
 
+@pytest.mark.parametrize(
+    "problem",
+    [
+        option(reward=2, terminal="S / 10"),
+        known("basket_2"),
+        option("max(K - S, 0)", {"drift": "1.5", "volatility": "20", "above": None}),
+    ],
+    ids=["a stock", "correlated stocks", "a Brownian motion"],
+)
+def test_paths_from_the_closed_solution_have_the_law_of_stepped_ones(problem):
+    exact, stepped = torch_problem(problem), torch_problem(problem)
+    assert exact.has_exact_paths
+    stepped._exact = None
+    times = [0.3 * problem.T, problem.T]
+    walks = [one.walk(20_000, times) for one in (exact, stepped)]
+    mine, theirs = (torch.column_stack([part.flatten(1) for part in walk]).double() for walk in walks)
+    spread = theirs.std(dim=0) + 1e-2
+    assert ((mine.mean(dim=0) - theirs.mean(dim=0)) / spread).abs().max() < 0.04
+    assert ((mine.T.cov() - theirs.T.cov()) / spread.outer(spread)).abs().max() < 0.07
+
+
+@pytest.mark.parametrize(
+    "changes", [{"stock": {"volatility": "sigma * S * (1 + t)"}}, {"stock": {"drift": "r * S + 1"}}, {"discount": "t"}]
+)
+def test_paths_with_no_closed_solution_are_stepped(changes):
+    assert not torch_problem(option(**changes)).has_exact_paths
+
+
 @pytest.mark.parametrize("first", [0.35, 0.7])
 @pytest.mark.parametrize("pace", [0.3, 0.013, 0.0007])
 def test_a_timed_schedule_is_repeated_by_its_number_of_steps(first, pace):
@@ -170,7 +199,7 @@ def test_a_timed_schedule_is_repeated_by_its_number_of_steps(first, pace):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "steps"), [("lsm", 30), ("dos", 800), ("rdbdp", 15_000)])
+@pytest.mark.parametrize(("name", "steps"), [("lsm", 10), ("rlsm", 10), ("dos", 1500), ("rdbdp", 8000)])
 def test_a_baseline_finds_a_good_rule_for_the_put(name, steps):
     torch.manual_seed(0)
     answer = import_module(f"fbr_core.baselines.{name}").train(torch_problem(known("put")), 0, {"steps": steps})

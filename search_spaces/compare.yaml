@@ -1,0 +1,1 @@
+description: How do the methods of --method fare beside each other, on the problems of --problem?

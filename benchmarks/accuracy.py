@@ -11,7 +11,7 @@ import fbr_core
 from benchmarks.deepxde_peer import DeepXdeSolution
 from benchmarks.timing import Row, seconds
 from fbr_core.portfolio.checks.residual import ResidualField
-from fbr_core.portfolio.neural.model import Model
+from fbr_core.portfolio.neural.model import PortfolioModel as Model
 from tests.markets import CASES, holding_error, random_markets
 from tests.problems import CONSTANT, known, random_problems, value_errors, worst_errors
 

@@ -12,7 +12,7 @@ import torch
 import fbr_core
 from benchmarks.timing import Row, best_times
 from fbr_core.api import start_training
-from fbr_core.formulas.dated.model import DatedModel
+from fbr_core.formulas.networks.bermudan.model import BermudanModel
 from fbr_core.recipes import resolve
 from tests.formulas import KNOWN, known, random_dated_problem
 
@@ -45,9 +45,9 @@ def bounds_on_dates(names: Sequence[str] = NAMES, seeds: Sequence[int] = range(3
         )
 
 
-def spoiled(model: DatedModel, size: float) -> DatedModel:
+def spoiled(model: BermudanModel, size: float) -> BermudanModel:
     noise = torch.from_numpy(np.random.default_rng(0).normal(size=len(model.parameters)))
-    return DatedModel(model.settings, model.scales, model.parameters + size * noise, model.training)
+    return BermudanModel(model.settings, model.scales, model.parameters + size * noise, model.training)
 
 
 def random_dated(indices: Sequence[int] = range(40)) -> Iterator[Row]:

@@ -12,15 +12,15 @@ from torch import Tensor
 
 from benchmarks.autograd_peer import derivatives
 from fbr_core.basics.arrays import Array
-from fbr_core.portfolio.answers.solution import Solution
+from fbr_core.basics.problem import Problem
+from fbr_core.portfolio.answers.solution import PortfolioSolution
 from fbr_core.portfolio.duals.dual import DualValue
-from fbr_core.portfolio.problems.problem import Problem
 
 HALF_WIDTH = 1.5
 ADAM_SHARE = 0.3
 
 
-class DeepXdeSolution(Solution):
+class DeepXdeSolution(PortfolioSolution):
     """f = g + s S N(s, z), with far-field sides, trained for `seconds`."""
 
     bounds = (-HALF_WIDTH, HALF_WIDTH)

@@ -14,7 +14,7 @@ import fbr_core
 from benchmarks.timing import Row, best_times
 from fbr_core import baselines
 from fbr_core.api import cached_judge, settings_for_methods
-from fbr_core.basics.problem import StatedProblem
+from fbr_core.basics.problem import Problem
 from search_spaces.loader import problem_path
 from study.execution.job import Job, UsersMethod
 from study.execution.methods.run import MethodRun
@@ -23,11 +23,11 @@ from study.search.records import SeedResult
 TRIVIAL_RULE = "def train(problem, seed, options):\n    return {'stop': lambda t, x: x[:, 0] < 80}\n"
 
 
-def _shipped(name: str) -> StatedProblem:
+def _shipped(name: str) -> Problem:
     return fbr_core.Problem.read(problem_path(Path(name)))
 
 
-def baseline_result(name: str, problem: StatedProblem, budget: float, seed: int = 0) -> SeedResult:
+def baseline_result(name: str, problem: Problem, budget: float, seed: int = 0) -> SeedResult:
     """Of a shipped baseline, trained for so long in a process of its own."""
     settings = settings_for_methods(problem, {"checks.seeds": []})
     judge = cached_judge(settings, problem.model_dump_json())

@@ -15,7 +15,7 @@ from benchmarks.timing import Row
 from fbr_core import Problem
 from fbr_core.api import start_training
 from fbr_core.basics.arrays import Array
-from fbr_core.portfolio.neural.model import Model
+from fbr_core.portfolio.neural.model import PortfolioModel as Model
 from fbr_core.recipes import resolve
 from search_spaces.loader import load_problem
 from tests.bessel import bessel_points

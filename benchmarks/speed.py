@@ -16,7 +16,7 @@ from benchmarks.timing import Row, best_times
 from fbr_core.api import start_training
 from fbr_core.portfolio.checks.simulation import simulate
 from fbr_core.portfolio.duals.dual import Dual
-from fbr_core.portfolio.neural.model import Model
+from fbr_core.portfolio.neural.model import PortfolioModel as Model
 from fbr_core.recipes import resolve
 from fbr_core.settings import CheckSettings
 

@@ -18,13 +18,12 @@ from numpy.typing import ArrayLike
 
 from fbr_core.basics.errors import AccuracyWarning, InputError
 from fbr_core.basics.inputs import as_count, as_flag, as_number, as_numbers, usual_floating_point
-from fbr_core.basics.problem import StatedProblem
+from fbr_core.basics.problem import Problem
+from fbr_core.basics.solution import Solution
 from fbr_core.basics.source import source_digest
 from fbr_core.basics.where import Where
 from fbr_core.formulas import family as formulas
-from fbr_core.formulas.answers.solution import FormulaSolution
 from fbr_core.portfolio import family as portfolio
-from fbr_core.portfolio.answers.solution import Solution
 from fbr_core.recipes import as_changes, resolve
 from fbr_core.scoring.interface import Reference, Scoring
 from fbr_core.scoring.methods import SOLVER_CALLS, NoStudy
@@ -60,14 +59,13 @@ class Family(Protocol):
 # No trial has this seed.
 JUDGE_SEED = 2**31
 FAMILIES: dict[str, Family] = {"portfolio": portfolio, "formulas": formulas}
-Solution.register(FormulaSolution)  # type: ignore[type-abstract]
 
 
-def family_of(problem: StatedProblem) -> Family:
+def family_of(problem: Problem) -> Family:
     return FAMILIES[problem.family]
 
 
-def scoring_of(problem: StatedProblem) -> Scoring:
+def scoring_of(problem: Problem) -> Scoring:
     return family_of(problem).scoring()
 
 
@@ -137,9 +135,9 @@ def cached_judge(settings: Settings, stated: str) -> Reference:
     return reference
 
 
-def settings_for_methods(problem: StatedProblem, changes: Mapping[str, object] | None = None) -> Settings:
+def settings_for_methods(problem: Problem, changes: Mapping[str, object] | None = None) -> Settings:
     """Raises `InputError` unless a method can be trained and scored on this problem."""
-    if not isinstance(problem, StatedProblem):
+    if not isinstance(problem, Problem):
         raise InputError(f"expected a Problem, got {type(problem).__name__}; Problem.read opens a file")
     settings = resolve("quick", {"scoring.reference": "fd", **(changes or {})}, problem)
     scoring = scoring_of(settings.problem)
@@ -149,15 +147,13 @@ def settings_for_methods(problem: StatedProblem, changes: Mapping[str, object] |
     return settings
 
 
-def _caution(problem: StatedProblem) -> None:
+def _caution(problem: Problem) -> None:
     for caution in problem.cautions():
         warnings.warn(caution, stacklevel=4)
 
 
 @usual_floating_point()
-def solve(
-    problem: StatedProblem | None = None, method: str = "fd", *, settings: Mapping[str, Any] | None = None
-) -> Solution:
+def solve(problem: Problem | None = None, method: str = "fd", *, settings: Mapping[str, Any] | None = None) -> Solution:
     """Solve without a network, by `fd`, `btm`, `gca` or the closed-form `baseline`. `settings` has dotted keys.
 
     `fd` checks each answer of the other methods, which give a `RuntimeWarning` where they are off.
@@ -170,7 +166,7 @@ def solve(
 
 @usual_floating_point()
 def train(
-    problem: StatedProblem | None = None,
+    problem: Problem | None = None,
     recipe: str = "accurate",
     *,
     seed: int = 0,
@@ -221,9 +217,9 @@ def check(
 
     It also takes a retirement plan with `leverage` or `pension_start`, which is checked at `wealth`.
     """
-    from fbr_core.engine.model_file import Trained
+    from fbr_core.engine.model_file import Model
 
-    if not (isinstance(model, Trained) or getattr(model, "can_be_checked", False)):
+    if not (isinstance(model, Model) or getattr(model, "can_be_checked", False)):
         raise InputError(
             "check needs a model from train or load, or a solved retirement with leverage or pension_start; got "
             f"{type(model).__name__}"
@@ -275,7 +271,7 @@ def plot(
 
 
 def torch_problem(
-    problem: StatedProblem, *, seed: int = 0, seconds: float | None = None, device: str = "cpu"
+    problem: Problem, *, seed: int = 0, seconds: float | None = None, device: str = "cpu"
 ) -> "TorchProblem":
     """What a study hands to a method's `train`: the problem's formulas and paths, in torch.
 
@@ -290,19 +286,19 @@ def torch_problem(
     return TorchProblem(settings, as_count(seed, "seed", 0, 2**63 - 1), device, NoStudy(seconds, device))
 
 
-def score(answer: object, problem: StatedProblem, *, device: str = "cpu") -> Score:
+def score(answer: object, problem: Problem, *, device: str = "cpu") -> Score:
     """Measure an answer as a study would: its regret, its bounds on the value, and its errors.
 
     `answer` is what a method's `train` returns, or a model from `train`. The first call for a problem makes its judge,
     which is kept in ~/.cache/fbr-dgm. With more than two states that can take minutes. Raises `SolverError`, with the
     cause, if the answer has a wrong shape or is not finite.
     """
-    from fbr_core.engine.model_file import Trained
+    from fbr_core.engine.model_file import Model
 
     SOLVER_CALLS["score"] += 1
     with usual_floating_point():
         settings, scoring = settings_for_methods(problem), scoring_of(problem)
-        if not isinstance(answer, Trained):
+        if not isinstance(answer, Model):
             kit = scoring.method_kit()
             answer = kit.model(settings, kit.reply(settings, answer, device))
         elif answer.settings.problem.model_dump_json() != problem.model_dump_json():

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from fbr_core.basics.errors import InputError
-from fbr_core.basics.problem import StatedProblem
+from fbr_core.basics.problem import Problem
 from fbr_core.basics.schema import is_null, unknown_name
 from fbr_core.settings import Settings
 
@@ -118,7 +118,7 @@ def as_changes(changes: Mapping[str, Any] | None) -> dict[str, Any]:
     return {} if changes is None else dict(changes)
 
 
-def resolve(recipe: str, changes: Mapping[str, Any] | None = None, problem: StatedProblem | None = None) -> Settings:
+def resolve(recipe: str, changes: Mapping[str, Any] | None = None, problem: Problem | None = None) -> Settings:
     """A recipe applied to a problem, with dotted keys changed on top."""
     if not isinstance(recipe, str) or recipe not in RECIPES:
         raise unknown_name("recipe", recipe, RECIPES)

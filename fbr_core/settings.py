@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
 from fbr_core.basics.arrays import Array
-from fbr_core.basics.problem import StatedProblem, as_problem, dotted, problem_keys
+from fbr_core.basics.problem import Problem, as_problem, dotted, problem_keys
 from fbr_core.basics.schema import Schema, is_null, unknown_name
 
 MAX_GAUSS_NEWTON_PARAMETERS = 20_000
@@ -35,14 +35,14 @@ class NetworkSettings(Schema):
     kernels: Literal["compiled", "torch"] = "compiled"
     stop_rule: Literal["active_branch", "below_payoff"] = "active_branch"
 
-    def small(self, problem: StatedProblem) -> bool:
+    def small(self, problem: Problem) -> bool:
         """Such a network trains best on one CPU thread: a GPU or more threads would only wait."""
         return self.parameter_count(problem) <= SMALL_PARAMETERS
 
-    def layer_sizes(self, problem: StatedProblem) -> list[int]:
+    def layer_sizes(self, problem: Problem) -> list[int]:
         return [problem.input_count(self), *[self.width] * self.depth, 1]
 
-    def parameter_count(self, problem: StatedProblem) -> int:
+    def parameter_count(self, problem: Problem) -> int:
         sizes = self.layer_sizes(problem)
         return sum((sizes[i] + 1) * sizes[i + 1] for i in range(len(sizes) - 1))
 
@@ -93,6 +93,7 @@ class ReferenceSettings(Schema):
     btm_steps: int = Field(default=2000, ge=2, le=100_000)
     fd_nodes: int = Field(default=3000, ge=50, le=20_000)
     fd_steps: int = Field(default=800, ge=5, le=5000)
+    tolerance: float | None = Field(default=None, ge=1e-9, le=0.1)
     gca_valuation: Literal["integral", "monte_carlo"] = "integral"
     gca_a: float = Field(default=0.4517233, gt=0)
     gca_paths: int = Field(default=10_000, ge=2, le=10**6)
@@ -147,8 +148,8 @@ class Settings(Schema):
         return np.array(self.wealth) if self.wealth else self.problem.default_wealth()
 
     def flat(self) -> dict[str, Any]:
-        """Every setting under its dotted key."""
-        return dotted(self.model_dump(mode="json"))
+        """Every setting under its dotted key. One that has no value is left out, as older formats have it."""
+        return {key: value for key, value in dotted(self.model_dump(mode="json")).items() if value is not None}
 
     def replace(self, changes: Mapping[str, Any]) -> "Settings":
         """A copy with the given dotted keys changed, or cleared by None. Raises `InputError` on a bad key or value."""

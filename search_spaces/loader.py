@@ -6,14 +6,12 @@ from typing import Any
 
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.files import local_path
-from fbr_core.basics.problem import with_changes
-from fbr_core.basics.schema import is_null, unknown_name
+from fbr_core.basics.problem import PUBLISHED, Problem, describe_files, read_problem_keys, stated_keys, with_changes
+from fbr_core.basics.schema import unknown_name
 from fbr_core.basics.text import naming
 from fbr_core.basics.yaml_input import read_mapping
-from fbr_core.portfolio.problems.files import describe_files, read_problem_keys
-from fbr_core.portfolio.problems.problem import Problem
 from fbr_core.recipes import RECIPES
-from fbr_core.scoring.published import PUBLISHED, published_in, without_published
+from fbr_core.scoring.published import published_in
 from search_spaces.space import Space
 
 
@@ -69,7 +67,7 @@ def _problem_keys(name: str, given: str | Path | dict[str, Any], folder: Path) -
     source = f"problems.{name}" if isinstance(given, dict) else problem_path(given, folder)
     keys = given if isinstance(given, dict) else read_mapping(source)
     with naming(source):
-        problem = Problem(**{key: one for key, one in without_published(keys).items() if not is_null(one)})
+        problem = Problem(**stated_keys(keys))
         with naming(PUBLISHED):
             published = published_in(keys)
     return problem.model_dump(mode="json") | ({PUBLISHED: published.model_dump()} if published else {})

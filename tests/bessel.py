@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.interpolate import RectBivariateSpline
 
-from fbr_core.grids.complementarity import Terms, clustered_grid, march, time_levels
+from fbr_core.grids.complementarity import clustered_grid, time_levels
+from fbr_core.grids.lanes import solve_obstacle
 from fbr_core.portfolio.duals.moving_dual import MovingDual
 
 
@@ -45,10 +46,8 @@ def _premiums(dual, time, m, duals, steps):
     gains = _gain_factors(dual, left, radius / h) * dual.powers(rise) * np.exp(-rise)
 
     weights, near, found = _radial_weights(radius, stocks), np.argsort(np.abs(radius - start))[:4], []
-    terms = Terms(*(one[None] for one in (*weights, np.full_like(radius, problem.r), np.zeros_like(radius))))
     for y in duals:
-        table = np.tensordot(y**dual.q, gains, 1)
-        march(left, terms, table, table[1] > 0)
+        table, _ = solve_obstacle(left, *weights, 0 * radius + problem.r, 0 * radius, np.tensordot(y**dual.q, gains, 1))
         found.append(np.polyfit(radius[near] - start, table[-1, near], 3)[-1])
     return np.array(found)
 

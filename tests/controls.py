@@ -5,7 +5,7 @@ from scipy.integrate import solve_ivp
 
 import fbr_core
 from fbr_core import Problem
-from fbr_core.formulas.neural.model import FormulaModel
+from fbr_core.formulas.networks.continuous.model import FormulaModel
 from tests.formulas import KNOWN, known
 
 BY_GRID = ("paper_power", "butterfly", "venture", "annuity", "trading_costs")

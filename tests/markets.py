@@ -11,8 +11,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from fbr_core.basics.problem import Problem
 from fbr_core.portfolio.duals.dual import Dual
-from fbr_core.portfolio.problems.problem import Problem
 from fbr_core.portfolio.reference.finite_difference import FiniteDifference
 
 DATA = Path(__file__).parent / "data"

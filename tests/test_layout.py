@@ -103,7 +103,7 @@ def test_the_engine_and_the_grids_know_no_family():
 def test_no_family_has_its_own_trainer_optimiser_model_file_or_bracket():
     for family in FAMILIES:
         found = {name for _, tree in modules(f"fbr_core.{family}") for name in imports(tree)}
-        shared = {f"fbr_core.engine.{name}" for name in ("task.Task", "model_file.Trained", "bracket.survey_paths")}
+        shared = {f"fbr_core.engine.{name}" for name in ("task.Task", "model_file.Model", "bracket.survey_paths")}
         assert shared <= found
         assert not {"safetensors", "fbr_core.engine.envelope", "fbr_core.engine.optimisers", "torch.optim"} & found
 

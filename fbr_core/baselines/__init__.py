@@ -6,7 +6,7 @@ does not know are left for the other methods of the study.
 
 from pathlib import Path
 
-from fbr_core.formulas.problems.problem import FormulaProblem
+from fbr_core.formulas.problem import FormulaProblem
 
 NAMES = ("lsm", "rlsm", "dos", "rdbdp", "gated", "policy")
 FILES = {name: Path(__file__).with_name(f"{name}.py") for name in NAMES}
@@ -20,8 +20,12 @@ def why_not(name: str, problem: FormulaProblem) -> str | None:
         return f"{name} only decides when to stop, and this problem has controls"
     if problem.shocks and name in ("gated", "rdbdp"):
         return f"{name} gives each state a noise of its own, and this problem has shocks"
+    if problem.actions:
+        return None if name in ("lsm", "rlsm") else f"{name} only decides when to stop, and this problem has actions"
+    if name == "rdbdp" and problem.jumps:
+        return "rdbdp hedges with the Brownian motion alone, and this problem has jumps"
     if problem.payoff is None:
         return f"{name} decides when to stop, and in this problem one cannot stop"
-    if name == "gated" and problem.dated:
+    if name == "gated" and problem.bermudan:
         return "gated needs stopping at any time, and this problem has fixed dates"
     return None

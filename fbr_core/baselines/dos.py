@@ -17,7 +17,7 @@ import torch
 from pydantic import BaseModel, Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
-from fbr_core.baselines.dated import Answer, Calendar, Scale, with_payoff
+from fbr_core.baselines.bermudan import Answer, Calendar, Scale, with_payoff
 from fbr_core.formulas.methods.problem import TorchProblem
 
 # The rate falls to this share while a date is trained.

@@ -13,7 +13,8 @@ import torch
 from pydantic import NonNegativeInt, PositiveInt
 from torch import Tensor
 
-from fbr_core.baselines.dated import Answer
+from fbr_core.baselines.acting import fit_with_actions
+from fbr_core.baselines.bermudan import Answer
 from fbr_core.baselines.regression import RegressionOptions, fit_backwards
 from fbr_core.formulas.methods.problem import TorchProblem
 
@@ -57,4 +58,4 @@ def basis(inputs: Tensor, degree: int, knots: int, leaders: int) -> Tensor:
 def train(problem: TorchProblem, seed: int, options: dict[str, object]) -> Answer:
     chosen = Options.model_validate(options)
     terms = partial(basis, degree=chosen.degree, knots=chosen.knots, leaders=chosen.leaders)
-    return fit_backwards(problem, terms, chosen)
+    return (fit_with_actions if problem.actions else fit_backwards)(problem, terms, chosen)

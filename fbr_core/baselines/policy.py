@@ -14,7 +14,7 @@ from pydantic import BaseModel, Field, NonNegativeFloat, PositiveFloat, Positive
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from fbr_core.baselines.dated import Answer, Scale
+from fbr_core.baselines.bermudan import Answer, Scale
 from fbr_core.formulas.methods.problem import TorchProblem
 
 # The rate falls to this share by the end.

@@ -16,7 +16,7 @@ import torch
 from pydantic import BaseModel, NonNegativeFloat, PositiveInt
 from torch import Tensor
 
-from fbr_core.baselines.dated import Answer, Calendar, OnADate, Scale, with_payoff
+from fbr_core.baselines.bermudan import Answer, Calendar, OnADate, Scale, with_payoff
 from fbr_core.formulas.methods.problem import TorchProblem
 
 # A group's inputs have a scale of their own if a sample has so many of its paths.
@@ -99,7 +99,7 @@ class Regressions:
             target, pays = (earns - now.gain) / now.discount, inputs[:, -1] != 0
             for paying, fit in enumerate(self._fits[date]):
                 decides = paying or not self._waits_at_zero
-                rows = (pays if paying else ~pays).nonzero()[:, 0]
+                rows = ((pays if paying else ~pays) & (now.discount > 0)).nonzero()[:, 0]
                 rows = rows if decides or date == 0 else rows[::ONE_IN]
                 own = inputs.index_select(0, rows)
                 terms, hedges = fit.terms(own), None

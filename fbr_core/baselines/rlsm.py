@@ -12,7 +12,7 @@ import torch
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor
 
-from fbr_core.baselines.dated import Answer
+from fbr_core.baselines.bermudan import Answer
 from fbr_core.baselines.regression import RegressionOptions, fit_backwards
 from fbr_core.formulas.methods.problem import TorchProblem
 

@@ -1,7 +1,6 @@
 """Numbers as people pass them: from Python, NumPy, pandas or torch."""
 
 import datetime
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ ROUNDING = 2e-7
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """Without torch and without masks. Torch is known by its methods, so that it need not be imported."""
     if hasattr(value, "detach"):
         value = value.detach().cpu()
@@ -28,7 +27,7 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def as_numbers(value: Any, name: str) -> Array:
+def as_numbers(value: object, name: str) -> Array:
     """Raises `InputError`, with `name`, for anything that a cast to float would misread."""
     try:
         array = np.asarray(_plain(value))
@@ -44,14 +43,14 @@ def as_numbers(value: Any, name: str) -> Array:
         raise InputError(f"{name} must be a number or an array of numbers: {str(error)[:200]}") from None
 
 
-def as_number(value: Any, name: str) -> float:
+def as_number(value: object, name: str) -> float:
     array = as_numbers(value, name)
     if array.size != 1:
         raise InputError(f"{name} must be one number, got {array.size}")
     return float(array.item())
 
 
-def as_count(value: Any, name: str, low: int, high: int) -> int:
+def as_count(value: object, name: str, low: int, high: int) -> int:
     exact = isinstance(value, int | np.integer) and not isinstance(value, bool | np.timedelta64)
     number = int(value) if exact else as_number(value, name)
     if not low <= number <= high or number % 1:
@@ -59,7 +58,7 @@ def as_count(value: Any, name: str, low: int, high: int) -> int:
     return int(number)
 
 
-def usual_floating_point() -> Any:
+def usual_floating_point() -> np.errstate:
     """A context or decorator. Underflow is part of the arithmetic here, whatever the caller told NumPy."""
     return np.errstate(under="ignore", over="warn", divide="warn", invalid="warn")
 

@@ -1,21 +1,30 @@
 """What every family of problems offers to the settings, the engine and the command line."""
 
+import textwrap
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, get_args
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, cast, get_args, overload
+
+from pydantic import ModelWrapValidatorHandler, model_validator
 
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.schema import Schema, brief, is_null, nearest_name, unknown_name
+from fbr_core.basics.text import naming
+from fbr_core.basics.yaml_input import read_mapping
 
 if TYPE_CHECKING:
-    from pydantic._internal._model_construction import ModelMetaclass
-else:
-    ModelMetaclass = type(Schema)  # Pydantic does not export it.
+    from fbr_core.formulas.problem import FormulaProblem
+    from fbr_core.portfolio.problems.problem import PortfolioProblem
+    from fbr_core.settings import NetworkSettings, Settings
 
 USUAL_KIND = "investment"
-_KINDS: dict[str, type["StatedProblem"]] = {}
+# It stands beside the keys in a file, and no solver sees it.
+PUBLISHED = "published"
+_KINDS: dict[str, type["Problem"]] = {}
 
 
-def kind_of(values: Mapping[str, Any]) -> type["StatedProblem"]:
+def kind_of(values: Mapping[str, Any]) -> type["Problem"]:
     """The class for these keys, by their `kind`. Raises `InputError` if there is no such kind."""
     kind = USUAL_KIND if is_null(values.get("kind")) else str(values["kind"]).strip().lower()
     if kind not in _KINDS:
@@ -30,6 +39,20 @@ def kind_of(values: Mapping[str, Any]) -> type["StatedProblem"]:
 def problem_keys() -> list[str]:
     """Those of every kind."""
     return list(dict.fromkeys(key for one in _KINDS.values() for key in one.model_fields))
+
+
+def describe_files(problem: str | Path | None, market: str | Path | None) -> str:
+    return " with ".join(str(path) for path in (problem, market) if path is not None)
+
+
+def stated_keys(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a file that belong to the problem."""
+    return {key: value for key, value in keys.items() if key != PUBLISHED and not is_null(value)}
+
+
+def read_problem_keys(problem: str | Path | None, market: str | Path | None) -> dict[str, Any]:
+    keys = {} if problem is None else stated_keys(read_mapping(problem))
+    return keys if market is None else stated_keys(kind_of(keys).with_market(keys, market))
 
 
 def with_changes(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -53,30 +76,58 @@ def dotted(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-class _AnyKind(ModelMetaclass):
-    """The class of the usual kind is also the public name of all problems, so a problem of any kind is one of it."""
-
-    def __subclasscheck__(cls, subclass: type) -> bool:
-        return type.__subclasscheck__(StatedProblem if cls is _KINDS.get(USUAL_KIND) else cls, subclass)
-
-    def __instancecheck__(cls, instance: object) -> bool:
-        return issubclass(type(instance), cls)
+@cache
+def _of_kind(own: type["Problem"], kind: type["Problem"]) -> type["Problem"]:
+    """A user's subclass of `Problem` gets the keys of the kind that is asked for."""
+    return type(own.__name__, (own, kind), {"__module__": own.__module__})
 
 
-class StatedProblem(Schema, metaclass=_AnyKind):
-    """A subclass that names its `family` serves the values of its `kind` field."""
+class Problem(Schema):
+    """A problem of any kind. `Problem(kind=..., KEY=VALUE)` builds one, and `Problem.read` opens a file.
 
+    The kinds `investment` and `retirement` give a `PortfolioProblem`, and `stopping` gives a `FormulaProblem`.
+    """
+
+    # A subclass that names its family serves the values of its `kind` field.
     family: ClassVar[str] = ""
 
     @classmethod
-    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+    def __pydantic_init_subclass__(cls, **options: object) -> None:
         if "family" in vars(cls):
-            _KINDS.update(dict.fromkeys(get_args(cls.model_fields["kind"].annotation), cls))
+            kinds = get_args(cls.model_fields["kind"].annotation)
+            _KINDS.update(dict.fromkeys(kinds, cls))
+            keys = f"\n\n    Keys of kind: {' or '.join(kinds)}\n{textwrap.indent(cls.key_help(), ' ' * 8)}"
+            for described in (cls, Problem):
+                described.__doc__ = (described.__doc__ or "").rstrip() + keys
 
-    def __new__(cls, /, **values: Any) -> Any:
-        """So that one public name builds a problem of any kind."""
-        chosen = kind_of(values) if cls.family and values else cls
-        return super().__new__(cls) if chosen.family == cls.family else chosen(**values)
+    @overload
+    def __new__(cls, /, *, kind: Literal["stopping"], **keys: object) -> "FormulaProblem": ...
+    @overload
+    def __new__(cls, /, *, kind: Literal["investment", "retirement"] = ..., **keys: object) -> "PortfolioProblem": ...
+    @overload
+    def __new__(cls, /, **keys: object) -> "Problem": ...
+    def __new__(cls, /, **keys: object) -> "Problem":
+        if cls.family:
+            return super().__new__(cls)
+        return super().__new__(kind_of(keys) if cls is Problem else _of_kind(cls, kind_of(keys)))
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _by_its_kind(cls, keys: object, handler: ModelWrapValidatorHandler[Self]) -> "Problem":
+        """So that `Problem.model_validate` builds a problem of any kind too."""
+        return cls(**keys) if isinstance(keys, dict) and not cls.family else handler(keys)
+
+    @classmethod
+    def with_market(cls, keys: dict[str, Any], market: str | Path) -> dict[str, Any]:
+        """The keys, with those that describe the stocks replaced by a market file's."""
+        raise InputError("a market file describes the stocks of investment or retirement, and this problem has none")
+
+    @classmethod
+    def read(cls, path: str | Path, market: str | Path | None = None) -> Self:
+        """From a problem file. A `market` file replaces its stocks. Raises `InputError`, naming the file."""
+        keys = read_problem_keys(path, market)
+        with naming(describe_files(path, market)):
+            return cast(Self, cls(**keys))
 
     def keys_after(self, changes: Mapping[str, Any]) -> dict[str, Any]:
         """The keys of this problem after these changes. Another family starts from none."""
@@ -109,11 +160,11 @@ class StatedProblem(Schema, metaclass=_AnyKind):
         """How many networks a model has."""
         return 1
 
-    def input_count(self, network: Any) -> int:
+    def input_count(self, network: "NetworkSettings") -> int:
         """How many numbers a network with these settings is shown."""
         raise NotImplementedError
 
-    def require_suitable(self, settings: Any) -> None:
+    def require_suitable(self, settings: "Settings") -> None:
         """Raises `InputError` if the other settings do not go with this problem."""
 
     def describe(self) -> str:
@@ -125,8 +176,8 @@ class StatedProblem(Schema, metaclass=_AnyKind):
         return []
 
 
-def as_problem(value: Any) -> StatedProblem:
-    if isinstance(value, StatedProblem):
+def as_problem(value: object) -> Problem:
+    if isinstance(value, Problem):
         return value
     if not isinstance(value, dict):
         raise ValueError(f"should be a Problem, got {brief(value)}")

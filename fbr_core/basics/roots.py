@@ -1,13 +1,15 @@
-"""Where sums of exponentials change sign."""
+"""Where something changes along a line: the sign of a sum of exponentials, or a decision."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from fbr_core.basics.arrays import Array
+from fbr_core.basics.arrays import Array, Indices, Mask
 
 # How far from a centre a root is sought, in logs of the largest power. Floating point holds nothing beyond.
 LARGEST_LOG = 600.0
+BISECTIONS = 30
 
 
 def bisect(function: Callable[[float], float], low: float, high: float) -> float:
@@ -39,3 +41,29 @@ def sign_changes(c: Array, q: Array, centre: float = 0.0) -> Array:
     return np.array(
         [bisect(scaled, *ends[i : i + 2]) for i in range(len(ends) - 1) if scaled(ends[i]) * scaled(ends[i + 1]) < 0]
     )
+
+
+class Changes(NamedTuple):
+    """Each lies on a `line`, between `low` and `high`, where the decision turns from `before` to `after`."""
+
+    line: Indices
+    low: Array
+    high: Array
+    before: Mask | Indices
+    after: Mask | Indices
+
+
+def changes(
+    decide: Callable[[Indices, Array], Mask | Indices], scan: Array, lines: int = 1, tolerance: float = 0.0
+) -> Changes:
+    """By a scan of some rising places, and then bisection. `decide` gets the line and the place of each point."""
+    scanned = decide(np.arange(lines).repeat(len(scan)), np.tile(scan, lines)).reshape(lines, -1)
+    line, cell = np.nonzero(np.diff(scanned, axis=1))
+    low, high, before = scan[cell], scan[cell + 1], scanned[line, cell]
+    for _ in range(BISECTIONS):
+        if not (high - low > tolerance).any():
+            break
+        middle = (low + high) / 2
+        same = decide(line, middle) == before
+        low, high = np.where(same, middle, low), np.where(same, high, middle)
+    return Changes(line, low, high, before, scanned[line, cell + 1])

@@ -3,11 +3,23 @@
 import difflib
 import math
 import re
-from collections.abc import Iterable, Mapping, Set
-from typing import Any, ClassVar, Literal, get_args, get_origin
+import textwrap
+from collections.abc import Callable, Collection, Iterable, Mapping, Set
+from functools import cache
+from typing import Any, ClassVar, Literal, TypeGuard, get_args, get_origin
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    GetPydanticSchema,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+from pydantic_core.core_schema import no_info_plain_validator_function
 
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.inputs import as_number
@@ -21,7 +33,7 @@ def brief(value: object, most: int = 80) -> str:
     return text if len(text) <= most else f"{text[: most - 25]} ... {text[-20:]}"
 
 
-def first_difference(key: str, one: Any, other: Any) -> tuple[str, str, str]:
+def first_difference(key: str, one: object, other: object) -> tuple[str, str, str]:
     """The key and both values, for a message. Of two long lists, only the first entry in which they differ."""
     if is_list(one) and is_list(other) and len(one) == len(other) and len(str(one)) > 40:
         for i, pair in enumerate(zip(one, other, strict=True)):
@@ -54,7 +66,7 @@ def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:
     return InputError(f"unknown {kind} {brief(name)!r}{hint}")
 
 
-def is_null(value: Any) -> bool:
+def is_null(value: object) -> bool:
     """YAML's ways of giving no value. It clears a key, which then has its default."""
     return value is None or (isinstance(value, str) and value.strip() in ("null", "Null", "NULL", "~"))
 
@@ -75,7 +87,7 @@ def factor_caution(key: str, value: float | None) -> str:
     )
 
 
-def is_list(value: Any) -> bool:
+def is_list(value: object) -> TypeGuard[Collection[Any]]:
     """A list, an array or a tensor with an axis. Text, mappings and sets have no order of numbers."""
     return (
         isinstance(value, Iterable)
@@ -84,7 +96,7 @@ def is_list(value: Any) -> bool:
     )
 
 
-def read_number(value: Any) -> Any:
+def read_number(value: object) -> Any:
     """Read `5%` as 0.05, and refuse the forms that could be misread."""
     if isinstance(value, float):
         return float(value)
@@ -111,13 +123,27 @@ def read_number(value: Any) -> Any:
         raise ValueError(f"{brief(value)!r} is not a number; write it as in 0.05, 5e-2 or 5%") from None
 
 
-def finite_number(value: Any) -> float:
+def finite_number(value: object) -> float:
     number = read_number(value)
     if not isinstance(number, int | float):
         raise ValueError(f"expected a number, got {str(value)[:60]}")
     if not math.isfinite(number):
         raise ValueError(f"should be a finite number, got {number}")
     return float(number)
+
+
+def read_by(function: Callable[[Any], object], as_typed: object) -> GetPydanticSchema:
+    """For a key that one function reads. `as_typed` is what a file may have there, for the JSON Schema."""
+    return GetPydanticSchema(
+        lambda _, handler: no_info_plain_validator_function(
+            function, json_schema_input_schema=handler.generate_schema(as_typed)
+        )
+    )
+
+
+def described(default: object, meaning: str, **limits: Any) -> Any:
+    """A key with its one description, for `help`, the JSON Schema and the manual. A default of ... makes it required."""
+    return Field(default, description=meaning, **limits)
 
 
 def _describe(error: ValidationError) -> str:
@@ -135,11 +161,11 @@ def _describe(error: ValidationError) -> str:
 class Schema(BaseModel):
     """Construction raises `InputError` on an unknown key or a bad value, NaN and infinity included."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, serialize_by_alias=True)
     # For keys that people try and the product lacks: a pattern of such keys, and what to tell them.
     not_modelled: ClassVar[dict[str, str]] = {}
 
-    def __init__(self, /, **values: Any) -> None:
+    def __init__(self, /, **values: object) -> None:
         try:
             super().__init__(**values)
         except ValidationError as error:
@@ -149,24 +175,35 @@ class Schema(BaseModel):
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
 
     @classmethod
+    @cache
+    def described_keys(cls) -> dict[str, str]:
+        """Each key as people type it, with what it means."""
+        return {field.alias or name: field.description or "" for name, field in cls.model_fields.items()}
+
+    @classmethod
+    def key_help(cls) -> str:
+        lines = (f"{key}: {meaning}" for key, meaning in cls.described_keys().items())
+        return "\n".join(textwrap.fill(line, 100, subsequent_indent="    ") for line in lines)
+
+    @classmethod
     def unknown_key(cls, key: object) -> InputError:
         for pattern, answer in cls.not_modelled.items():
             if re.search(pattern, str(key).lower()):
                 return InputError(f"unknown key {brief(key)!r}: {answer}")
-        return unknown_name("key", key, cls.model_fields)
+        return unknown_name("key", key, cls.described_keys())
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, values: Any) -> Any:
+    def _known_keys(cls, values: object) -> object:
         if isinstance(values, dict):
             for key in values:
-                if key not in cls.model_fields:
+                if key not in cls.described_keys():
                     raise cls.unknown_key(key)
         return values
 
     @field_validator("*", mode="before")
     @classmethod
-    def _as_people_type_it(cls, value: Any, info: ValidationInfo) -> Any:
+    def _as_people_type_it(cls, value: object, info: ValidationInfo) -> object:
         annotation = cls.model_fields[str(info.field_name)].annotation
         if value is None:
             return value

@@ -1,6 +1,9 @@
 """Where a question starts from."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from numpy.typing import ArrayLike
 
 from fbr_core.basics.errors import InputError
 
@@ -9,9 +12,9 @@ class Where(NamedTuple):
     """A time, and what the user gave of the rest. Each family of problems uses some of those."""
 
     time: float
-    wealth: Any = None
-    drift: Any = None
-    state: Any = None
+    wealth: ArrayLike | None = None
+    drift: ArrayLike | None = None
+    state: Mapping[str, ArrayLike] | None = None
     retired: bool | None = None
 
     def require_none(self, *names: str, because: str) -> None:

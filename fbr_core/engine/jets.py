@@ -1,7 +1,7 @@
-"""Forward-mode derivatives: a value u carried with its slope and its heat, which is all that the operator needs.
+"""Forward-mode derivatives: a value u carried with its slope and `pde`, which is all that the HJB operator needs.
 
-With one state z, the heat is u_tau - u_zz. With several sources of risk, the slope has a row for each, and the second
-derivatives along all of them are summed into the heat.
+`pde` is the PDE's operator on u without its discount: with one state z, it is u_tau - u_zz. With several sources of
+risk, the slope has a row for each, and the second derivatives along all of them are summed into `pde`.
 """
 
 from dataclasses import dataclass
@@ -16,10 +16,10 @@ class Carry(Enum):
 
     VALUE = auto()
     SLOPE = auto()  # along one line, with time held fixed
-    CURVATURE = auto()  # the same, and the heat is minus the second derivative along that line
-    TIME = auto()  # no slope; the heat is minus the time derivative
-    GRADIENT = auto()  # a slope along each state; the heat means nothing
-    MOTION = auto()  # a slope along each source of risk; the heat is minus the time derivative and the generator
+    CURVATURE = auto()  # the same, and `pde` is minus the second derivative along that line
+    TIME = auto()  # no slope; `pde` is minus the time derivative
+    GRADIENT = auto()  # a slope along each state; `pde` means nothing
+    MOTION = auto()  # a slope along each source of risk; `pde` is minus the time derivative and the generator
 
     @property
     def along_a_line(self) -> bool:
@@ -45,7 +45,7 @@ class Jet:
 
     value: Any
     slope: Any = 0.0
-    heat: Any = 0.0
+    pde: Any = 0.0
 
     __array_ufunc__ = None  # so that array * jet is a jet
 
@@ -55,26 +55,26 @@ class Jet:
         return cls(*streams) if len(streams) <= 3 else cls(streams[0], streams[1:-1], streams[-1])
 
     def parts(self) -> tuple[Any, Any, Any]:
-        return self.value, self.slope, self.heat
+        return self.value, self.slope, self.pde
 
     def __add__(self, other: Any) -> "Jet":
         if not isinstance(other, Jet):
-            return Jet(self.value + other, self.slope, self.heat)
-        return Jet(self.value + other.value, self.slope + other.slope, self.heat + other.heat)
+            return Jet(self.value + other, self.slope, self.pde)
+        return Jet(self.value + other.value, self.slope + other.slope, self.pde + other.pde)
 
     def __mul__(self, other: Any) -> "Jet":
         if not isinstance(other, Jet):
-            return Jet(other * self.value, other * self.slope, other * self.heat)
+            return Jet(other * self.value, other * self.slope, other * self.pde)
         return Jet(
             self.value * other.value,
             self.value * other.slope + self.slope * other.value,
-            self.value * other.heat + self.heat * other.value - 2 * dot(self.slope, other.slope),
+            self.value * other.pde + self.pde * other.value - 2 * dot(self.slope, other.slope),
         )
 
     __radd__, __rmul__ = __add__, __mul__
 
     def __neg__(self) -> "Jet":
-        return Jet(-self.value, -self.slope, -self.heat)
+        return Jet(-self.value, -self.slope, -self.pde)
 
     def __sub__(self, other: Any) -> "Jet":
         return self + -other
@@ -98,7 +98,7 @@ class Jet:
 
     def through(self, value: Any, first: Any, second: Any) -> "Jet":
         """phi(u), given phi and its first two derivatives at u."""
-        return Jet(value, first * self.slope, first * self.heat - second * dot(self.slope, self.slope))
+        return Jet(value, first * self.slope, first * self.pde - second * dot(self.slope, self.slope))
 
 
 def sqrt(u: Jet) -> Jet:

@@ -4,7 +4,7 @@ Each formula is written once, in plain arithmetic. Torch runs it on any device. 
 function into one pass over memory; it brings its own compiler.
 
 An array of jets has the shape [streams, points, width]. The streams are the first one, two or three of u, u_z and
-u_tau - u_zz; or, with several sources of risk, u, a slope for each, and the heat.
+u_tau - u_zz; or, with several sources of risk, u, a slope for each, and the PDE term.
 """
 
 from typing import Any
@@ -118,12 +118,12 @@ def _fused_push_many(mish: bool, x: Any, core: Any, out: Any, one: Any) -> None:
     for i in range(len(core)):
         out[0, i], first[i], bend[i], _ = _derivatives(mish, x[0, i], core[i], one)
         out[-1, i] = first[i] * x[-1, i]
-    heat = out[-1]
+    pde = out[-1]
     for stream in range(1, len(x) - 1):
         slope, pushed = x[stream], out[stream]
         for i in range(len(core)):
             pushed[i] = first[i] * slope[i]
-            heat[i] -= bend[i] * slope[i] * slope[i]
+            pde[i] -= bend[i] * slope[i] * slope[i]
 
 
 @_compile
@@ -169,8 +169,8 @@ def _padded(jets: Tensor) -> list[Any]:
     return [*jets.unbind(), 0.0, 0.0][:3] if len(jets) <= 3 else [jets[0], jets[1:-1], jets[-1]]
 
 
-def _joined(value: Tensor, slopes: Tensor, heat: Tensor) -> Tensor:
-    return torch.cat([value[None], slopes, heat[None]])
+def _joined(value: Tensor, slopes: Tensor, pde: Tensor) -> Tensor:
+    return torch.cat([value[None], slopes, pde[None]])
 
 
 class Kernels:
@@ -189,8 +189,8 @@ class Kernels:
             core = value.clamp(max=MISH_CAP).exp() if self._mish else value.tanh()
             kept: Any = _derivatives(self._mish, value, core, 1.0), *rest
             if len(x) > 3:
-                d, slopes, heat = kept
-                return _joined(d[0], d[1] * slopes, d[1] * heat - d[2] * slopes.square().sum(0)), kept
+                d, slopes, pde = kept
+                return _joined(d[0], d[1] * slopes, d[1] * pde - d[2] * slopes.square().sum(0)), kept
             return torch.stack(_push(*kept)[: len(x)]), kept
         rows = _rows(x)
         flat = np.exp(np.minimum(rows[0], MISH_CAP)) if self._mish else _tanh(rows[0])
@@ -204,8 +204,8 @@ class Kernels:
         """Derivatives with respect to the jets x, from those with respect to the jets of phi(x)."""
         if not self._fused(x):
             if len(x) > 3:
-                (d, slopes, heat), (b0, b1, b2) = kept, _padded(adjoint)
-                value = b0 * d[1] + d[2] * ((b1 * slopes).sum(0) + b2 * heat) - b2 * d[3] * slopes.square().sum(0)
+                (d, slopes, pde), (b0, b1, b2) = kept, _padded(adjoint)
+                value = b0 * d[1] + d[2] * ((b1 * slopes).sum(0) + b2 * pde) - b2 * d[3] * slopes.square().sum(0)
                 return _joined(value, b1 * d[1] - 2 * b2 * d[2] * slopes, b2 * d[1])
             return torch.stack(_pull(*kept, *_padded(adjoint))[: len(x)])
         rows, out = _rows(x), torch.empty_like(x)

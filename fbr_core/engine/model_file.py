@@ -8,10 +8,11 @@ from torch import Tensor
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.files import local_path, write_atomically
 from fbr_core.basics.schema import Schema
+from fbr_core.basics.solution import Solution
 from fbr_core.engine.envelope import pack, unpack
 from fbr_core.settings import Settings
 
-MODEL_FORMAT = 4
+MODEL_FORMAT = 5
 MAX_FILE_BYTES = 2**31
 
 
@@ -23,8 +24,8 @@ class TrainingRecord(Schema):
     stopped_by: str
 
 
-class Trained:
-    """What every model has. `settings`, `training` and `save` are public."""
+class Model(Solution):
+    """A trained network, as a solution. `settings`, `training` and `save` are public."""
 
     # A file has the oldest format that can hold it, so that older releases open what they can.
     file_format = 2

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from fbr_core.basics.arrays import chunks
-from fbr_core.basics.problem import StatedProblem
+from fbr_core.basics.problem import Problem
 from fbr_core.engine.footprint import points_in_a_pass
 from fbr_core.engine.kernels import Kernels
 from fbr_core.settings import NetworkSettings
@@ -25,7 +25,7 @@ class Tape(NamedTuple):
 
 
 class Network:
-    def __init__(self, settings: NetworkSettings, problem: StatedProblem) -> None:
+    def __init__(self, settings: NetworkSettings, problem: Problem) -> None:
         self.settings = settings
         self.dtype: torch.dtype = getattr(torch, settings.precision)
         self.kernels = Kernels(settings.activation, settings.kernels == "compiled")

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from fbr_core.basics.arrays import Array, Indices
 from fbr_core.engine.jets import Carry, Jet
-from fbr_core.engine.model_file import Trained, TrainingRecord
+from fbr_core.engine.model_file import Model, TrainingRecord
 from fbr_core.settings import Settings
 
 
@@ -139,14 +139,14 @@ class Task(ABC):
 
     def operator(self, gap: Jet, rate: Tensor) -> Tensor:
         """G[f] - G[g]."""
-        return gap.heat + rate * gap.value
+        return gap.pde + rate * gap.value
 
     def excess(self, gap: Tensor, level: Tensor, layer: Tensor) -> Tensor:
         """What stands in for the gap in the contact form. The gap is flat at a boundary, which could not move back."""
         return layer * level.clamp(min=0)
 
     @abstractmethod
-    def model(self, parameters: Tensor, training: TrainingRecord) -> Trained: ...
+    def model(self, parameters: Tensor, training: TrainingRecord) -> Model: ...
 
     @abstractmethod
     def watched_width(self, model: Any, closely: bool) -> float:

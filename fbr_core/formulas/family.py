@@ -6,9 +6,9 @@ from fbr_core.basics.arrays import Array
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.schema import brief
 from fbr_core.basics.where import Where
-from fbr_core.formulas.answers.outlook import StateOutlook, simulate_outlook
-from fbr_core.formulas.answers.points import read_query
-from fbr_core.formulas.answers.solution import FormulaSolution
+from fbr_core.formulas.results.outlook import StateOutlook, simulate_outlook
+from fbr_core.formulas.results.points import read_query
+from fbr_core.formulas.results.solution import FormulaSolution
 from fbr_core.scoring.interface import Scoring
 from fbr_core.settings import Settings
 
@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 
     from fbr_core.engine.model_file import Stored
     from fbr_core.engine.task import Task
-    from fbr_core.formulas.answers.checked import StateCheck
-    from fbr_core.formulas.answers.judged import Judged
+    from fbr_core.formulas.results.checked import StateCheck
+    from fbr_core.formulas.results.judged import Judged
 
 ONLY_STATES = "a problem of kind: stopping is asked about by its states"
 
@@ -28,7 +28,7 @@ def why_no_grid(settings: Settings) -> str | None:
 
 
 def solve(method: str, settings: Settings) -> FormulaSolution:
-    from fbr_core.formulas.reference.grid import grid_of
+    from fbr_core.formulas.fd.adaptive import grid_of
 
     if not isinstance(method, str) or method != "fd":
         raise InputError(
@@ -45,29 +45,29 @@ def vetted(model: "Judged", settings: Settings) -> "Judged":
 
 
 def scoring() -> Scoring:
-    from fbr_core.formulas.judging.scoring import FormulaScoring
+    from fbr_core.formulas.scoring.scoring import FormulaScoring
 
     return FormulaScoring()
 
 
 def task(settings: Settings) -> "Task":
-    from fbr_core.formulas.dated.task import DatedTask
-    from fbr_core.formulas.neural.task import FormulaTask
+    from fbr_core.formulas.networks.bermudan.task import BermudanTask
+    from fbr_core.formulas.networks.continuous.task import FormulaTask
 
     settings.problem.require_trainable()
     if why := scoring().why_left_out(settings):
         raise InputError(f"{why}; use the recipe accurate")
-    return DatedTask(settings) if settings.problem.dated else FormulaTask(settings)
+    return BermudanTask(settings) if settings.problem.bermudan else FormulaTask(settings)
 
 
 def model(stored: "Stored") -> "Judged":
-    from fbr_core.formulas.models import model_of
+    from fbr_core.formulas.networks.models import model_of
 
     return model_of(stored)
 
 
 def check(model: "Judged", where: Where, paths: int | None) -> "StateCheck":
-    from fbr_core.formulas.models import checked
+    from fbr_core.formulas.networks.models import checked
 
     where.require_none("wealth", "drift", because=ONLY_STATES)
     return checked(model, where.time, where.state, paths)
@@ -75,7 +75,7 @@ def check(model: "Judged", where: Where, paths: int | None) -> "StateCheck":
 
 def _one_start(solution: FormulaSolution, where: Where) -> tuple[float, Array]:
     where.require_none("wealth", "drift", "retired", because=ONLY_STATES)
-    _, time, states = read_query(solution.motion, where.time, where.state)
+    _, time, states = read_query(solution.scheme, where.time, where.state)
     if len(time) != 1:
         raise InputError(f"give one state to start from, not {len(time)}")
     return float(time[0]), states[:, 0]
@@ -87,6 +87,6 @@ def outlook(solution: FormulaSolution, where: Where, paths: int | None, seed: in
 
 
 def plot(cases: dict[str, FormulaSolution], where: Where) -> "Figure":
-    from fbr_core.formulas.plots import Shown, draw_cases
+    from fbr_core.formulas.plots.figure import PlottedCase, draw_cases
 
-    return draw_cases([Shown(name, one, *_one_start(one, where)) for name, one in cases.items()])
+    return draw_cases([PlottedCase(name, one, *_one_start(one, where)) for name, one in cases.items()])

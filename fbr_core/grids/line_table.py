@@ -47,11 +47,20 @@ def _place(stopped: Mask, edges: Array, cells: Indices, z: float, cell: int) -> 
 
 @compiled()
 def _read(
-    levels: Array, nodes: Array, premium: Array, stopped: Array, edges: Array, cells: Array, tau: Array, z: Array
+    levels: Array,
+    nodes: Array,
+    premium: Array,
+    stopped: Mask,
+    edges: Array,
+    cells: Indices,
+    tau: Array,
+    z: Array,
+    inside: bool,
 ) -> Array:
     """Rows p, p_z, p_zz and the signed distance to the stopping region, which is positive outside it.
 
     The curvature jumps at a free boundary, so each level is read from continuation nodes only, and extended across it.
+    That does not hold for points `inside` the region.
     """
     result = np.zeros((4, len(z)))
     steps, last = len(levels) - 1, len(nodes) - 4
@@ -67,6 +76,7 @@ def _read(
                 if m != n:
                     weight *= (tau[k] - levels[m]) / (levels[n] - levels[m])
             first, distances[n - start] = _place(stopped[n], edges[n], cells[n], z[k], cell)
+            first = cell - 1 if inside else first
             value, slope, curvature = _cubic(nodes, premium[n], min(max(first, 0), last), z[k])
             result[0, k] += weight * value
             result[1, k] += weight * slope
@@ -98,7 +108,7 @@ class LineTable:
         level, cell = np.nonzero(np.diff(stopped, axis=1))
         stencil = np.clip(np.where(stopped[level, cell], cell, cell - 1), 0, len(nodes) - 3)[:, None] + np.arange(3)
         z = nodes[stencil]
-        slopes = np.diff(gap(level, stencil)) / np.diff(z)
+        slopes = np.diff(np.minimum(gap(level, stencil), FAR / 1e100)) / np.diff(z)
         middles, rise = (z[:, 1:] + z[:, :-1]) / 2, np.diff(slopes)[:, 0]
         vertex = middles[:, 0] - slopes[:, 0] * np.diff(middles)[:, 0] / np.where(rise > 0, rise, np.inf)
         spacing, last = nodes[cell + 1] - nodes[cell], nodes[cell + ~stopped[level, cell]]
@@ -119,6 +129,13 @@ class LineTable:
     def edges_at(self, level: int) -> Array:
         return self._edges[level, self._cells[level] >= 0]
 
-    def read(self, tau: Array, z: Array) -> Array:
-        """Rows for the value, two derivatives, and the distance to the stopping region, which is 0 or less in it."""
-        return _read(self.levels, self.nodes, self.values, self.stopped, self._edges, self._cells, tau, z)
+    def read(self, tau: Array, z: Array, both_sides: bool = False) -> Array:
+        """Rows for the value, two derivatives, and the distance to the stopping region, which is 0 or less in it.
+
+        Within that region, the rest means nothing unless it reads `both_sides`.
+        """
+        table = self.levels, self.nodes, self.values, self.stopped, self._edges, self._cells
+        found = _read(*table, tau, z, False)
+        if both_sides and (inside := found[3] <= 0).any():
+            found[:, inside] = _read(*table, tau[inside], z[inside], True)
+        return found

@@ -2,8 +2,11 @@
 
 import numpy as np
 
-from fbr_core.basics.arrays import Array
+from fbr_core.basics.arrays import Array, Indices
 from fbr_core.basics.compiled import compiled
+
+# Cells that differ in size by this factor would let a cubic swing.
+UNEVEN = 6.0
 
 
 @compiled(inline="always", error_model="numpy")
@@ -48,28 +51,54 @@ def read_table(
 
 
 @compiled(inline="always", error_model="numpy")
-def _weights_or_line(nodes: Array, x: float, out: Array) -> int:
-    """Beyond an end, those of the straight line through the last two nodes."""
-    if len(nodes) == 1:
-        out[0] = 0.0
-        out[0, 0] = 1.0
-        return 0
-    if nodes[0] <= x <= nodes[-1]:
-        return cubic_weights(nodes, x, out)
-    first, pair = (0, 0) if x < nodes[0] else (len(nodes) - 4, 2)
-    share = (x - nodes[first + pair]) / (nodes[first + pair + 1] - nodes[first + pair])
-    out[0] = 0.0
-    out[0, pair], out[0, pair + 1] = 1 - share, share
-    return first
+def _weights_or_line(nodes: Array, x: float, hint: int, out: Array) -> tuple[int, int]:
+    """The cell of x, which is sought at the `hint` first, and the first of four nodes, whose weights go into `out`.
+
+    Beyond an end, and where the cells are very uneven, they are those of a straight line.
+    """
+    out[0] = out[1] = out[2] = out[3] = 0.0
+    last = len(nodes) - 2
+    if last < 0:
+        out[0] = 1.0
+        return 0, 0
+    cell = hint + 1 if hint < last and nodes[hint + 1] <= x else hint
+    if not nodes[cell] <= x < nodes[cell + 1]:
+        cell = min(max(int(np.searchsorted(nodes, x, side="right")) - 1, 0), last)
+    first = min(max(cell - 1, 0), last - 2)
+    z0, z1, z2, z3 = nodes[first], nodes[first + 1], nodes[first + 2], nodes[first + 3]
+    if x == nodes[cell]:
+        out[cell - first] = 1.0
+    elif z0 <= x <= z3 and max(z1 - z0, z2 - z1, z3 - z2) < UNEVEN * min(z1 - z0, z2 - z1, z3 - z2):
+        a, b, c, d = x - z0, x - z1, x - z2, x - z3
+        out[0] = b * c * d / ((z0 - z1) * (z0 - z2) * (z0 - z3))
+        out[1] = a * c * d / ((z1 - z0) * (z1 - z2) * (z1 - z3))
+        out[2] = a * b * d / ((z2 - z0) * (z2 - z1) * (z2 - z3))
+        out[3] = 1 - out[0] - out[1] - out[2]
+    else:
+        out[cell - first + 1] = (x - nodes[cell]) / (nodes[cell + 1] - nodes[cell])
+        out[cell - first] = 1 - out[cell - first + 1]
+    return cell, first
 
 
 @compiled(error_model="numpy")
-def interpolate(rows: Array, columns: Array, level: Array, at_rows: Array, at_columns: Array) -> Array:
-    """`level` is [rows, columns]. With one state there is one column."""
-    result, (along, across) = np.zeros(len(at_rows)), (np.empty((3, 4)), np.empty((3, 4)))
+def stencil_of(nodes: Array, places: Array) -> tuple[Indices, Array]:
+    """For each place, the first of four nodes, and their weights as [4, places]."""
+    firsts, weights, cell = np.empty(len(places), dtype=np.intp), np.empty((len(places), 4)), 0
+    for p in range(len(places)):
+        cell, firsts[p] = _weights_or_line(nodes, places[p], cell, weights[p])
+    return firsts, weights.T
+
+
+@compiled(error_model="numpy")
+def interpolate(rows: Array, columns: Array, layers: Array, layer: Indices, at_rows: Array, at_columns: Array) -> Array:
+    """`layers` is [layers, rows, columns], and `rows` has the nodes of each layer or of all. One state has one column."""
+    result, along, across = np.zeros(len(at_rows)), np.empty(4), np.empty(4)
+    row = column = 0
     for p in range(len(result)):
-        i, j = _weights_or_line(rows, at_rows[p], along), _weights_or_line(columns, at_columns[p], across)
-        for a in range(4):
-            for b in range(min(len(columns), 4)):
-                result[p] += along[0, a] * across[0, b] * level[i + a, j + b]
+        row, i = _weights_or_line(rows[min(layer[p], len(rows) - 1)], at_rows[p], row, along)
+        column, j = _weights_or_line(columns, at_columns[p], column, across)
+        for b in range(4):
+            for a in range(4 if across[b] else 0):
+                if along[a]:
+                    result[p] += along[a] * across[b] * layers[layer[p], i + a, j + b]
     return result

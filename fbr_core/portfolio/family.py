@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.inputs import as_number, as_numbers
 from fbr_core.basics.where import Where
-from fbr_core.portfolio.answers.solution import Solution
+from fbr_core.portfolio.answers.solution import PortfolioSolution
 from fbr_core.scoring.interface import Scoring
 from fbr_core.settings import Settings
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from fbr_core.engine.task import Task
     from fbr_core.portfolio.checks.outlook import Outlook
     from fbr_core.portfolio.checks.trust import CheckResult
-    from fbr_core.portfolio.neural.model import Model
+    from fbr_core.portfolio.neural.model import PortfolioModel
     from fbr_core.portfolio.wealth.solution import WealthGrid
 
 NO_STATES = "only a problem of kind: stopping has states; give wealth"
@@ -28,13 +28,13 @@ def why_no_grid(settings: Settings) -> str | None:
     return None if has_grid(settings.problem) else "no grid can follow several drifts that each move in their own way"
 
 
-def solve(method: str, settings: Settings) -> Solution:
+def solve(method: str, settings: Settings) -> PortfolioSolution:
     from fbr_core.portfolio.reference import methods
 
     return methods.vetted(methods.reference_solution(method, settings), method, settings)
 
 
-def vetted(model: "Model", settings: Settings) -> Solution:
+def vetted(model: "PortfolioModel", settings: Settings) -> PortfolioSolution:
     """The same model, which now warns where the grid disagrees with it."""
     from fbr_core.portfolio.reference import methods
 
@@ -54,14 +54,14 @@ def task(settings: Settings) -> "Task":
     return task_of(settings)
 
 
-def model(stored: "Stored") -> "Model":
-    from fbr_core.portfolio.neural.model import Model
+def model(stored: "Stored") -> "PortfolioModel":
+    from fbr_core.portfolio.neural.model import PortfolioModel
 
     low, high = stored.header["interval"]
-    return Model(stored.settings, (low, high), stored.parameters, stored.training)
+    return PortfolioModel(stored.settings, (low, high), stored.parameters, stored.training)
 
 
-def check(model: "Model | WealthGrid", where: Where, paths: int | None) -> "CheckResult":
+def check(model: "PortfolioModel | WealthGrid", where: Where, paths: int | None) -> "CheckResult":
     from fbr_core.engine.bracket import USUAL_PATHS
     from fbr_core.portfolio.checks.following import check_plan
     from fbr_core.portfolio.checks.trust import check_model
@@ -78,7 +78,7 @@ def check(model: "Model | WealthGrid", where: Where, paths: int | None) -> "Chec
     return check_model(model, paths, where.time, where.drift)
 
 
-def outlook(solution: Solution, where: Where, paths: int | None, seed: int) -> "Outlook":
+def outlook(solution: PortfolioSolution, where: Where, paths: int | None, seed: int) -> "Outlook":
     from fbr_core.portfolio.checks.outlook import simulate_outlook, usual_paths
 
     where.require_none("state", because=NO_STATES)
@@ -89,7 +89,7 @@ def outlook(solution: Solution, where: Where, paths: int | None, seed: int) -> "
     return simulate_outlook(start, where.time, wealth, paths or usual_paths(solution), seed)
 
 
-def plot(cases: dict[str, Solution], where: Where) -> "Figure":
+def plot(cases: dict[str, PortfolioSolution], where: Where) -> "Figure":
     from fbr_core.portfolio.plots.plan import draw_plan
 
     where.require_none("state", because=NO_STATES)

@@ -1,15 +1,13 @@
 """A value that others have published for a problem. It stands beside the problem's keys, and no solver sees it."""
 
 from collections.abc import Mapping
-from typing import Self, TypeVar
+from typing import Self
 
 from pydantic import model_validator
 
 from fbr_core.basics.errors import InputError
+from fbr_core.basics.problem import PUBLISHED
 from fbr_core.basics.schema import Schema, is_null
-
-PUBLISHED = "published"
-Value = TypeVar("Value")
 
 
 class PublishedValue(Schema):
@@ -33,7 +31,3 @@ def published_in(keys: Mapping[str, object]) -> PublishedValue | None:
     if not isinstance(given, dict):
         raise InputError("should have low, high and source, as in {low: 13.88, high: 13.91, source: their paper}")
     return PublishedValue(**given)
-
-
-def without_published(keys: Mapping[str, Value]) -> dict[str, Value]:
-    return {key: value for key, value in keys.items() if key != PUBLISHED}

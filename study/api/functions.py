@@ -9,12 +9,12 @@ from fbr_core import baselines
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.files import local_path
 from fbr_core.basics.inputs import as_count, as_number
-from fbr_core.basics.problem import StatedProblem
+from fbr_core.basics.problem import Problem
 from fbr_core.basics.schema import unknown_name
 from search_spaces.loader import read_problems
 from study.api.results import Results
 from study.cli.driver import require_a_model, run_study
-from study.cli.launch import Given, Options, prepare
+from study.cli.launch import Given, LaunchOptions, prepare
 from study.cli.terminal import speak_for_other_rooms
 from study.execution.methods.functions import method_of_function
 from study.execution.methods.sources import read_method
@@ -23,7 +23,7 @@ from study.storage.store import Store
 from study.storage.upgrade import add_missing_measures
 
 Method = Callable[..., object] | str | os.PathLike[str]
-ProblemGiven = StatedProblem | str | os.PathLike[str]
+ProblemGiven = Problem | str | os.PathLike[str]
 
 
 def _method(name: str, method: Method) -> Given:
@@ -44,7 +44,7 @@ def _method(name: str, method: Method) -> Given:
 def _problems(
     given: Sequence[ProblemGiven] | Mapping[str, ProblemGiven] | ProblemGiven,
 ) -> dict[str, dict[str, object]]:
-    if isinstance(given, StatedProblem | str | os.PathLike):
+    if isinstance(given, Problem | str | os.PathLike):
         given = [given]
     if not isinstance(given, Mapping):
         names = [
@@ -54,9 +54,9 @@ def _problems(
             raise InputError("two of these problems have the same name; give a mapping from names to problems")
         given = dict(zip(names, given, strict=True))
     for name, one in given.items():
-        if not isinstance(one, StatedProblem | str | os.PathLike):
+        if not isinstance(one, Problem | str | os.PathLike):
             raise InputError(f"the problem {name} should be a Problem, a path or a shipped name, got {one!r:.60}")
-    stated = {name: one.model_dump(mode="json") for name, one in given.items() if isinstance(one, StatedProblem)}
+    stated = {name: one.model_dump(mode="json") for name, one in given.items() if isinstance(one, Problem)}
     return read_problems(dict(given) | stated)
 
 
@@ -95,7 +95,7 @@ def compare(
     """
     if not isinstance(methods, Mapping):
         raise InputError("methods must map names to methods, as in {'mine': train, 'lsm': 'lsm'}")
-    options = Options(
+    options = LaunchOptions(
         seeds=None if seeds is None else as_count(seeds, "seeds", 1, 10**6),
         seconds=None if seconds is None else as_number(seconds, "seconds"),
         changes=dict(settings or {}),

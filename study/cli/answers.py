@@ -10,7 +10,7 @@ import typer
 import fbr_core
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.files import write_atomically
-from fbr_core.basics.problem import StatedProblem
+from fbr_core.basics.problem import Problem
 from fbr_core.basics.where import Where
 from study.cli.cases import (
     Answer,
@@ -65,7 +65,7 @@ def _print_csv(answers: list[Answer]) -> None:
     print(to_csv([*header, *(f"boundary {i + 1}" if i else "boundary" for i in range(most))], cells), end="")
 
 
-def _described(first: StatedProblem, cases: int) -> str:
+def _described(first: Problem, cases: int) -> str:
     return first.describe() + (" That is the first case." if cases > 1 else "")
 
 

@@ -26,7 +26,7 @@ Given = UsersMethod | str
 
 
 @dataclass(frozen=True)
-class Options:
+class LaunchOptions:
     """Those of `fbr search`. `changes` are the values of `--set`."""
 
     trials: int | None = None
@@ -51,7 +51,7 @@ class Launch:
     command: dict[str, Any]
     folder: Path
     tracking_uri: str
-    options: Options
+    options: LaunchOptions
 
     @property
     def gpu_choice(self) -> GpuChoice:
@@ -82,7 +82,9 @@ def _with_renamed_baselines(space: Space, given: Mapping[str, Given]) -> Space:
     return Space(**{**dict(space), "fixed": fixed, "trials": trials})
 
 
-def prepare(name: str, problems: dict[str, dict[str, Any]], given: Mapping[str, Given], options: Options) -> Launch:
+def prepare(
+    name: str, problems: dict[str, dict[str, Any]], given: Mapping[str, Given], options: LaunchOptions
+) -> Launch:
     """Raises `InputError` for anything that is wrong, before any work is done."""
     from study.tracking.uri import choose_tracking_uri
 

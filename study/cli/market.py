@@ -11,12 +11,12 @@ import typer
 
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.files import write_atomically
+from fbr_core.basics.problem import Problem
 from fbr_core.basics.schema import brief, unknown_name
 from fbr_core.basics.text import naming
-from fbr_core.portfolio.problems.estimation import Estimate, estimate_market
+from fbr_core.portfolio.problems.estimation import MarketEstimate, estimate_market
 from fbr_core.portfolio.problems.keys import LEAST_HISTORY, MAX_MOVING_STOCKS, ProblemKeys
 from fbr_core.portfolio.problems.market import Market
-from fbr_core.portfolio.problems.problem import Problem
 from study.cli.options import writable
 from study.cli.terminal import print_paragraph, print_table, say
 
@@ -30,7 +30,7 @@ def _numbers(values: Iterable[float]) -> str:
     return "[" + ", ".join(np.format_float_positional(x, 10, fractional=False, trim="0") for x in values) + "]"
 
 
-def _problem_file(names: list[str], found: Estimate, about: str, learn: bool) -> str:
+def _problem_file(names: list[str], found: MarketEstimate, about: str, learn: bool) -> str:
     lines = [
         *textwrap.wrap(
             f"{about} Rates are fractions a year. Join it to a problem with --market, or add r, kind and other keys"
@@ -50,7 +50,7 @@ def _problem_file(names: list[str], found: Estimate, about: str, learn: bool) ->
     return "\n".join(lines) + "\n"
 
 
-def _noise(found: Estimate, learn: bool) -> str:
+def _noise(found: MarketEstimate, learn: bool) -> str:
     keys = ProblemKeys(mu=found.mu, sigma=found.sigma, correlation=found.correlation)
     theta = abs(Market(keys).theta)
     text = f"With r = {keys.r:g}, the best mix of these stocks had a Sharpe ratio (excess return over volatility) of "
@@ -78,7 +78,7 @@ def _columns_used(table: "PriceTable") -> str:
     return f" The prices are the {kind}, from {brief(', '.join(map(repr, titles)))}.{caveat}"
 
 
-def _require_learnable(found: Estimate) -> None:
+def _require_learnable(found: MarketEstimate) -> None:
     if len(found.mu) > MAX_MOVING_STOCKS:
         raise InputError(
             f"--learn works for up to {MAX_MOVING_STOCKS} stocks, and there are {len(found.mu)}; "
@@ -91,7 +91,7 @@ def _require_learnable(found: Estimate) -> None:
         )
 
 
-def _warn_unless_solvable_alone(found: Estimate, learn: bool) -> None:
+def _warn_unless_solvable_alone(found: MarketEstimate, learn: bool) -> None:
     try:
         Problem(
             mu=found.mu, sigma=found.sigma, correlation=found.correlation, mu_history=found.years if learn else None
@@ -108,7 +108,7 @@ def market(
     ] = None,
     learn: Annotated[bool, typer.Option("--learn", help="Treat the drifts as estimates: write mu_history.")] = False,
 ) -> None:
-    """Estimate a market from prices, and write it as a file for --market or --problem."""
+    """MarketEstimate a market from prices, and write it as a file for --market or --problem."""
     from search_spaces.prices.dates import ORDERS
     from search_spaces.prices.faults import suspicions
     from search_spaces.prices.table import read_price_table

@@ -9,9 +9,9 @@ import typer
 
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.files import local_path
+from fbr_core.basics.problem import Problem
 from fbr_core.basics.schema import finite_number, read_number
 from fbr_core.basics.yaml_input import parse
-from fbr_core.portfolio.problems.problem import Problem
 from fbr_core.recipes import resolve
 from fbr_core.settings import Settings
 from search_spaces.loader import load_problem

@@ -2,7 +2,7 @@
 
 from typing import Any, Protocol
 
-from fbr_core.basics.problem import StatedProblem
+from fbr_core.basics.problem import Problem
 from fbr_core.basics.where import Where
 from study.cli import plan_tables, state_tables
 from study.cli.cases import Answer, Case, Question
@@ -20,5 +20,5 @@ class Presenter(Protocol):
 PRESENTERS: dict[str, Presenter] = {"portfolio": plan_tables, "formulas": state_tables}
 
 
-def presenter_of(problem: StatedProblem) -> Presenter:
+def presenter_of(problem: Problem) -> Presenter:
     return PRESENTERS[problem.family]

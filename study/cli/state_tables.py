@@ -8,15 +8,15 @@ import numpy as np
 
 import fbr_core
 from fbr_core.basics.where import Where
-from fbr_core.formulas.answers.points import StatePoints
 from fbr_core.formulas.family import ONLY_STATES
+from fbr_core.formulas.results.points import StatePoints
 from study.cli.cases import Answer, Case, Question, shown
 from study.cli.terminal import amount, print_table
 from study.cli.wording import SIMULATION_KEY, print_stop_times, simulated
 
 if TYPE_CHECKING:
-    from fbr_core.formulas.answers.checked import StateCheck
-    from fbr_core.formulas.dated.checks import BoundsCheck
+    from fbr_core.formulas.networks.bermudan.checks import BoundsCheck
+    from fbr_core.formulas.results.checked import StateCheck
 
 # More states than this do not fit beside the value, and get a table of their own.
 MOST_STATE_COLUMNS = 3
@@ -52,10 +52,10 @@ def _as_row(point: StatePoints) -> dict[str, Any]:
 def _boundary_sentence(solution: Any, time: float, edges: list[float]) -> str:
     system, (low, high) = solution.system, solution.window(time)[:, 0]
     if time == system.T:
-        return "At the last date, one stops." if system.contract.terminal is system.payoff else "This is the last date."
-    if not system.contract.has_payoff:
+        return "At the last date, one stops." if system.terminal is system.payoff else "This is the last date."
+    if not system.can_stop:
         return "There is no stopping in this problem."
-    if not (timeline := solution.motion.timeline).may_stop(time):
+    if not (timeline := solution.scheme.timeline).may_stop(time):
         later = [date for date in (timeline.free_from, *timeline.exercise) if time < date <= system.T]
         return (
             f"One cannot stop now; the next chance is at time {min(later):g}." if later else "One cannot stop before T."
@@ -99,7 +99,7 @@ def print_points(answers: list[Answer]) -> None:
     rows, varied = [one.varied | row for one in answers for row in one.rows], answers[0].varied
     keys, few = (
         list(dict.fromkeys(key for row in rows for key in row)),
-        max(answers[0].problem.state_count, answers[0].problem.motion.system.controls.count) <= MOST_STATE_COLUMNS,
+        max(answers[0].problem.state_count, answers[0].problem.scheme.system.controls.count) <= MOST_STATE_COLUMNS,
     )
 
     def cell(key: str, value: Any) -> str:
@@ -182,7 +182,7 @@ def _print_bounds(result: "BoundsCheck") -> None:
 
 
 def print_check(model: Any, result: "StateCheck") -> None:
-    from fbr_core.formulas.dated.checks import BoundsCheck
+    from fbr_core.formulas.networks.bermudan.checks import BoundsCheck
 
     if isinstance(result, BoundsCheck):
         _print_bounds(result)

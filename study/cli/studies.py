@@ -15,7 +15,7 @@ from fbr_core.basics.files import local_path
 from search_spaces.loader import load_space, read_problems, shipped
 from study.cli.arguments import HIDDEN_URI
 from study.cli.interrupts import INTERRUPTED
-from study.cli.launch import Launch, Options, prepare
+from study.cli.launch import Launch, LaunchOptions, prepare
 from study.cli.options import SetOption, read_assignments
 from study.cli.terminal import print_table, say
 from study.execution.environment import usable_cores
@@ -95,7 +95,7 @@ def search(
     if name is None:
         raise InputError(f"name a search space: {', '.join(shipped())}, or a YAML file")
     changes = read_assignments(assignments)
-    options = Options(
+    options = LaunchOptions(
         trials, seeds, recipe, seconds, changes, output, address, tracking_uri, gpus_per_trial, redo or (), workers
     )
     launch = prepare(name, read_problems(problem or []), read_methods(method), options)

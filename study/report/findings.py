@@ -33,7 +33,7 @@ class Featured:
 
 
 @dataclass(frozen=True)
-class Market:
+class MarketFindings:
     """The featured configurations that share a problem and a reference."""
 
     settings: Settings
@@ -69,14 +69,14 @@ class Findings:
         self.objective = ranked_by(store)
         self.leaderboard = leaderboard(store)
         self.references = ReferenceCache(store.folder, self._is_judged)
-        markets: dict[str, Market] = {}
+        markets: dict[str, MarketFindings] = {}
         for configuration in (one for one in store.configurations if self._is_featured(one)):
             settings = configuration.settings
             if (key := configuration.problem + reference_key(settings)) not in markets:
-                markets[key] = Market(settings, self.references.get(settings), [], configuration.problem)
+                markets[key] = MarketFindings(settings, self.references.get(settings), [], configuration.problem)
             markets[key].featured.append(self._feature(configuration))
         self.markets = list(markets.values())
-        self.heading = "Problem" if self.plan.space.problems else "Market"
+        self.heading = "Problem" if self.plan.space.problems else "MarketFindings"
 
     def _is_featured(self, one: Configuration) -> bool:
         return bool(one.name or self.is_winner(one)) and not one.left_out

@@ -8,14 +8,14 @@ from matplotlib.lines import Line2D
 
 from fbr_core.basics.drawing import COLOURS, Picture, band, literal, panels
 from fbr_core.scoring.interface import Contestant, Exhibit
-from study.report.findings import Featured, Findings, Market
+from study.report.findings import Featured, Findings, MarketFindings
 from study.search.records import CLOCK, MEASURE_NAMES, in_words
 
 MOST_MARKETS = 12
 MOST_CURVES = 16
 
 
-def contestants(findings: Findings, market: Market) -> list[tuple[Featured, str, str]]:
+def contestants(findings: Findings, market: MarketFindings) -> list[tuple[Featured, str, str]]:
     """As many configurations as there are colours, the last among them, each with its label and its colour."""
     shown = market.featured[: len(COLOURS) - 1] + market.featured[len(COLOURS) - 1 :][-1:]
     numbers = sorted({one.configuration.number for own in findings.markets for one in own.featured})
@@ -25,7 +25,7 @@ def contestants(findings: Findings, market: Market) -> list[tuple[Featured, str,
     return [(one, findings.label(one.configuration), colour) for one, colour in zip(shown, colours, strict=True)]
 
 
-def drawn(findings: Findings, market: Market) -> list[tuple[Featured, str, str]]:
+def drawn(findings: Findings, market: MarketFindings) -> list[tuple[Featured, str, str]]:
     """Those of them that left something to draw."""
     return [entry for entry in contestants(findings, market) if entry[0].profiles or any(entry[0].curves)]
 
@@ -43,7 +43,7 @@ def _draw_curve(axis: Axes, one: Featured, name: str, label: str, colour: str) -
     return bool(seeds)
 
 
-def _losses(findings: Findings, market: Market, suffix: str) -> Iterator[Picture]:
+def _losses(findings: Findings, market: MarketFindings, suffix: str) -> Iterator[Picture]:
     lines = drawn(findings, market)
     points = [point for one, *_ in lines for curve in one.curves for point in curve]
     names = list({name: 0 for point in points for name in point if name not in ("step", CLOCK)})[:MOST_CURVES]
@@ -69,7 +69,7 @@ def _losses(findings: Findings, market: Market, suffix: str) -> Iterator[Picture
     yield Picture(f"losses{suffix}", f"Curves along training: {market.name}", note, figure)
 
 
-def _exhibit(findings: Findings, market: Market) -> Exhibit:
+def _exhibit(findings: Findings, market: MarketFindings) -> Exhibit:
     contestants = [
         Contestant(label, colour, one.profiles, one.checks) for one, label, colour in drawn(findings, market)
     ]

@@ -7,10 +7,9 @@ from typing import Any
 from fbr_core import baselines
 from fbr_core.api import scoring_of
 from fbr_core.basics.errors import InputError
-from fbr_core.basics.problem import as_problem
+from fbr_core.basics.problem import as_problem, stated_keys
 from fbr_core.basics.schema import is_null, read_number, truth
 from fbr_core.recipes import resolve
-from fbr_core.scoring.published import without_published
 from search_spaces.space import OPTIONS, Fixed, Space
 
 
@@ -43,7 +42,7 @@ def _for_any_problem(changes: Mapping[str, Any]) -> dict[str, Any]:
 
 def _runs_on(problem: dict[str, Any], recipe: str, changes: dict[str, Any]) -> bool:
     try:
-        settings = resolve(recipe, settings_in(changes), as_problem(without_published(problem)))
+        settings = resolve(recipe, settings_in(changes), as_problem(stated_keys(problem)))
         scoring_of(settings.problem).require_scorable(settings)
     except InputError:
         return False

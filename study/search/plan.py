@@ -8,10 +8,10 @@ from typing import Any
 
 from fbr_core import baselines
 from fbr_core.api import family_of, scoring_of
-from fbr_core.basics.problem import as_problem
+from fbr_core.basics.problem import as_problem, stated_keys
 from fbr_core.basics.text import naming
 from fbr_core.recipes import resolve
-from fbr_core.scoring.published import PublishedValue, published_in, without_published
+from fbr_core.scoring.published import PublishedValue, published_in
 from fbr_core.settings import Settings
 from search_spaces.space import Space
 from study.search.adapting import options_in, settings_in
@@ -71,7 +71,7 @@ class Plan:
         for name, keys in self.space.problems.items():
             # A tree is accurate enough on the paper's problem only.
             with naming(name):
-                return resolve(recipe, {"scoring.reference": "fd"} | changes, as_problem(without_published(keys)))
+                return resolve(recipe, {"scoring.reference": "fd"} | changes, as_problem(stated_keys(keys)))
         return resolve(recipe, changes)
 
     def settings(self, changes: Mapping[str, Any]) -> Settings:
@@ -107,7 +107,7 @@ class Plan:
         """Of its first problem, unless the study has changed that."""
         keys = next(iter(self.space.problems.values()), {})
         value = published_in(keys)
-        return value if value and self.base.problem == as_problem(without_published(keys)) else None
+        return value if value and self.base.problem == as_problem(stated_keys(keys)) else None
 
     def why_left_out(self, method: str | None, settings: Settings) -> str | None:
         """Why this method, or else our network, cannot take the problem. A user's own is taken to know that itself."""

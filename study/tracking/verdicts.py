@@ -14,17 +14,17 @@ from study.storage.store import Store
 from study.tracking.experiment import FRESH, RATIO
 
 
-class Figures(NamedTuple):
+class RunFigures(NamedTuple):
     values: dict[str, float]
     tags: dict[str, str]
     seeds: int
 
 
-def verdict_figures(store: Store) -> dict[int, Figures]:
+def verdict_figures(store: Store) -> dict[int, RunFigures]:
     """By trial: its means on fresh seeds, and its ratios to the first configuration that it is compared with."""
     found, objective = {}, ranked_by(store)
     for entry in (one for entries in leaderboard(store).values() for one in entries if one.rank):
-        own = found[entry.configuration.trial] = Figures({}, {}, len(entry.results))
+        own = found[entry.configuration.trial] = RunFigures({}, {}, len(entry.results))
         if entry.fresh:
             means = {name: mean_and_spread(counted(entry.results, name, objective))[0] for name in MEASURES}
             own.values.update({FRESH + name: mean for name, mean in means.items() if mean is not None})

@@ -8,6 +8,11 @@ import numpy as np
 from fbr_core.basics.arrays import Array, Indices
 
 
+def past_rounding(x: Array) -> Array:
+    """A little more than x, so that 5 * (1 / 12) is on a step at 5 / 12 and not just before it."""
+    return x + (1e-13 * np.abs(x) + 1e-15)
+
+
 @dataclass(frozen=True, eq=False)
 class Curve:
     """`values` has an axis for each list of `places`. It is flat beyond its ends.
@@ -22,7 +27,7 @@ class Curve:
     def _cell(self, axis: int, x: Array, order: int) -> list[tuple[Indices, Array | float]]:
         """The entries that count at x, each with its weight in the value or in the derivative of this order."""
         places = self.places[axis]
-        left = np.clip(np.searchsorted(places, x, side="right") - 1, 0, len(places) - 1)
+        left = np.maximum(np.searchsorted(places, past_rounding(x) if self.steps else x, side="right") - 1, 0)
         if self.steps or len(places) == 1:
             return [(left, 0 * x + (order == 0))]
         left = np.minimum(left, len(places) - 2)

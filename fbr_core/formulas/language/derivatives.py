@@ -1,4 +1,4 @@
-"""The jets of a formula: its value with its slopes and heat, by forward differentiation.
+"""The jets of a formula: its value with its slopes and PDE term, by forward differentiation.
 
 A vector's slopes would be [directions, elements, points]. They are kept as a few factors instead, so that a formula
 that acts element by element costs in proportion to the states.
@@ -11,8 +11,9 @@ from operator import mul
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
-from fbr_core.basics.arrays import Array, Indices
+from fbr_core.basics.arrays import Array, Indices, Mask
 from fbr_core.engine.jets import Jet
 from fbr_core.formulas.language.curves import Curve
 from fbr_core.formulas.language.tree import Node
@@ -54,7 +55,7 @@ class _Shared:
 class Factored:
     """The slopes of a vector: a sum of terms, each with a factor that broadcasts to [elements, points]."""
 
-    terms: dict[_Own | _Shared, Any]
+    terms: dict[_Own | _Shared, Array | float]
 
     __array_ufunc__ = None
 
@@ -62,7 +63,7 @@ class Factored:
         mine = self.terms
         return Factored(mine | {term: mine[term] + one if term in mine else one for term, one in other.terms.items()})
 
-    def __mul__(self, factor: Any) -> "Factored":
+    def __mul__(self, factor: Array | float) -> "Factored":
         return Factored({term: own * factor for term, own in self.terms.items()})
 
     __rmul__ = __mul__
@@ -70,7 +71,7 @@ class Factored:
     def __neg__(self) -> "Factored":
         return self * -1.0
 
-    def paired_with(self, other: "Factored") -> Any:
+    def paired_with(self, other: "Factored") -> Array | float:
         return sum(a * b * one.inner(two) for one, a in self.terms.items() for two, b in other.terms.items())
 
     def summed(self, shape: tuple[int, ...]) -> Array:
@@ -80,7 +81,9 @@ class Factored:
         """Those of a function of each element's own state, into `out`, [directions, points, elements]."""
         for number, (term, factor) in enumerate(self.terms.items()):
             assert isinstance(term, _Own)
-            part = np.multiply(term.mix.T[:, None], np.ascontiguousarray(factor.T), out=None if number else out)
+            part = np.multiply(
+                term.mix.T[:, None], np.ascontiguousarray(np.transpose(factor)), out=None if number else out
+            )
             if number:
                 out += part
 
@@ -90,7 +93,7 @@ class Factored:
         return sum(rest, first)
 
 
-def _power(u: Jet, exponent: Any) -> Jet:
+def _power(u: Jet, exponent: Array) -> Jet:
     """Unlike `**` on jets, it holds at 0 and below wherever the power itself does."""
     first = exponent * u.value ** np.where(exponent == 0, 0, exponent - 1)
     second = exponent * (exponent - 1) * u.value ** np.where((exponent == 0) | (exponent == 1), 0, exponent - 2)
@@ -106,6 +109,9 @@ def function(name: str, u: Jet) -> Jet:
     if name == "sqrt":
         root = np.sqrt(x)
         return u.through(root, 0.5 / root, -0.25 / (root * x))
+    if name == "normcdf":
+        density = np.exp(-x * x / 2) / np.sqrt(2 * np.pi)
+        return u.through(ndtr(x), density, -x * density)
     if name == "tanh":
         value = np.tanh(x)
         return u.through(value, 1 - value**2, -2 * value * (1 - value**2))
@@ -119,17 +125,26 @@ def _larger(first: Any, second: Any) -> Jet:
     return first * wins + second * ~wins
 
 
+def _only_where(one: Any, holds: Mask) -> Any:
+    """0 elsewhere, even if it is undefined there."""
+    if isinstance(one, Jet):
+        return Jet(*(_only_where(part, holds) for part in one.parts()))
+    if isinstance(one, Factored):
+        return Factored({term: _only_where(factor, holds) for term, factor in one.terms.items()})
+    return np.where(holds, one, 0.0)
+
+
 def _widened(one: Any) -> Any:
     """A number's jet, as one that stands for each element of a vector."""
     if not isinstance(one, Jet) or isinstance(one.slope, Factored):
         return one
-    return Jet(one.value, Factored({_Shared(one.slope): 1.0}), one.heat)
+    return Jet(one.value, Factored({_Shared(one.slope): 1.0}), one.pde)
 
 
 class Jets:
     """Formulas at some points, given how the states move there. Each node is worked out once.
 
-    State i has the slopes scale[i] mix[i], and the heat -drift[i]. `clock` says whether time moves too. With
+    State i has the slopes scale[i] mix[i], and the PDE term -drift[i]. `clock` says whether time moves too. With
     `owners`, a state's slopes are the sum over the rows that it owns.
     """
 
@@ -146,7 +161,7 @@ class Jets:
         self._owners = owners
         self._states, self._scale, self._mix, self._drift = states, scale, mix, drift
         self.zero = Jet(np.zeros_like(time), np.zeros((mix.shape[1], len(time))), np.zeros_like(time))
-        self.time = Jet(time, self.zero.slope, self.zero.heat - clock)
+        self.time = Jet(time, self.zero.slope, self.zero.pde - clock)
         self._known: dict[Node, Any] = {}
 
     def of(self, node: Node) -> Jet:
@@ -167,14 +182,20 @@ class Jets:
         first, *others = (_widened(self._known[arg]) if node.size else self._known[arg] for arg in node.args)
         if node.op == "sum":
             shape = (node.args[0].size, len(self.time.value))
-            value, heat = (np.broadcast_to(part, shape).sum(axis=0) for part in (first.value, first.heat))
-            return Jet(value, first.slope.summed(shape), heat)
+            value, pde = (np.broadcast_to(part, shape).sum(axis=0) for part in (first.value, first.pde))
+            return Jet(value, first.slope.summed(shape), pde)
+        zero = _widened(self.zero) if node.size else self.zero
+        if node.steps:
+            return zero + node.operation(*(getattr(one, "value", one) for one in (first, *others)))
+        if node.op == "if":
+            holds = getattr(first, "value", first) != 0
+            return zero + _only_where(others[0], holds) + _only_where(others[1], ~holds)
         if node.op == "curve":
             return _looked_up(node.value, [first, *others])
         jet = _binary(node.op, first, *others) if others else function(node.op, first)
         return _still_where_flat(jet, first) if node.op in ("sqrt", "pow") and node.args[0].kinked else jet
 
-    def _slope_of(self, leaf: Node) -> Any:
+    def _slope_of(self, leaf: Node) -> Factored | Array:
         if self._owners is None:
             scale, mix = self._scale[leaf.rows], self._mix[leaf.rows]
             return Factored({_Own(mix): scale}) if leaf.size else np.outer(mix, scale)
@@ -189,7 +210,7 @@ def _still_where_flat(root: Jet, inner: Jet) -> Jet:
     if isinstance(root.slope, Factored):
         return root
     flat = inner.value == 0
-    return Jet(root.value, *(np.where(flat & np.isnan(part), 0.0, part) for part in (root.slope, root.heat)))
+    return Jet(root.value, *(np.where(flat & np.isnan(part), 0.0, part) for part in (root.slope, root.pde)))
 
 
 def _binary(op: str, first: Any, second: Any) -> Jet:

@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fbr_core.basics.arrays import Array
-from fbr_core.formulas.language.tree import Node, elements
+from fbr_core.formulas.language.tree import STEPS, Node, elements
 
 # A formula's values at some values of the variable.
 Along = Callable[[Node, Array], Array]
 # Whether a formula depends on some variable.
 Depends = Callable[[Node], bool]
 
-_BENDING = ("exp", "log", "sqrt", "tanh", "sin", "cos", "pow")
+_BENDING = ("exp", "log", "sqrt", "tanh", "sin", "cos", "pow", "normcdf")
 # An interval is halved while a straight line across it misses the formula by this share of its size there, and the
 # miss is this share of its integral.
 STRAIGHT, NEGLIGIBLE = 1e-3, 1e-8
@@ -27,6 +27,7 @@ MOST_HALVINGS = 32
 MOST_SAMPLES = 40_000
 MOST_WATCHED = 400
 MOST_TURNS = 200
+WHOLE_NUMBERS = np.arange(-20_000.0, 20_001.0)
 
 
 class Features(NamedTuple):
@@ -83,8 +84,10 @@ def _bends(node: Node) -> bool:
 def _watched(node: Node) -> Iterator[tuple[Node, Array, bool]]:
     """For one operation: a formula, the levels of it that matter, and whether the operation has a kink at those."""
     zero = np.zeros(1)
-    if node.op == "max":
+    if node.op in ("max", "at_least"):
         yield node.args[0] - node.args[1], zero, True
+    elif node.op == "floor":
+        yield node.args[0], WHOLE_NUMBERS, True
     elif node.op == "curve":
         yield from ((arg, places, True) for arg, places in zip(node.args, node.value.places, strict=True))
     elif _bends(node):
@@ -93,7 +96,7 @@ def _watched(node: Node) -> Iterator[tuple[Node, Array, bool]]:
 
 def has_features(formula: Node) -> bool:
     """Whether it is more than sums and products, which have no kink and no narrow peak."""
-    return any(one.op in ("max", "curve") or _bends(one) for one in formula.order)
+    return any(one.op in ("max", "curve", *STEPS) or _bends(one) for one in formula.order)
 
 
 def _merged(samples: Array, *more: Array) -> Array:
@@ -124,7 +127,7 @@ def _may_be_hidden(operations: Iterable[Node], varies: Depends, held: Depends) -
     return [
         operand
         for one in operations
-        if one.op in ("mul", "max") and held(one)
+        if one.op in ("mul", "max", "if") and held(one)
         for operand in one.args
         if varies(operand) and any(_bends(part) and varies(part) for part in operand.order)
     ]

@@ -9,7 +9,7 @@ from fbr_core.basics.errors import InputError
 from fbr_core.formulas.language.tree import Node, apply, elements, joined, number, rewritten
 
 MAX_PIECES = 32
-_RISING = ("exp", "log", "sqrt", "tanh")
+_RISING = ("exp", "log", "sqrt", "tanh", "normcdf")
 NOT_A_MAXIMUM = (
     "a network needs a payoff that is the largest of some smooth formulas (the smallest, with goal: minimise), and this"
     " one has a kink that bends the other way, as a cap does"
@@ -110,6 +110,20 @@ def softened(node: Node, probe: Probe, last: float | None = None) -> Node:
     return rewritten(node, soften)
 
 
+def with_ramps(formulas: list[Node], probe: Probe, continuous: int) -> list[Node]:
+    """With each condition on the first so many states as a short ramp between two kinks, and each `if` as a blend."""
+
+    def ramp(one: Node, args: list[Node]) -> Node | None:
+        if one.op == "at_least" and min(one.reads, default=continuous) < continuous:
+            apart = args[0] - args[1]
+            half = probe(apart).std() / 8 or 1.0
+            return (apply("max", apart + half, 0.0) - apply("max", apart + -half, 0.0)) / (2 * half)
+        return args[2] + args[0] * (args[1] - args[2]) if one.op == "if" and args[0] is not one.args[0] else None
+
+    changed = {one: rewritten(one, ramp) for one in formulas}
+    return [changed[one] for one in formulas]
+
+
 def _partials(node: Node) -> Iterator[Node]:
     """With respect to each argument."""
     first, last, one = node.args[0], node.args[-1], number(1.0)
@@ -121,6 +135,10 @@ def _partials(node: Node) -> Iterator[Node]:
         apart = first - last
         ahead = apply("max", apart, 0.0) / apply("max", apart, 1e-300)
         yield from (ahead, one - ahead)
+    elif node.op == "if":
+        yield from (number(0.0), apply("if", first, 1.0, 0.0), apply("if", first, 0.0, 1.0))
+    elif node.steps:
+        yield from [number(0.0)] * len(node.args)
     elif node.op == "curve":
         for i, places in enumerate(node.value.places):
             step = 1e-7 * (np.ptp(places) or 1.0)
@@ -133,6 +151,7 @@ def _partials(node: Node) -> Iterator[Node]:
             "log": one / first,
             "sqrt": number(0.5) / node,
             "tanh": one - node * node,
+            "normcdf": apply("exp", first * first * -0.5) / np.sqrt(2 * np.pi),
             "sin": apply("cos", first),
             "cos": -apply("sin", first),
         }[node.op]

@@ -2,12 +2,14 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import NamedTuple, NoReturn
 
 import numpy as np
 
+from fbr_core.basics.arrays import Array
+from fbr_core.basics.days import DAY, Calendar
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.schema import nearest_name
 from fbr_core.basics.words import so_many
@@ -22,11 +24,15 @@ MAX_OPERATIONS = 20_000
 NAME = r"[^\W\d]\w*"
 OF_VECTORS = ("sum", "mean", "prod")
 CALLS = (*FUNCTIONS, "ln", "abs", "max", "min", *OF_VECTORS)
+# A file may give these names a meaning of its own.
+FREE_CALLS = ("if", "floor", "normcdf")
 
-_TOKEN = re.compile(rf"(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?( *%)?)|(?P<name>{NAME})|\*\*|\S")
+_NUMBER = r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?( *%)?"
+_TOKEN = re.compile(rf"(?P<day>{DAY})|(?P<number>{_NUMBER})|(?P<name>{NAME})|\*\*|[<>=!]=|\S")
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _AS_TYPED = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\N{MULTIPLICATION SIGN}\N{MIDDLE DOT}", "--**")
 _HINTS = {
-    **dict.fromkeys("<>=?", "there are no conditions or equations; write the right side alone, with max and min"),
+    "=": "a formula is no equation: write its right side alone, or == to compare",
     ",": "a comma only separates arguments; numbers have a decimal point, and no thousands separator",
     "|": "write abs(x) for |x|",
     ")": "this bracket was never opened",
@@ -35,17 +41,36 @@ _HINTS = {
 
 
 class _Token(NamedTuple):
-    """`kind` is `number`, `name`, or None for a sign."""
+    """`kind` is `number`, `day`, `name`, or None for a sign."""
 
     kind: str | None
     text: str
     place: int
 
 
+def negation(condition: Node) -> Node:
+    return apply("if", condition, 0.0, 1.0)
+
+
+def _compared(sign: str, left: Node, right: Node) -> Node:
+    at_least, at_most = apply("at_least", left, right), apply("at_least", right, left)
+    equal = at_least * at_most
+    by_sign = {"<": negation(at_least), "<=": at_most, ">": negation(at_most), ">=": at_least, "==": equal}
+    return by_sign.get(sign) or negation(equal)
+
+
+class Vocabulary(NamedTuple):
+    """What a formula may use. `values_of` gives all that a formula of discrete states can be, and None for another."""
+
+    names: Mapping[str, Node | Curve]
+    calendar: Calendar = Calendar()
+    values_of: Callable[[Node], Array | None] = lambda _: None
+
+
 class _Parser:
-    def __init__(self, text: str, names: Mapping[str, Node | Curve]) -> None:
+    def __init__(self, text: str, vocabulary: Vocabulary) -> None:
         self._text = text
-        self._names = names
+        self._names, self._calendar, self._values_of = vocabulary
         self._depth = 0
         self._written_out = 0
         found = _TOKEN.finditer(text.translate(_AS_TYPED))
@@ -90,10 +115,39 @@ class _Parser:
         return node
 
     def whole(self) -> Node:
-        node = self._sum()
+        node = self._either()
         if self._tokens[-1].text:
             self._unexpected()
         return node
+
+    def _choice(self, parts: list[Node], token: _Token) -> Node:
+        self._require_one_length(parts, token)
+        return apply("if", *parts)
+
+    def _either(self) -> Node:
+        node = self._both()
+        while word := self._take("or"):
+            node = self._choice([node, number(1.0), negation(negation(self._both()))], word)
+        return node
+
+    def _both(self) -> Node:
+        node = self._comparison()
+        while word := self._take("and"):
+            node = self._choice([node, negation(negation(self._comparison())), number(0.0)], word)
+        return node
+
+    def _comparison(self) -> Node:
+        """As in mathematics, a < b < c says that both hold."""
+        if "not" not in self._names and (word := self._take("not")):
+            with self._deeper(word):
+                return negation(self._comparison())
+        left, found = self._sum(), []
+        while sign := self._take(*_COMPARISONS):
+            right = self._sum()
+            self._require_one_length([left, right, *found], sign)
+            found.append(_compared(sign.text, left, right))
+            left = right
+        return joined("mul", found) if found else left
 
     def _sum(self) -> Node:
         start, parts = self._tokens[-1], [self._product()]
@@ -123,17 +177,24 @@ class _Parser:
             return node
         if not node.size:
             self._fail("[...] picks an element, and only a vector has elements; group with round brackets", bracket)
-        index = self._tokens[-1]
-        if not (index.kind == "number" and index.text.isdigit() and int(index.text) < node.size):
-            self._fail(f"an element's number is from 0 to {node.size - 1}", index)
-        self._tokens.pop()
-        return element(node, int(index.text)) if self._take("]") else self._unexpected("]")
+        first = self._tokens[-1]
+        with self._deeper(bracket):
+            index = self._either()
+        if not self._take("]"):
+            self._unexpected("]")
+        values = index.value if index.constant else self._values_of(index) if node.constant else None
+        if values is None or index.size or not np.isin(values, np.arange(node.size)).all():
+            picks = "; a list of constants also takes a discrete state with such values" * (not index.constant)
+            self._fail(f"an element's number is from 0 to {node.size - 1}{picks}", first)
+        if index.constant:
+            return element(node, int(index.value))
+        return apply(Curve((np.arange(node.size) - 0.5,), node.value[:, 0], steps=True), index)
 
     def _arguments(self, bracket: _Token, several: bool) -> list[Node]:
         with self._deeper(bracket):
-            args = [self._sum()]
+            args = [self._either()]
             while several and self._take(","):
-                args.append(self._sum())
+                args.append(self._either())
         return args if self._take(")") else self._unexpected(")")
 
     def _atom(self) -> Node:
@@ -142,6 +203,8 @@ class _Parser:
         if not self._tokens[-1].kind:
             self._unexpected()
         token = self._tokens.pop()
+        if token.kind == "day":
+            return number(self._calendar.years(token.text))
         if token.kind == "number":
             return self._finite(number(float(token.text.rstrip(" %")) / (100 if "%" in token.text else 1)), token)
         name = token.text if token.text in self._names or token.text in CALLS else known_as(token.text, self._names)
@@ -151,7 +214,7 @@ class _Parser:
             if self._tokens[-1].text == "(" and self._tokens[-1].place == token.place + len(token.text):
                 self._fail(f"{name} is no function; write {name} alone for its value now, or {name} * (...)", token)
             return named
-        if token.text not in CALLS:
+        if token.text not in (*CALLS, *FREE_CALLS):
             self._unknown(token)
         if not (bracket := self._take("(")):
             self._fail(f"{token.text} is a function; write {token.text}(...)", token)
@@ -169,7 +232,7 @@ class _Parser:
 
     def _unknown(self, token: _Token) -> NoReturn:
         called = self._tokens[-1].text == "("
-        kind, valid = ("function", list(CALLS)) if called else ("name", list(self._names))
+        kind, valid = ("function", [*CALLS, *FREE_CALLS]) if called else ("name", list(self._names))
         if token.text.endswith(("_t", "_T")) and token.text[:-2] in self._names:
             self._fail(f"write {token.text[:-2]} alone for its value now", token)
         hint = f"the {kind}s are {', '.join(valid[:20])}{', ...' if len(valid) > 20 else ''}"
@@ -179,6 +242,10 @@ class _Parser:
 
     def _call(self, token: _Token, args: list[Node]) -> Node:
         name, first = token.text, args[0]
+        if name == "if":
+            if len(args) != 3:
+                self._fail("if takes a condition and two values, as in if(S > K, 1, 0)", token)
+            return self._choice(args, token)
         if name not in ("max", "min") and len(args) > 1:
             self._fail(f"{name} takes one argument, got {len(args)}; numbers have a decimal point", token)
         if name in ("max", "min", *OF_VECTORS) and len(args) == 1:
@@ -198,9 +265,10 @@ class _Parser:
         return apply("max", first, -first) if name == "abs" else apply("log" if name == "ln" else name, first)
 
 
-def parse(text: str, names: Mapping[str, Node | Curve]) -> Node:
-    """`names` are the user's, and come before `pi` and `e`. Raises `InputError`, which points at the place."""
+def parse(text: str, vocabulary: Vocabulary) -> Node:
+    """The user's names come before `pi` and `e`. Raises `InputError`, which points at the place."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"the formula has {len(text):,} characters, and the limit is {MAX_LENGTH:,}")
+    names = vocabulary.names
     usual = {name: number(value) for name, value in (("pi", math.pi), ("e", math.e)) if name not in names}
-    return _Parser(text, {**names, **usual}).whole()
+    return _Parser(text, vocabulary._replace(names={**names, **usual})).whole()

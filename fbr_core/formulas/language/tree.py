@@ -6,12 +6,20 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
 
 from fbr_core.basics.arrays import Array
-from fbr_core.formulas.language.curves import Curve
+from fbr_core.formulas.language.curves import Curve, past_rounding
 
 FUNCTIONS = {"exp": np.exp, "log": np.log, "sqrt": np.sqrt, "tanh": np.tanh, "sin": np.sin, "cos": np.cos}
-OPERATIONS: dict[str, Callable[..., Any]] = FUNCTIONS | {
+# The operations whose value jumps. `at_least` gives 1 or 0, and every comparison is made of it.
+STEPS = ("at_least", "floor")
+OPERATIONS: dict[str, Callable[..., Array]] = FUNCTIONS | {
+    "normcdf": ndtr,
+    "floor": lambda x: np.floor(past_rounding(x)),
+    "at_least": lambda first, second: np.heaviside(past_rounding(first) - second, 1.0),
+    "if": lambda condition, first, second: np.where(condition != 0, first, second) + 0 * condition,
     "add": np.add,
     "mul": np.multiply,
     "div": np.divide,
@@ -26,7 +34,7 @@ class Node:
     """`op` is one of `OPERATIONS`; `curve`, whose `value` is the table; or a leaf: `number`, `time` or `state`.
 
     A state's `value` is its row. `size` is the length of a vector, and 0 for one number. `timed` says that time occurs
-    at or below this node. `kinked` says that a `max` does, or a curve of something other than time.
+    at or below this node. `kinked` says that a `max` does, or a curve or a step of something other than time.
     """
 
     op: str
@@ -50,7 +58,7 @@ class Node:
         return list(done)
 
     @property
-    def operation(self) -> Callable[..., Any]:
+    def operation(self) -> Callable[..., Array]:
         return self.value if self.op == "curve" else OPERATIONS[self.op]
 
     @property
@@ -58,9 +66,20 @@ class Node:
         return self.op == "number"
 
     @property
-    def rows(self) -> Any:
+    def rows(self) -> slice | int:
         """Of a state, in an array with a row for each."""
         return slice(self.value, self.value + self.size) if self.size else self.value
+
+    @property
+    def steps(self) -> bool:
+        """Does this operation's own value jump?"""
+        return self.op in STEPS or (self.op == "curve" and self.value.steps)
+
+    @cached_property
+    def reads(self) -> frozenset[int]:
+        """The rows of all the states that occur in it."""
+        leaves = (one for one in self.order if one.op == "state")
+        return frozenset(row for one in leaves for row in range(one.value, one.value + (one.size or 1)))
 
     def __add__(self, other: "Node | float") -> "Node":
         return apply("add", self, other)
@@ -81,7 +100,7 @@ class Node:
 TIME = Node("time", timed=True)
 
 
-def number(value: Any) -> Node:
+def number(value: ArrayLike) -> Node:
     """A vector is kept as a column, which broadcasts against [elements, points]."""
     if np.ndim(value):
         return Node("number", value=np.reshape(value, (-1, 1)).astype(float), size=np.size(value))
@@ -102,7 +121,7 @@ def apply(op: str | Curve, *operands: Node | float) -> Node:
         return number(value[0] if name == "sum" else value)
     size = 0 if name == "sum" else max(arg.size for arg in args)
     has_states = any(arg.has_states for arg in args)
-    kinked = name == "max" or (name == "curve" and has_states) or any(arg.kinked for arg in args)
+    kinked = name == "max" or (name in ("curve", *STEPS) and has_states) or any(arg.kinked for arg in args)
     return Node(name, args, curve, size, kinked, any(arg.timed for arg in args), has_states)
 
 
@@ -118,6 +137,19 @@ def rewritten(node: Node, change: Callable[[Node, list[Node]], Node | None]) -> 
         else:
             new[one] = apply(one.value if one.op == "curve" else one.op, *args)
     return new[node]
+
+
+def substituted(node: Node, leaf: Node, new: Node) -> Node:
+    """With another formula in place of a leaf, and its elements in place of the leaf's."""
+
+    def replace(one: Node, _: list[Node]) -> Node | None:
+        if one.op != "state" or one.value not in leaf.reads:
+            return None
+        if one.size:
+            return new if new.size else new + number(np.zeros(one.size))
+        return element(new, one.value - leaf.value)
+
+    return rewritten(node, replace) if node.reads & leaf.reads else node
 
 
 def joined(op: str, parts: Sequence[Node]) -> Node:
@@ -143,23 +175,27 @@ def elements(node: Node) -> list[Node]:
     return [element(node, index) for index in range(node.size or 1)]
 
 
-def value_of(node: Node, known: dict[Node, Any], time: Array | float, states: Array) -> Any:
+def value_of(node: Node, known: dict[Node, Array], time: Array | float, states: Array) -> Array:
     """Of one node, whose arguments are `known`."""
     if node.args:
         return node.operation(*(known[arg] for arg in node.args))
     if node.constant:
         return node.value.reshape(-1, *[1] * (states.ndim - 1)) if node.size else node.value
-    return time if node.op == "time" else states[node.rows]
+    return np.asarray(time) if node.op == "time" else states[node.rows]
 
 
-def all_values(node: Node, time: Array | float, states: Array, like: dict[Node, Any] | None = None) -> dict[Node, Any]:
-    """Of every node. Each max takes the argument that is the larger in `like`, if that is given."""
-    known: dict[Node, Any] = {}
+def all_values(
+    node: Node, time: Array | float, states: Array, like: dict[Node, Array] | None = None
+) -> dict[Node, Array]:
+    """Of every node. Each max and each condition goes as it does in `like`, if that is given."""
+    known: dict[Node, Array] = {}
     with np.errstate(all="ignore"):
         for one in node.order:
             if like and one.op == "max":
                 first, second = one.args
                 known[one] = np.where(like[first] >= like[second], known[first], known[second])
+            elif like and one.op in STEPS:
+                known[one] = like[one]
             else:
                 known[one] = value_of(one, known, time, states)
     return known

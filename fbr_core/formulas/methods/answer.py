@@ -9,16 +9,16 @@ from torch import Tensor
 
 from fbr_core.basics.arrays import Array
 from fbr_core.basics.errors import SolverError
-from fbr_core.formulas.problems.motion import Motion
+from fbr_core.formulas.simulation.scheme import Scheme
 
-KEYS = ("value", "stop", "control")
+KEYS = ("value", "stop", "control", "action")
 PROBE_POINTS = 3
 
 
 def _functions(returned: object) -> dict[str, Callable[[Tensor, Tensor], object]]:
     if callable(returned) and not isinstance(returned, Mapping):
         return {"value": returned}
-    wanted = "train must return a function f(t, x), or a dict with such functions under value, stop or control"
+    wanted = "train must return a function f(t, x), or a dict with such functions under value, stop, control or action"
     if not isinstance(returned, Mapping):
         raise SolverError(f"{wanted}, but returned {type(returned).__name__}")
     given = {key: one for key, one in returned.items() if one is not None}
@@ -43,14 +43,16 @@ def _as_array(result: Tensor) -> Array:
 class _Function:
     """One of a method's functions. It is asked in the first precision and on the first device that it accepts."""
 
-    def __init__(self, key: str, function: Callable[[Tensor, Tensor], object], motion: Motion, device: str) -> None:
+    def __init__(self, key: str, function: Callable[[Tensor, Tensor], object], scheme: Scheme, device: str) -> None:
         self._name = "f(t, x)" if key == "value" else f"{key}(t, x)"
         self._function = function
-        self._system = motion.system
-        self._columns = (motion.system.controls.count,) if key == "control" else ()
+        self._system = scheme.system
+        self._columns = (scheme.system.controls.count,) if key == "control" else ()
         if self._columns == (0,):
             raise SolverError("train returned a control, and this problem has none")
-        starts = motion.bounds.inside(motion.system.start[:, None]).repeat(PROBE_POINTS, axis=1)
+        if key == "action" and not scheme.system.transitions.actions:
+            raise SolverError("train returned an action, and this problem has none")
+        starts = scheme.bounds.inside(scheme.system.start[:, None]).repeat(PROBE_POINTS, axis=1)
         self.probe = np.zeros(PROBE_POINTS), starts
         places = [(one, dtype) for one in dict.fromkeys(("cpu", device)) for dtype in (torch.float64, torch.float32)]
         for place in places:
@@ -92,11 +94,11 @@ class _Function:
         t, x = self._inputs(time, states, True)
         with torch.enable_grad():
             f = self._call(t, x, states)
-            slope, bend = _gradient(f, x), torch.zeros_like(t)
+            slope, second_order = _gradient(f, x), torch.zeros_like(t)
             for direction in lines:
                 line = x.new_tensor(direction.T)
-                bend = bend + (_gradient(slope * line, x) * line).sum(dim=1).detach()
-            return [_as_array(one) for one in (f, _gradient(f, t), slope.T, bend)]
+                second_order = second_order + (_gradient(slope * line, x) * line).sum(dim=1).detach()
+            return [_as_array(one) for one in (f, _gradient(f, t), slope.T, second_order)]
 
     def smoothness(self) -> int:
         """How many derivatives in the states autograd gives."""
@@ -110,9 +112,9 @@ class _Function:
         return order
 
 
-class Answer:
-    def __init__(self, returned: object, motion: Motion, device: str) -> None:
-        self._functions = {key: _Function(key, one, motion, device) for key, one in _functions(returned).items()}
+class MethodAnswer:
+    def __init__(self, returned: object, scheme: Scheme, device: str) -> None:
+        self._functions = {key: _Function(key, one, scheme, device) for key, one in _functions(returned).items()}
 
     def _stops(self, time: Array, states: Array) -> Array:
         result = self._functions["stop"].plain(time, states)
@@ -124,7 +126,7 @@ class Answer:
     def __call__(self, question: str, arrays: list[Array]) -> list[Array]:
         if question == "abilities":
             smoothness = self._functions["value"].smoothness() if "value" in self._functions else -1
-            return [np.array([smoothness, "stop" in self._functions, "control" in self._functions], dtype=float)]
+            return [np.array([smoothness, *(key in self._functions for key in KEYS[1:])], dtype=float)]
         if question == "derivatives":
             return self._functions["value"].derivatives(*arrays)
         if question == "stop":

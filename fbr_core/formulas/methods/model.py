@@ -4,17 +4,17 @@ from typing import Self
 
 import numpy as np
 
-from fbr_core.basics.arrays import Array, Mask, chunks
+from fbr_core.basics.arrays import Array, Indices, Mask, chunks
 from fbr_core.basics.errors import SolverError
 from fbr_core.engine.jets import Carry, Jet
-from fbr_core.formulas.answers.judged import Judged
 from fbr_core.formulas.language.tree import evaluate
-from fbr_core.formulas.methods.answer import Answer
+from fbr_core.formulas.methods.answer import MethodAnswer
 from fbr_core.formulas.methods.problem import TorchProblem
-from fbr_core.formulas.neural import sampling
-from fbr_core.formulas.neural.model import Seeing, Seen
-from fbr_core.formulas.problems.generator import Generator
-from fbr_core.formulas.problems.motion import Motion
+from fbr_core.formulas.model.generator import Generator
+from fbr_core.formulas.networks.continuous.model import Seeing, Seen
+from fbr_core.formulas.networks.shared import sampling
+from fbr_core.formulas.results.judged import Judged
+from fbr_core.formulas.simulation.scheme import Scheme
 from fbr_core.scoring.methods import Host, Reply
 from fbr_core.settings import Settings
 
@@ -34,11 +34,11 @@ class OutsideModel(Seeing):
 
     def __init__(self, settings: Settings, reply: Reply) -> None:
         self.settings = settings
-        self.motion = settings.problem.motion
-        self.system = self.motion.system
+        self.scheme = settings.problem.scheme
+        self.system = self.scheme.system
         self._reply = reply
-        self._dated = settings.problem.dated
-        self.smoothness, self._has_rule, self._has_control = map(int, reply("abilities", [])[0])
+        self._bermudan = settings.problem.bermudan
+        self.smoothness, self._has_rule, self._has_control, self._has_action = map(int, reply("abilities", [])[0])
         self.steers = bool(self._has_control) or self.smoothness > 0
 
     def covering(self, time: Array, states: Array) -> Self:
@@ -68,18 +68,18 @@ class OutsideModel(Seeing):
         else:
             units = np.eye(mixing.sources)[..., None]
             lines = np.array([generator.moves(unit) for unit in units]) if line is None else line[None]
-        value, rise, slope, bend = self._reply("derivatives", [time, states, lines])
+        value, time_slope, slope, second_order = self._reply("derivatives", [time, states, lines])
         if carry is Carry.TIME:
-            return Jet(value, np.zeros((1, len(time))), -rise)
+            return Jet(value, np.zeros((1, len(time))), -time_slope)
         if line is not None:
-            return Jet(value, np.sum(slope * line, axis=0, keepdims=True), -bend)
-        return Jet(value, slope, generator.heat(rise, slope, bend))
+            return Jet(value, np.sum(slope * line, axis=0, keepdims=True), -second_order)
+        return Jet(value, slope, generator.pde(time_slope, slope, second_order))
 
     def _generator(self, time: Array, states: Array, controls: Array | None) -> Generator:
         return self.system.generator(self.system.before_the_end(time), states, controls)
 
     def _operator(self, time: Array, states: Array, f: Jet, controls: Array | None) -> Array:
-        return self._generator(time, states, controls).of(f.value, f.heat)
+        return self._generator(time, states, controls).of(f.value, f.pde)
 
     def policy(self, time: Array, states: Array) -> Array:
         """Its own control, or else the best for its f. Raises `SolverError` if it breaks a limit."""
@@ -97,10 +97,21 @@ class OutsideModel(Seeing):
             )
         return np.clip(own, low, high)
 
+    def acting(self, time: Array, states: Array) -> Indices:
+        """With no action of its own, it never acts."""
+        if not self._has_action:
+            return super().acting(time, states)
+        chosen, count = self._ask("action", time, states), len(self.system.transitions.options)
+        for wrong in chosen[~np.isin(chosen, np.arange(count + 1))]:
+            raise SolverError(
+                f"action(t, x) must return whole numbers from 0, for no action, to {count}, but returned {wrong:g}"
+            )
+        return chosen.astype(np.intp)
+
     def _rule(self, time: Array, states: Array) -> Mask:
-        stop = self.motion.timeline.may_stop(time) & bool(self._has_rule or self.smoothness >= 0)
+        stop = self.scheme.timeline.may_stop(time) & bool(self._has_rule or self.smoothness >= 0)
         if stop.any():
-            rule = self._own_rule if self._has_rule else self._by_value if self._dated else self._by_equation
+            rule = self._own_rule if self._has_rule else self._by_value if self._bermudan else self._by_equation
             stop[stop] = rule(time[stop], states[:, stop])
         return stop
 
@@ -113,7 +124,7 @@ class OutsideModel(Seeing):
         return self._ask("value", time, states) < payoff + SINGLE_PRECISION * np.abs(payoff)
 
     def _by_equation(self, time: Array, states: Array) -> Mask:
-        stop = self.system.waiting_cost(self.system.before_the_end(time), states) > 0
+        stop = self.scheme.hamiltonian.waiting_cost(self.system.before_the_end(time), states) > 0
         time, states = time[stop], states[:, stop]
         by_branch = self.smoothness > 1 and self.settings.network.stop_rule == "active_branch"
         controls = self.policy(time, states) if by_branch and self.system.controls and len(time) else None
@@ -140,10 +151,10 @@ class OutsideModel(Seeing):
         )
 
 
-def sample_points(motion: Motion, count: int) -> tuple[Array, Array]:
+def sample_points(scheme: Scheme, count: int) -> tuple[Array, Array]:
     """Times at which one may stop, and states: the same at every call."""
-    tau, states = sampling.draw(motion, np.random.default_rng(0), count)
-    time, dates = motion.system.T - tau, motion.timeline.exercise
+    tau, states = sampling.draw(scheme, np.random.default_rng(0), count)
+    time, dates = scheme.system.T - tau, np.union1d(scheme.timeline.exercise, list(scheme.timeline.actions))
     if len(dates):
         time = dates[np.minimum(np.searchsorted(dates, time), len(dates) - 1)]
     return time, states
@@ -156,13 +167,14 @@ class FormulaKit:
         return TorchProblem(settings, seed, device, host)
 
     def reply(self, settings: Settings, returned: object, device: str) -> Reply:
-        return Answer(returned, settings.problem.motion, device)
+        return MethodAnswer(returned, settings.problem.scheme, device)
 
     def model(self, settings: Settings, reply: Reply) -> Judged:
         return OutsideModel(settings, reply)
 
     def sample_answers(self, model: Judged) -> Array:
-        time, states = sample_points(model.motion, SAMPLE_POINTS)
+        time, states = sample_points(model.scheme, SAMPLE_POINTS)
         values = model.claimed(time, states) if model.smoothness >= 0 else np.empty(0)
         controls = model.policy(time, states).ravel() if model.system.controls else np.empty(0)
-        return np.concatenate([values, model.stops(time, states), controls])
+        actions = model.acting(np.full_like(time, time.max()), states) if model.system.transitions.actions else []
+        return np.concatenate([values, model.stops(time, states), controls, actions])

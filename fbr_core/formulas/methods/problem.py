@@ -14,13 +14,21 @@ from torch import Tensor
 from fbr_core.basics.arrays import Array
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.inputs import as_count, as_number
-from fbr_core.formulas.answers.points import read_times
 from fbr_core.formulas.language.tree import Node
 from fbr_core.formulas.methods.tensors import TensorFormula
-from fbr_core.formulas.methods.walks import ExactWalks, Walk, as_tensor, has_a_closed_solution, stepped_walk
-from fbr_core.formulas.neural import sampling
-from fbr_core.formulas.problems.controls import Policy
-from fbr_core.formulas.problems.walker import Walker
+from fbr_core.formulas.methods.walks import (
+    STEPS_FOR_EACH_CHANGE,
+    ExactWalks,
+    Walk,
+    as_tensor,
+    has_a_closed_solution,
+    stepped_walk,
+)
+from fbr_core.formulas.model.controls import Policy
+from fbr_core.formulas.networks.bermudan.scenarios import take_options
+from fbr_core.formulas.networks.shared import sampling
+from fbr_core.formulas.results.points import read_times
+from fbr_core.formulas.simulation.simulator import Simulator
 from fbr_core.scoring.methods import Host
 from fbr_core.settings import Settings
 
@@ -34,8 +42,8 @@ class TorchProblem:
     """
 
     def __init__(self, settings: Settings, seed: int, device: str, host: Host) -> None:
-        self._motion = settings.problem.motion
-        self._system = self._motion.system
+        self._scheme = settings.problem.scheme
+        self._system = self._scheme.system
         self._random = np.random.default_rng([seed, 1])
         self._host = host
         self._in_torch = cache(TensorFormula)
@@ -44,9 +52,13 @@ class TorchProblem:
         self.T = self._system.T
         self.names = list(self._system.labels)
         self.controls = list(self._system.controls.labels)
-        self.can_stop = self._system.contract.has_payoff
+        self.continuous = self._system.continuous
+        self.discrete = self.names[self.continuous :]
+        self.actions = [one.label for one in self._system.transitions.options]
+        self.action_dates = torch.tensor(list(self._scheme.timeline.actions), dtype=torch.float64)
+        self.can_stop = self._system.can_stop
         self._has_shocks = bool(settings.problem.shocks)
-        self.dates = torch.tensor(self._motion.timeline.exercise) if settings.problem.dated else None
+        self.dates = torch.tensor(self._scheme.timeline.exercise) if settings.problem.bermudan else None
 
     def _evaluate(self, formula: Node, t: Tensor, x: Tensor) -> Tensor:
         return self._in_torch(formula)(t, x)
@@ -58,7 +70,7 @@ class TorchProblem:
     @property
     def bounds(self) -> Tensor:
         """[2, states]: the lowest and the highest value of each state, which may be infinite."""
-        return as_tensor(self._motion.bounds.ends)
+        return as_tensor(self._scheme.bounds.ends)
 
     @property
     def correlation(self) -> Tensor:
@@ -110,13 +122,58 @@ class TorchProblem:
 
     def terminal(self, x: Tensor) -> Tensor:
         """What one gets at T if one has not stopped, after any events of that date."""
-        return self._evaluate(self._system.contract.terminal, x.new_full((len(x),), self.T), x)
+        return self._evaluate(self._system.terminal, x.new_full((len(x),), self.T), x)
 
     def reward(self, t: Tensor, x: Tensor, control: Tensor | None = None) -> Tensor:
         return self._evaluate(self._system.dynamics.reward, t, self._rows(x, control))
 
     def discount(self, t: Tensor, x: Tensor, control: Tensor | None = None) -> Tensor:
         return self._evaluate(self._system.dynamics.discount, t, self._rows(x, control))
+
+    def pay(self, t: Tensor, x: Tensor, choice: int) -> Tensor:
+        """What the action with this number pays, whether or not it is allowed. `actions` lists them, from number 1."""
+        action, amounts = self._system.transitions.options[as_count(choice, "choice", 1, len(self.actions)) - 1]
+        return self._evaluate(action.pay, t, torch.cat([x, x.new_tensor(amounts).expand(len(x), -1)], dim=1))
+
+    def act(self, time: float, x: Tensor, choice: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Of taking this action: the new states, what it pays, where it is allowed, and where the problem goes on.
+
+        The number 0 is to do nothing.
+        """
+        if not as_count(choice, "choice", 0, len(self.actions)):
+            everywhere = torch.ones(len(x), dtype=torch.bool)
+            return x, x.new_zeros(len(x)), everywhere, everywhere
+        (action, amounts), now = self._system.transitions.options[choice - 1], float(read_times(self._scheme, time))
+        is_offered = action in self._scheme.timeline.actions.get(now, ())
+        found = self._scheme.outcomes.of(
+            action, now, self._states(x), amounts[:, None].repeat(len(x), axis=1), is_offered
+        )
+        return (
+            x.new_tensor(found.states.T),
+            x.new_tensor(found.paid),
+            torch.tensor(found.happens),
+            torch.tensor(found.alive),
+        )
+
+    def _states(self, x: Tensor) -> Array:
+        return self._system.discrete.snapped(x.detach().cpu().double().numpy().T.copy())
+
+    def follow(self, time: float, x: Tensor, stop: Control | None = None, action: Control | None = None) -> Tensor:
+        """On fixed dates: what paths earn from just after this date's choice, discounted to it, under this policy."""
+        now, timeline = float(read_times(self._scheme, time)), self._scheme.timeline
+        paths, earned = Simulator(self._scheme, now, self._states(x), self._random, accounts=True), np.zeros(len(x))
+        for date in sorted(date for date in {*timeline.exercise.tolist(), *timeline.actions, self.T} if date > now):
+            paths.walk(date, self._scheme.step_count(date - float(paths.time), STEPS_FOR_EACH_CHANGE))
+            there = torch.full((len(paths),), date, dtype=torch.float64), as_tensor(paths.states.T)
+            if stop and timeline.may_stop(date):
+                paths.apply(self._system.transitions.choices[0], stop(*there).cpu().numpy())
+            if action and date in timeline.actions:
+                take_options(paths, self._system.transitions.options, action(*there).cpu().numpy())
+            earned[paths.paths] = paths.earned
+            paths.keep(~paths.ended)
+        paths.finish()
+        earned[paths.paths] = paths.earned
+        return as_tensor(earned)
 
     def _policy(self, control: Control | None) -> Policy | None:
         if control is None:
@@ -144,12 +201,12 @@ class TorchProblem:
         if time is not None and not 0 <= as_number(time, "time") <= self.T:
             raise InputError(f"time {time:g} is outside [0, T] = [0, {self.T:g}]")
         tau, states = sampling.draw(
-            self._motion, self._random, count, None if time is None else np.full(count, self.T - time)
+            self._scheme, self._random, count, None if time is None else np.full(count, self.T - time)
         )
         return as_tensor(self.T - tau), as_tensor(states.T)
 
     def _rising(self, times: ArrayLike) -> Array:
-        moments = np.atleast_1d(read_times(self._motion, times))
+        moments = np.atleast_1d(read_times(self._scheme, times))
         if moments.ndim > 1 or not len(moments) or (np.diff(moments) < 0).any():
             raise InputError("times must be a list of times that never falls")
         return moments
@@ -161,7 +218,7 @@ class TorchProblem:
 
     @cached_property
     def _exact(self) -> ExactWalks | None:
-        return ExactWalks(self._motion, self._mix) if has_a_closed_solution(self._motion) else None
+        return ExactWalks(self._scheme, self._mix) if has_a_closed_solution(self._scheme) else None
 
     @property
     def has_exact_paths(self) -> bool:
@@ -172,12 +229,12 @@ class TorchProblem:
         """Paths that start across the ranges at time 0, with the real noise. They follow `control(t, x)`, if given."""
         count, moments = as_count(count, "count", 1, 10**7), self._rising(times)
         has_one_start = self._exact and not np.ptp(self._system.hull, axis=0).any()
-        starts = sampling.across_ranges(self._motion, self._random, 1 if has_one_start else count)
+        starts = sampling.across_ranges(self._scheme, self._random, 1 if has_one_start else count)
         if self._exact:
             random = torch.Generator().manual_seed(int(self._random.integers(2**62)))
             return self._exact.walk(count, as_tensor(starts.T), moments, random)
-        walker = Walker(self._motion, 0.0, starts, self._random, accounts=True, policy=self._policy(control))
-        return stepped_walk(self._motion, walker, moments, self._mix)
+        simulator = Simulator(self._scheme, 0.0, starts, self._random, accounts=True, policy=self._policy(control))
+        return stepped_walk(self._scheme, simulator, moments, self._mix)
 
     def paths(self, count: int, times: ArrayLike, control: Control | None = None) -> Tensor:
         """[count, times, states]: the states of `walk`."""

@@ -10,12 +10,22 @@ from fbr_core.formulas.language.curves import Curve
 from fbr_core.formulas.language.tree import FUNCTIONS, Node
 
 _OPERATIONS = {name: getattr(torch, name) for name in (*FUNCTIONS, "add", "mul", "div", "pow")}
-_OPERATIONS |= {"max": torch.maximum, "sum": lambda vector: vector.sum(dim=0)}
+_OPERATIONS |= {"max": torch.maximum, "sum": lambda vector: vector.sum(dim=0), "normcdf": torch.special.ndtr}
+_OPERATIONS["if"] = lambda condition, first, second: torch.where(condition != 0, first, second)
+
+
+def _step(node: Node, args: list[Tensor]) -> Tensor:
+    """Single precision rounds more, so its allowance for rounding is wider."""
+    x, *level = (one.detach() for one in args)
+    x = x + 4 * torch.finfo(x.dtype).eps * x.abs()
+    return x.floor() if node.op == "floor" else (x >= level[0]).to(x.dtype)
 
 
 def _looked_up(curve: Curve, args: list[Tensor]) -> Tensor:
     """Within a cell the table is linear in each argument, so autograd can follow its expansion about the point."""
     places = [one.detach().double().cpu().numpy() for one in args]
+    if curve.steps:
+        places = [one + 4 * torch.finfo(args[0].dtype).eps * abs(one) for one in places]
     total = args[0].new_tensor(curve(*places))
     for orders in list(product((0, 1), repeat=len(args)))[1:]:
         moves = (one - one.detach() for one, order in zip(args, orders, strict=True) if order)
@@ -64,6 +74,8 @@ class TensorFormula:
                 known[node] = x[:, self._maxima[node]].amax(dim=1)
             elif node.op == "curve":
                 known[node] = _looked_up(node.value, [known[arg] for arg in node.args])
+            elif node.steps:
+                known[node] = _step(node, [known[arg] for arg in node.args])
             elif node.args:
                 known[node] = _OPERATIONS[node.op](*(known[arg] for arg in node.args))
             elif not node.constant:

@@ -11,9 +11,9 @@ from torch import Tensor
 from fbr_core.basics.arrays import Array, chunks
 from fbr_core.formulas.language.tree import Node, evaluate
 from fbr_core.formulas.methods.tensors import TensorFormula
-from fbr_core.formulas.problems.motion import Motion
-from fbr_core.formulas.problems.system import System
-from fbr_core.formulas.problems.walker import Walker
+from fbr_core.formulas.model.system import System
+from fbr_core.formulas.simulation.scheme import Scheme
+from fbr_core.formulas.simulation.simulator import Simulator
 
 # Steps that paths take in the time in which the motion changes much.
 STEPS_FOR_EACH_CHANGE = 24
@@ -40,21 +40,23 @@ def as_tensor(array: Array) -> Tensor:
     return torch.tensor(np.ascontiguousarray(array), dtype=torch.get_default_dtype())
 
 
-def stepped_walk(motion: Motion, walker: Walker, times: Array, mix: Array) -> Walk:
+def stepped_walk(scheme: Scheme, simulator: Simulator, times: Array, mix: Array) -> Walk:
     """`mix` turns the sources of risk into the Brownian motions that the walk reports."""
-    count = len(walker)
+    count = len(simulator)
     by_time = Walk(
-        torch.empty(len(times), motion.system.count, count),
+        torch.empty(len(times), scheme.system.count, count),
         torch.empty(len(times), len(mix), count),
         *(torch.empty(len(times), count) for _ in range(3)),
     )
     noise = np.zeros((len(mix), count))
     for number, time in enumerate(times):
-        if (years := time - walker.time) > 0:
-            steps = motion.step_count(float(years), STEPS_FOR_EACH_CHANGE)
-            noise = noise + mix @ sum(walker.steps(time, steps))
-        gain = copy(walker).final_gain() if time == motion.system.T else walker.gain()
-        for whole, now in zip(by_time, (walker.states, noise, walker.discount, walker.earned, gain), strict=True):
+        if (years := time - simulator.time) > 0:
+            steps = scheme.step_count(float(years), STEPS_FOR_EACH_CHANGE)
+            noise = noise + mix @ sum(simulator.steps(time, steps))
+        gain = copy(simulator).final_gain() if time == scheme.system.T else simulator.gain()
+        for whole, now in zip(
+            by_time, (simulator.states, noise, simulator.discount, simulator.earned, gain), strict=True
+        ):
             whole.numpy()[number] = now
     return Walk(*(whole.reshape(-1, count).T.contiguous().view(count, *whole.shape[:-1]) for whole in by_time))
 
@@ -71,28 +73,28 @@ def _is_a_multiple(formula: Node, state: Node) -> bool:
     return formula.op == "state" and (formula.value, formula.size) == (state.value, state.size)
 
 
-def has_a_closed_solution(motion: Motion) -> bool:
+def has_a_closed_solution(scheme: Scheme) -> bool:
     """Are all states geometric Brownian motions, or all arithmetic ones, with constant rates and nothing sudden?"""
-    system = motion.system
-    if system.controls or system.contract.events or system.contract.barriers:
+    system = scheme.system
+    if system.controls or system.discrete or len(system.transitions.each) > system.can_stop:
         return False
     if not (system.discount.constant and system.reward.constant):
         return False
     formulas = [(one, own) for one in system.states for own in (one.drift, *(noise.volatility for noise in one.noises))]
-    if motion.charts.plain.all():
+    if scheme.charts.plain.all():
         return all(formula.constant for _, formula in formulas)
-    are_stocks = np.all((motion.bounds.ends[0] == 0) & np.isinf(motion.bounds.ends[1]))
+    are_stocks = np.all((scheme.bounds.ends[0] == 0) & np.isinf(scheme.bounds.ends[1]))
     return bool(are_stocks) and all(_is_a_multiple(formula, state.leaf) for state, formula in formulas)
 
 
 class ExactWalks:
     """X = start + trend t + loadings W, or for stocks the exponential of that in their logarithms."""
 
-    def __init__(self, motion: Motion, mix: Array) -> None:
-        system: System = motion.system
-        self._motion = motion
+    def __init__(self, scheme: Scheme, mix: Array) -> None:
+        system: System = scheme.system
+        self._scheme = scheme
         self._mix = None if np.array_equal(mix, np.eye(len(mix))) else mix
-        self._are_stocks = not motion.charts.plain.all()
+        self._are_stocks = not scheme.charts.plain.all()
         ones = np.ones((system.count, 1))
         generator = system.generator(0.0, ones)
         variance = np.diagonal(generator.covariance()[..., 0])
@@ -123,8 +125,8 @@ class ExactWalks:
 
     def _at_the_end(self, states: Tensor) -> Tensor:
         """What pays most at T, where that is not the payoff."""
-        system, there = self._motion.system, states.double().numpy().T
-        last = system.at_the_end if self._motion.timeline.may_stop(system.T) else system.contract.terminal
+        system, there = self._scheme.system, states.double().numpy().T
+        last = system.at_the_end if self._scheme.timeline.may_stop(system.T) else system.terminal
         return as_tensor(evaluate(last, system.T, there))
 
     def walk(self, count: int, starts: Tensor, times: Array, random: torch.Generator) -> Walk:
@@ -132,7 +134,7 @@ class ExactWalks:
 
         What is the same for all paths is spelled out as [times, states], since torch broadcasts short rows slowly.
         """
-        system = self._motion.system
+        system = self._scheme.system
         rate, reward = float(system.discount.value), float(system.reward.value)
         discount = as_tensor(np.exp(-rate * times))
         earned = as_tensor(reward * times * exprel(-rate * times))
@@ -150,7 +152,7 @@ class ExactWalks:
             points = states[rows].flatten(0, 1)
             payoff = self._payoff.bare(clock[: len(points)], points).expand(len(points))
             torch.mul(payoff.reshape(-1, len(times)), discount, out=gain[rows]).add_(earned)
-        if system.contract.terminal is not system.payoff:
+        if system.terminal is not system.payoff:
             for number in np.flatnonzero(times == system.T):
                 gain[:, number] = earned[number] + discount[number] * self._at_the_end(states[:, number])
         # NumPy's zeros cost nothing until they are read.

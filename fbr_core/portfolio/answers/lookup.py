@@ -12,7 +12,7 @@ from scipy.ndimage import maximum_filter
 from fbr_core.basics.arrays import Array, Mask
 from fbr_core.basics.compiled import compiled
 from fbr_core.portfolio.answers.points import Answers
-from fbr_core.portfolio.problems.problem import Problem
+from fbr_core.portfolio.problems.problem import PortfolioProblem
 
 TIMES, WEALTHS = 49, 257
 # Relative, for the value, the marginal value and the holding.
@@ -47,7 +47,7 @@ def _interpolate(table: Array, sound: Mask, row: Array, column: Array, out: Arra
             out[0, k], out[1, k], out[2, k] = value, y, holding
 
 
-def origin(problem: Problem) -> float:
+def origin(problem: PortfolioProblem) -> float:
     """Wealth above this is feasible at all times."""
     return float(problem.stopping_floor(np.array([0.0, problem.T])).max())
 
@@ -56,7 +56,12 @@ class Lookup:
     """Even in sqrt(T - t) and the log of wealth above its `origin`. With `time` given, it holds that time alone."""
 
     def __init__(
-        self, exact: Callable[[Array, Array], Answers], problem: Problem, low: float, high: float, time: float | None
+        self,
+        exact: Callable[[Array, Array], Answers],
+        problem: PortfolioProblem,
+        low: float,
+        high: float,
+        time: float | None,
     ) -> None:
         self._exact, self._problem, self._one_time = exact, problem, time is not None
         self._origin = origin(problem)

@@ -10,7 +10,7 @@ from fbr_core.basics.errors import InputError
 from fbr_core.basics.inputs import as_numbers
 from fbr_core.portfolio.problems.drift import MovingDrift
 from fbr_core.portfolio.problems.labels import in_order_of
-from fbr_core.portfolio.problems.problem import Problem
+from fbr_core.portfolio.problems.problem import PortfolioProblem
 
 
 class Query(NamedTuple):
@@ -22,7 +22,7 @@ class Query(NamedTuple):
     m: Array
 
 
-def sharpe_ratios(problem: Problem, drift: ArrayLike) -> Array:
+def sharpe_ratios(problem: PortfolioProblem, drift: ArrayLike) -> Array:
     """Of a user's drifts, along a last axis. One number stands for every stock."""
     count = problem.stock_count
     try:
@@ -40,7 +40,7 @@ def sharpe_ratios(problem: Problem, drift: ArrayLike) -> Array:
     return problem.drift.start
 
 
-def read_query(problem: Problem, time: ArrayLike, wealth: ArrayLike, m: Array) -> Query:
+def read_query(problem: PortfolioProblem, time: ArrayLike, wealth: ArrayLike, m: Array) -> Query:
     """Raises `InputError` unless the three broadcast, the times are in [0, T] and the wealth is feasible."""
     time, wealth = as_numbers(time, "time"), as_numbers(wealth, "wealth")
     try:

@@ -1,6 +1,6 @@
 """What every method returns: the dual value with two derivatives, and all that follows from it."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from copy import copy
 from typing import Literal, Self
@@ -11,13 +11,15 @@ from numpy.typing import ArrayLike
 from fbr_core.basics.arrays import Array, Indices, Mask, chunks
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.inputs import as_flag, as_number, usual_floating_point
+from fbr_core.basics.roots import changes
 from fbr_core.basics.schema import unknown_name
+from fbr_core.basics.solution import Solution
 from fbr_core.portfolio.answers.points import Answers, Points, shaped_points
 from fbr_core.portfolio.answers.queries import read_query, sharpe_ratios
 from fbr_core.portfolio.duals.dual import DualValue
 from fbr_core.portfolio.duals.moving_dual import MovingDual, dual_of
 from fbr_core.portfolio.duals.transform import DualFunction, bracketed_root, grid_minimum
-from fbr_core.portfolio.problems.problem import Problem
+from fbr_core.portfolio.problems.problem import PortfolioProblem
 
 Transform = Literal["root", "grid"]
 
@@ -30,9 +32,10 @@ class OutsideDomainError(InputError):
     wealth: Array
 
 
-class Solution(ABC):
+class PortfolioSolution(Solution):
     """A solved problem. `problem`, `evaluate` and `boundaries` are public; the rest serves the package."""
 
+    problem: PortfolioProblem
     # The z range in which the method answers; `dual_value` gives the far field beyond it.
     bounds: tuple[float, float] = (-np.inf, np.inf)
     # The wealth that it was built for.
@@ -50,7 +53,7 @@ class Solution(ABC):
     vet_points: Callable[[Points, Array], None] | None = None
     vet_boundaries: Callable[[float, Array, Array], None] | None = None
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: PortfolioProblem) -> None:
         self.problem = problem
         self.dual = dual_of(problem)
 
@@ -121,7 +124,7 @@ class Solution(ABC):
     def _consumption(self, answers: Answers) -> Array:
         return self.dual.consumption(np.log(answers.y), answers.stop)
 
-    def retiree(self) -> "Solution":
+    def retiree(self) -> "PortfolioSolution":
         """The plan of someone who has retired, until the end of life."""
         return Retired(self.problem.after_retiring()).given(self.dual.m)
 
@@ -129,18 +132,18 @@ class Solution(ABC):
         """Where the far field stands in for the method."""
         return (z < self.bounds[0]) | (z > self.bounds[1])
 
-    def unvetted(self) -> "Solution":
+    def unvetted(self) -> "PortfolioSolution":
         """The same solution without its second opinion, for the many small queries behind one answer."""
         twin = copy(self)
         twin.vet_points = twin.vet_boundaries = None
         return twin
 
-    def to_follow(self, time: float, wealth: float) -> "Solution":
+    def to_follow(self, time: float, wealth: float) -> "PortfolioSolution":
         """The solution whose dual a simulation from this start should follow."""
         return self
 
     @usual_floating_point()
-    def evaluate(
+    def evaluate(  # type: ignore[override]
         self,
         time: ArrayLike,
         wealth: ArrayLike,
@@ -178,7 +181,7 @@ class Solution(ABC):
             self.vet_points(points, here.dual.m)
         return points
 
-    def _require_covered(self, time: Array, wealth: Array) -> None:  # noqa: B027
+    def _require_covered(self, time: Array, wealth: Array) -> None:
         """Raise `InputError` for points that the method was not built for."""
 
     def _answer(self, time: Array, wealth: Array, transform: Transform) -> Answers:
@@ -270,17 +273,11 @@ class Solution(ABC):
         if not np.isfinite(interval).all():
             return np.empty(0)
         z = np.union1d(np.linspace(*interval, self.boundary_scan), np.clip(self.dual.source_roots(), *interval))
-        stop = self._stops(tau, z)
-        changes = np.flatnonzero(np.diff(stop))
-        low, high = z[changes], z[changes + 1]
-        while len(changes) and (high - low).max() > self.root_tolerance:
-            middle = (low + high) / 2
-            same = self._stops(tau, middle) == stop[changes]
-            low, high = np.where(same, middle, low), np.where(same, high, middle)
-        return np.where(stop[changes], low, high)
+        found = changes(lambda _, places: self._stops(tau, places), z, tolerance=self.root_tolerance)
+        return np.where(found.before, found.low, found.high)
 
 
-class Retired(Solution):
+class Retired(PortfolioSolution):
     """A retiree's plan is the payoff of retiring, which is a closed form."""
 
     def _dual_value(self, tau: Array, z: Array) -> DualValue:

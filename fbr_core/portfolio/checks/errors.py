@@ -9,7 +9,7 @@ import numpy as np
 from fbr_core.basics.arrays import Array
 from fbr_core.basics.errors import AccuracyWarning, InputError
 from fbr_core.portfolio.answers.points import Points
-from fbr_core.portfolio.answers.solution import OutsideDomainError, Solution
+from fbr_core.portfolio.answers.solution import OutsideDomainError, PortfolioSolution
 from fbr_core.portfolio.duals.dual import Dual
 from fbr_core.portfolio.duals.transform import grid_minimum
 from fbr_core.portfolio.reference.methods import reference_solution
@@ -67,14 +67,14 @@ def evaluation_points(settings: Settings) -> Array:
     return low + (high - low) * (np.arange(DUAL_POINTS) + 0.5) / DUAL_POINTS
 
 
-def derivatives(solution: Solution, settings: Settings) -> tuple[Rows, Rows]:
+def derivatives(solution: PortfolioSolution, settings: Settings) -> tuple[Rows, Rows]:
     """v_z and v_zz, each with a row for every time of the map."""
     tau, z = np.meshgrid(solution.dual.tau(_map_times(settings)), evaluation_points(settings), indexing="ij")
     at = solution.dual_value(tau.ravel(), z.ravel())
     return at.slope.reshape(z.shape).tolist(), at.curvature.reshape(z.shape).tolist()
 
 
-def _columns(solution: Solution, points: Points) -> Array:
+def _columns(solution: PortfolioSolution, points: Points) -> Array:
     """The value, the holding, the scale and the stop call."""
     weights = solution.problem.market.weights
     along = weights / (np.linalg.norm(weights) or 1.0) * (np.sign(solution.problem.theta) or 1.0)
@@ -82,7 +82,7 @@ def _columns(solution: Solution, points: Points) -> Array:
     return np.array([points.value, points.holdings @ along, scale, points.stop])
 
 
-def _answered(solution: Solution, time: float, wealth: Array) -> Array:
+def _answered(solution: PortfolioSolution, time: float, wealth: Array) -> Array:
     """`_columns`, with NaN at the points that have no answer. Halving finds those that the error does not name."""
     try:
         return _columns(solution, solution.evaluate(time, wealth))
@@ -97,14 +97,14 @@ def _answered(solution: Solution, time: float, wealth: Array) -> Array:
     return found
 
 
-def scored_points(solution: Solution, settings: Settings) -> Points:
+def scored_points(solution: PortfolioSolution, settings: Settings) -> Points:
     """The answers at the wealth points. Raises `InputError` if there are none."""
     lenient = solution.unvetted()
     lenient.takes_grid_edges = True
     return lenient.evaluate(0.0, settings.wealth_points(), settings.scoring.transform)
 
 
-def profile(solution: Solution, settings: Settings) -> Profile:
+def profile(solution: PortfolioSolution, settings: Settings) -> Profile:
     """Raises `InputError` if the solution cannot answer at the wealth points."""
     wealth, times = settings.wealth_points(), _map_times(settings)
     value, holding, scale, stop = _columns(solution, scored_points(solution, settings))
@@ -181,7 +181,7 @@ def score_derivatives(slope: Rows, curvature: Rows, reference: Profile) -> dict[
     }
 
 
-def inner_value_error(solution: Solution, settings: Settings, reference: Profile) -> float | None:
+def inner_value_error(solution: PortfolioSolution, settings: Settings, reference: Profile) -> float | None:
     """The value error if the paper's grid of y covers its evaluation domain alone, which its text leaves open.
 
     That spares a network its sides, where the paper's data is wrong. None without the grid transform.

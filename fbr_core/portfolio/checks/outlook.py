@@ -7,7 +7,7 @@ import numpy as np
 
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.stop_times import DATES, OVERSHOOT, QUANTILES, StopTimes, stop_times
-from fbr_core.portfolio.answers.solution import Solution
+from fbr_core.portfolio.answers.solution import PortfolioSolution
 from fbr_core.portfolio.wealth.paths import follow, last_date, step_times
 from fbr_core.portfolio.wealth.solution import WealthGrid
 
@@ -39,11 +39,11 @@ class Outlook(StopTimes):
         return pd.DataFrame(columns)
 
 
-def usual_paths(solution: Solution) -> int:
+def usual_paths(solution: PortfolioSolution) -> int:
     return 2000 if solution.problem.drift.moves else 10_000
 
 
-def simulate_outlook(solution: Solution, time: float, wealth: float, paths: int, seed: int) -> Outlook:
+def simulate_outlook(solution: PortfolioSolution, time: float, wealth: float, paths: int, seed: int) -> Outlook:
     """The drift starts at the one that `solution` is given."""
     problem, start = solution.problem, solution.evaluate(time, wealth)
     time = float(start.time)

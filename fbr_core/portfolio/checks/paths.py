@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fbr_core.basics.arrays import Array, Indices, Mask
-from fbr_core.portfolio.answers.solution import Solution
+from fbr_core.portfolio.answers.solution import PortfolioSolution
 from fbr_core.portfolio.duals.dual import DualValue
 from fbr_core.portfolio.problems.objective import annuity
 
@@ -32,7 +32,7 @@ class Paths:
     """Paths from dual points `z` and wealth `wealth`. Path i of every starting point shares its shocks."""
 
     def __init__(
-        self, solution: Solution, z: Array, wealth: Array, count: int, steps: int, start: float, end: float
+        self, solution: PortfolioSolution, z: Array, wealth: Array, count: int, steps: int, start: float, end: float
     ) -> None:
         """From time `start`, with the drift that `solution` is given, until `end`."""
         self._solution, self._problem, self._steps, self._count = solution, solution.problem, steps, count
@@ -56,7 +56,7 @@ class Paths:
         self._outcome.left_domain[live] |= self._solution.outside(z)
         return self._at(live).dual_value(self._tau(step, z), z), np.exp(z)
 
-    def _at(self, paths: Indices) -> Solution:
+    def _at(self, paths: Indices) -> PortfolioSolution:
         return self._solution.given(self._m[paths]) if self._solution.dual.drift.moves else self._solution
 
     def _tau(self, step: int, like: Array) -> Array:

@@ -1,6 +1,6 @@
 """Figures as published in Tables 1 to 3 of Zhao and Zheng, arXiv:2505.19309. They are shown, and never used."""
 
-from fbr_core.portfolio.problems.problem import Problem
+from fbr_core.portfolio.problems.problem import PortfolioProblem
 from fbr_core.scoring.interface import Published
 from fbr_core.settings import Settings
 
@@ -38,4 +38,4 @@ def published_figures(settings: Settings) -> Published | None:
     """None unless this is the paper's Example 1, so that its figures compare."""
     problem = settings.problem
     same_points = settings.wealth_points().tolist() == problem.default_wealth().tolist()
-    return BY_UTILITY[problem.utility] if same_points and problem == Problem(utility=problem.utility) else None
+    return BY_UTILITY[problem.utility] if same_points and problem == PortfolioProblem(utility=problem.utility) else None

@@ -13,10 +13,11 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
 from fbr_core.basics.arrays import Array, chunks
-from fbr_core.grids.complementarity import clustered_grid, solve_obstacle, time_levels
+from fbr_core.grids.complementarity import clustered_grid, time_levels
 from fbr_core.portfolio.answers.points import Points
-from fbr_core.portfolio.neural.model import Model
+from fbr_core.portfolio.neural.model import PortfolioModel
 from fbr_core.portfolio.problems.preferences import Log
+from fbr_core.portfolio.reference.finite_difference import solve_dual
 
 LEVELS = 120
 NODES = 800
@@ -29,7 +30,7 @@ CLOSED_FORM_ERROR = 1e-8
 class ResidualField:
     """The residual and the error estimate E on a grid that training has not seen."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: PortfolioModel) -> None:
         self._model, dual = model, model.dual
         self._convex = np.ones((0, 0), dtype=bool)
         low, high = model.interval
@@ -56,7 +57,7 @@ class ResidualField:
             misfit = gap[1:, side] + dual.payoff(*edge).value - dual.far_field(*edge).value
             obstacle[1:, side] = np.abs(misfit) + dual.far_field_error(*edge)
         obstacle[0] = np.abs(gap[0])
-        self._error = MARGIN * solve_obstacle(self._tau, self._z, dual.kappa, dual.rho, obstacle, source)[0]
+        self._error = MARGIN * solve_dual(dual, self._tau, self._z, obstacle, source)[0]
 
     def summary(self, points: Points) -> tuple[float, float, bool]:
         """The relative residual's root mean square and maximum, and whether the dual is convex.

@@ -14,7 +14,7 @@ from fbr_core.engine.bracket import Spread, one_by_one
 from fbr_core.portfolio.checks import errors, simulation
 from fbr_core.portfolio.checks.errors import Profile
 from fbr_core.portfolio.checks.published import published_figures
-from fbr_core.portfolio.problems.problem import Problem
+from fbr_core.portfolio.problems.problem import PortfolioProblem
 from fbr_core.portfolio.reference.methods import reference_solution
 from fbr_core.scoring.interface import Errors, Exhibit, Published, Reference, Scoring
 from fbr_core.scoring.simulation import Simulation
@@ -22,7 +22,7 @@ from fbr_core.settings import Settings
 
 if TYPE_CHECKING:
     from fbr_core.basics.drawing import Picture
-    from fbr_core.portfolio.neural.model import Model
+    from fbr_core.portfolio.neural.model import PortfolioModel
 
 
 def _own_error(settings: Settings, right: Profile) -> float:
@@ -34,7 +34,7 @@ def _own_error(settings: Settings, right: Profile) -> float:
     return errors.score_values(values.tolist(), right)["value_error"]
 
 
-def _values(model: "Model") -> list[float]:
+def _values(model: "PortfolioModel") -> list[float]:
     return errors.scored_points(model, model.settings).value.tolist()
 
 
@@ -53,7 +53,7 @@ def _score_method(method: str, settings: Settings, right: Profile) -> dict[str, 
         return {"refused": str(error)}
 
 
-class PortfolioScoring(Scoring["Model"]):
+class PortfolioScoring(Scoring["PortfolioModel"]):
     checks = simulation.CHECKS
     has_domain = True
     derivative_names = ("v_z", "v_zz")
@@ -74,7 +74,7 @@ class PortfolioScoring(Scoring["Model"]):
     def always_bracketed(self, settings: Settings) -> bool:
         return settings.problem.drift_moves
 
-    def reference(self, settings: Settings, judge: "Model | None") -> Reference:
+    def reference(self, settings: Settings, judge: "PortfolioModel | None") -> Reference:
         if judge:
             return Reference(asdict(errors.profile(judge, settings)), error=self.bracket_width(judge, one_by_one))
         settings = settings.replace({"scoring.transform": "root"})
@@ -93,10 +93,10 @@ class PortfolioScoring(Scoring["Model"]):
         name = "a binomial tree" if settings.scoring.reference == "btm" else "a grid"
         return Reference(asdict(right), methods, cautions, name, _own_error(settings, right))
 
-    def query(self, model: "Model") -> int:
+    def query(self, model: "PortfolioModel") -> int:
         return len(_values(model))
 
-    def quick_errors(self, model: "Model", reference: Reference, with_rule: bool = False) -> Errors:
+    def quick_errors(self, model: "PortfolioModel", reference: Reference, with_rule: bool = False) -> Errors:
         right = Profile.of(reference)
         found = errors.score_derivatives(*errors.derivatives(model, model.settings), right)
         # Early in training there may be no dual point for some wealth, and so no error to plot.
@@ -104,14 +104,14 @@ class PortfolioScoring(Scoring["Model"]):
             found["value_error"] = errors.score_values(_values(model), right)["value_error"]
         return found
 
-    def all_errors(self, model: "Model", reference: Reference) -> tuple[Errors, dict[str, Any]]:
+    def all_errors(self, model: "PortfolioModel", reference: Reference) -> tuple[Errors, dict[str, Any]]:
         right, answers = Profile.of(reference), errors.profile(model, model.settings)
         if not np.isfinite([answers.value, answers.holding]).all():
             raise SolverError("the trained model gives values that are not finite")
         inner = errors.inner_value_error(model, model.settings, right)
         return errors.score(answers, right) | {"inner_value_error": inner}, asdict(answers)
 
-    def bracket_width(self, model: "Model", spread: Spread) -> float:
+    def bracket_width(self, model: "PortfolioModel", spread: Spread) -> float:
         from fbr_core.portfolio.checks.trust import check_model
         from fbr_core.portfolio.neural.bracket import survey
 
@@ -121,16 +121,18 @@ class PortfolioScoring(Scoring["Model"]):
 
         return check_model(model, 0, surveyor=surveyor).bracket_width
 
-    def simulate(self, model: "Model", protocol: str, seed: int) -> Simulation:
+    def simulate(self, model: "PortfolioModel", protocol: str, seed: int) -> Simulation:
         settings = model.settings
         return simulation.simulate(model, settings.wealth_points(), settings.checks, seed, protocol == "paper")
 
     def words(self, settings: Settings) -> list[str]:
         """The utility, and then each key that differs from the paper's. A list is only counted."""
         problem = settings.problem
-        usual, keys = Problem(utility=problem.utility).model_dump(), problem.model_dump()
+        usual, keys = PortfolioProblem(utility=problem.utility).model_dump(), problem.model_dump()
         changed = {
-            key: value for key, value in keys.items() if value != usual.get(key, Problem.model_fields[key].default)
+            key: value
+            for key, value in keys.items()
+            if value != usual.get(key, PortfolioProblem.model_fields[key].default)
         }
         own = [f"{key} = {value:g}" for key, value in changed.items() if isinstance(value, float)]
         own = [word for word in own if not word.startswith("mu_")]
@@ -156,7 +158,7 @@ class PortfolioScoring(Scoring["Model"]):
         lacks_inner = settings.scoring.transform == "grid" and errors["inner_value_error"] is None
         return errors["slope_error"] is None or lacks_inner
 
-    def missing_measures(self, model: "Model", profile: dict[str, Any], reference: Reference) -> Errors:
+    def missing_measures(self, model: "PortfolioModel", profile: dict[str, Any], reference: Reference) -> Errors:
         right = Profile.of(reference)
         slope, curvature = errors.derivatives(model, model.settings)
         found = errors.score(replace(Profile(**profile), slope=slope, curvature=curvature), right)

@@ -6,10 +6,10 @@ import numpy as np
 
 from fbr_core.basics.arrays import Array, Mask, chunks
 from fbr_core.basics.errors import InputError, SolverError
-from fbr_core.portfolio.answers.solution import Solution
+from fbr_core.portfolio.answers.solution import PortfolioSolution
 from fbr_core.portfolio.checks.paths import Paths
 from fbr_core.portfolio.duals.dual import Dual
-from fbr_core.portfolio.problems.problem import Problem
+from fbr_core.portfolio.problems.problem import PortfolioProblem
 from fbr_core.scoring.simulation import Simulation, pooled
 from fbr_core.settings import CheckSettings
 
@@ -22,7 +22,7 @@ STANDARD_ERRORS = 4.0
 MOST_STEPS, MOST_SPENDING_STEPS, MOST_MOVING_STEPS = 2000, 500, 160
 
 
-def require_papers_problem(problem: Problem, wealth: Array) -> None:
+def require_papers_problem(problem: PortfolioProblem, wealth: Array) -> None:
     if not problem.objective.classic or problem.span != problem.T or problem.drift.moves:
         raise InputError(
             "checks.protocol: the paper's protocol covers investment with K and gamma above 0 "
@@ -33,7 +33,12 @@ def require_papers_problem(problem: Problem, wealth: Array) -> None:
 
 
 def simulate(
-    solution: Solution, wealth: Array, options: CheckSettings, seed: int, as_printed: bool = False, time: float = 0.0
+    solution: PortfolioSolution,
+    wealth: Array,
+    options: CheckSettings,
+    seed: int,
+    as_printed: bool = False,
+    time: float = 0.0,
 ) -> Simulation:
     """Both checks from `time`, for one seed. Memory does not grow with the number of paths."""
     problem = solution.problem
@@ -62,13 +67,13 @@ def simulate(
     return total[0]
 
 
-def _fastest_rate(problem: Problem) -> float:
+def _fastest_rate(problem: PortfolioProblem) -> float:
     """Discounting, interest and the variance of wealth, over the whole horizon."""
     power = max(1.0, *(-q for _, q in problem.preferences.dual_terms))
     return (problem.beta + abs(problem.r) + power * problem.drift.typical_variance) * problem.span
 
 
-def step_count(problem: Problem, options: CheckSettings) -> int:
+def step_count(problem: PortfolioProblem, options: CheckSettings) -> int:
     """The setting, or else the paper's 100, raised where rates are high or drift sweeps paths across a boundary."""
     dual = Dual(problem)
     sweep = 0.0 if dual.riskless else dual.kappa**2 * dual.pace * problem.span
@@ -85,7 +90,7 @@ class Verdict:
     consistent: Mask
 
 
-def judge(solution: Solution, wealth: Array, options: CheckSettings, seed: int, time: float = 0.0) -> Verdict:
+def judge(solution: PortfolioSolution, wealth: Array, options: CheckSettings, seed: int, time: float = 0.0) -> Verdict:
     """Is what is earned within four standard errors and the step bias of what is claimed?
 
     The bias is measured by a second run on four times longer steps: a bias of order sqrt(dt) or better at least

@@ -15,10 +15,10 @@ from fbr_core.portfolio.answers.points import Points
 from fbr_core.portfolio.checks.residual import ResidualField
 from fbr_core.portfolio.checks.simulation import CHECKS, STANDARD_ERRORS, Verdict, judge
 from fbr_core.portfolio.neural.bracket import Bracket, bracket_from, enclose, survey_points
-from fbr_core.portfolio.neural.model import Model
+from fbr_core.portfolio.neural.model import PortfolioModel
 from fbr_core.settings import CheckSettings
 
-Surveyor = Callable[[Model, Points, int, int], list[Survey]]
+Surveyor = Callable[[PortfolioModel, Points, int, int], list[Survey]]
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class _Residual(NamedTuple):
     bracket: Bracket
 
 
-def _on_a_grid(model: Model, points: Points) -> _Residual:
+def _on_a_grid(model: PortfolioModel, points: Points) -> _Residual:
     """With one state, the bounds' expectations solve a small linear problem, which has no noise."""
     field = ResidualField(model)
     error = field.absolute_error(points)
@@ -69,7 +69,7 @@ def _on_a_grid(model: Model, points: Points) -> _Residual:
     )
 
 
-def _along_paths(model: Model, points: Points, surveyor: Surveyor) -> _Residual:
+def _along_paths(model: PortfolioModel, points: Points, surveyor: Surveyor) -> _Residual:
     options = model.settings.checks
     surveys = surveyor(model, points, options.bracket_paths, options.seeds[0] if options.seeds else DEFAULT_SEED)
     found, scale = (
@@ -83,7 +83,7 @@ def _along_paths(model: Model, points: Points, surveyor: Surveyor) -> _Residual:
     )
 
 
-def _points_to_check(model: Model, time: float) -> Array:
+def _points_to_check(model: PortfolioModel, time: float) -> Array:
     """The model's wealth points that are feasible. If they only mark a range, ten points fill it."""
     wealth, floor = np.unique(model.settings.wealth_points()), model.problem.floor(0.0)
     if 1 < len(wealth) < 10:
@@ -93,7 +93,11 @@ def _points_to_check(model: Model, time: float) -> Array:
 
 
 def check_model(
-    model: Model, paths: int, time: float = 0.0, drift: ArrayLike | None = None, surveyor: Surveyor = survey_points
+    model: PortfolioModel,
+    paths: int,
+    time: float = 0.0,
+    drift: ArrayLike | None = None,
+    surveyor: Surveyor = survey_points,
 ) -> CheckResult:
     """Check a model at its wealth points. `paths` is per point; 0 skips the simulations."""
     (time,) = model.problem.valid_times(np.array([time]))

@@ -14,7 +14,7 @@ from fbr_core.basics.arrays import Array, Indices, Mask
 from fbr_core.basics.roots import sign_changes
 from fbr_core.portfolio.problems.objective import annuity
 from fbr_core.portfolio.problems.preferences import Log
-from fbr_core.portfolio.problems.problem import Problem
+from fbr_core.portfolio.problems.problem import PortfolioProblem
 
 # Below this, the market is taken to offer no premium: tau would stand still, so it counts years instead.
 SMALLEST_SHARPE_RATIO = 1e-4
@@ -54,7 +54,7 @@ class Dual:
     G[exp(q z)] = lam exp(q z), and G[g] has the factors `s`. With no last date nothing depends on tau, which is 1.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: PortfolioProblem) -> None:
         self.problem, self.objective = problem, problem.objective
         objective, variance = self.objective, problem.drift.typical_variance
         # The Sharpe ratios at which the closed forms are taken: one vector, or a row for each point.

@@ -10,7 +10,7 @@ from fbr_core.basics.roots import sign_changes
 from fbr_core.portfolio.duals.dual import Dual
 from fbr_core.portfolio.problems.drift import MovingDrift
 from fbr_core.portfolio.problems.objective import annuity
-from fbr_core.portfolio.problems.problem import Problem
+from fbr_core.portfolio.problems.problem import PortfolioProblem
 
 NODES = 24
 
@@ -115,5 +115,5 @@ class MovingDual(Dual):
         return bool((factors >= 0).all() or (factors <= 0).all())
 
 
-def dual_of(problem: Problem) -> Dual:
+def dual_of(problem: PortfolioProblem) -> Dual:
     return MovingDual(problem) if problem.drift.moves else Dual(problem)

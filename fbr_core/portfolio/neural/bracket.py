@@ -8,7 +8,7 @@ import numpy as np
 from fbr_core.basics.arrays import Array
 from fbr_core.engine.bracket import LOOKS, Survey, Trail, look_times, survey_paths
 from fbr_core.portfolio.answers.points import Points
-from fbr_core.portfolio.neural.model import Model
+from fbr_core.portfolio.neural.model import PortfolioModel
 
 # The closed forms hold to this share of wealth.
 QUADRATURE_ERROR = 1e-8
@@ -22,7 +22,9 @@ class Bracket(NamedTuple):
     width: Array
 
 
-def _follow(model: Model, time: float, z: float, start: Array, count: int, random: np.random.Generator) -> Trail:
+def _follow(
+    model: PortfolioModel, time: float, z: float, start: Array, count: int, random: np.random.Generator
+) -> Trail:
     dual, problem, contact = model.dual, model.problem, model.settings.network.form == "contact"
     span = (problem.T - time) / LOOKS
     # Residuals are in proportion to a power of Y, so paths are drawn under that weight. A supremum cannot be.
@@ -56,19 +58,19 @@ def _follow(model: Model, time: float, z: float, start: Array, count: int, rando
     return Trail(flow, weight * gap, stops.astype(bool), relative, at.curvature <= at.slope)
 
 
-def survey(model: Model, time: float, z: float, m: Array, paths: int, seed: int) -> Survey:
+def survey(model: PortfolioModel, time: float, z: float, m: Array, paths: int, seed: int) -> Survey:
     if time == model.problem.T or model.needs_no_network:
         return Survey(0.0, 0.0, 0.0, 0.0, True)
     return survey_paths(partial(_follow, model, time, z, m), paths, seed)
 
 
-def survey_points(model: Model, points: Points, paths: int, seed: int) -> list[Survey]:
+def survey_points(model: PortfolioModel, points: Points, paths: int, seed: int) -> list[Survey]:
     """`model` is given the points' drift."""
     starts = zip(points.time.ravel(), np.log(points.dual.ravel()), strict=True)
     return [survey(model, time, z, model.dual.m, paths, seed) for time, z in starts]
 
 
-def bracket_from(model: Model, points: Points, surveys: list[Survey]) -> Bracket:
+def bracket_from(model: PortfolioModel, points: Points, surveys: list[Survey]) -> Bracket:
     """From the dual to the value, which is a minimum over y. It may lie at another y, which lowers the low side."""
     time, wealth, value, y = (one.ravel() for one in (points.time, points.wealth, points.value, points.dual))
     dual, scale = model.dual, model.dual.error_scale(time, wealth, value, y)
@@ -84,7 +86,7 @@ def bracket_from(model: Model, points: Points, surveys: list[Survey]) -> Bracket
     return enclose(model, points, low, value + above)
 
 
-def enclose(model: Model, points: Points, low: Array, high: Array) -> Bracket:
+def enclose(model: PortfolioModel, points: Points, low: Array, high: Array) -> Bracket:
     """Stopping now and never stopping are both plans, so the value is no lower than either.
 
     The bracket always holds the model's own value too, so that its width bounds that value's error.
@@ -97,5 +99,5 @@ def enclose(model: Model, points: Points, low: Array, high: Array) -> Bracket:
     return Bracket(low, high, (high - low) / scale)
 
 
-def bracket(model: Model, points: Points, paths: int, seed: int) -> Bracket:
+def bracket(model: PortfolioModel, points: Points, paths: int, seed: int) -> Bracket:
     return bracket_from(model, points, survey_points(model, points, paths, seed))

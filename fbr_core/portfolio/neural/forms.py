@@ -66,7 +66,7 @@ class Form:
 
     def operator(self, w: Jet) -> Any:
         """G[f] - G[g], from the jets of the gap."""
-        return w.heat + self.dual.kappa * w.slope + self.dual.rho * w.value
+        return w.pde + self.dual.kappa * w.slope + self.dual.rho * w.value
 
     def frame(self, tau: Array, z: Array, m: Array | None = None, carry: Carry = Carry.MOTION) -> Frame:
         dual, options, zero = self.dual, self._options, np.zeros_like(z)

@@ -12,11 +12,11 @@ from fbr_core.basics.arrays import Array, Mask, chunks
 from fbr_core.basics.errors import InputError, SolverError
 from fbr_core.basics.inputs import ROUNDING
 from fbr_core.engine.jets import Carry, Jet
-from fbr_core.engine.model_file import Trained, TrainingRecord
+from fbr_core.engine.model_file import Model, TrainingRecord
 from fbr_core.engine.network import Network
 from fbr_core.portfolio.answers.lookup import Lookup, origin
 from fbr_core.portfolio.answers.points import Answers
-from fbr_core.portfolio.answers.solution import Solution, Transform
+from fbr_core.portfolio.answers.solution import PortfolioSolution, Transform
 from fbr_core.portfolio.duals.dual import DualValue
 from fbr_core.portfolio.duals.moving_dual import MovingDual
 from fbr_core.portfolio.neural.forms import gap
@@ -30,7 +30,7 @@ FRAME_POINTS = 16_384
 Z_STEP = 1e-7
 
 
-class Model(Solution, Trained):
+class PortfolioModel(PortfolioSolution, Model):
     """Answers for the wealth range of its settings, at all times. `settings`, `training` and `save` are public."""
 
     root_tolerance = 1e-7
@@ -84,7 +84,7 @@ class Model(Solution, Trained):
     def wealth_at(self, tau: float, z: Array) -> Array:
         return self._exact.wealth_at(tau, z) if self._exact else super().wealth_at(tau, z)
 
-    def to_follow(self, time: float, wealth: float) -> Solution:
+    def to_follow(self, time: float, wealth: float) -> PortfolioSolution:
         return self._exact.to_follow(time, wealth) if self._exact else self
 
     def at_drift(self, m: Array, time: Array) -> Self:
@@ -116,13 +116,13 @@ class Model(Solution, Trained):
         payoff, options = self.dual.payoff(tau, z), self.settings.network
         if not len(z):
             return payoff
-        value, slope, heat, level = np.hstack(
+        value, slope, pde, level = np.hstack(
             [np.array([*w.parts(), level.value]) for w, level in self._gap(tau, z, Carry.CURVATURE)]
         )
         stop = level <= 0
         if options.form != "contact" and options.stop_rule == "active_branch":
             stop = (value <= self.dual.L * self.inequality(tau, z)[0]) & (self.dual.source(z) >= 0)
-        return DualValue(payoff.value + value, payoff.slope + slope, payoff.curvature - heat, stop)
+        return DualValue(payoff.value + value, payoff.slope + slope, payoff.curvature - pde, stop)
 
     def _dual_value(self, tau: Array, z: Array) -> DualValue:
         if self._exact:

@@ -63,11 +63,11 @@ class _Basics:
             out[1:-1] = matrix.T[:, None]
 
     def expected(self, q: float, factor: Expected, reward: Array | float) -> Jet:
-        """exp(q z) factor, which is the expected discounted sum of `reward` exp(q z) a year, so its heat is known."""
+        """exp(q z) factor, which is the expected discounted sum of `reward` exp(q z) a year, so its PDE term is known."""
         power, beta = np.exp(q * self.z.value), self.dual.problem.beta
         value = power * factor.value
-        heat = (reward * power - beta * value) / self.dual.pace if self._moving else -q * q * value
-        return Jet(value, q * value * self.z.slope + power * self.slope(factor.gradient), heat)
+        pde = (reward * power - beta * value) / self.dual.pace if self._moving else -q * q * value
+        return Jet(value, q * value * self.z.slope + power * self.slope(factor.gradient), pde)
 
 
 class MovingForm(Form):
@@ -84,7 +84,7 @@ class MovingForm(Form):
         self.reach.require_covered(time, m)
 
     def operator(self, w: Jet) -> Any:
-        return w.heat + self.dual.rho * w.value
+        return w.pde + self.dual.rho * w.value
 
     def _parts(self, at: _Basics) -> list[Jet]:
         """What waiting until T gains, in parts that each keep their sign."""

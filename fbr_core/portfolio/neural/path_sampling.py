@@ -4,7 +4,7 @@ import numpy as np
 
 from fbr_core.basics.arrays import Array
 from fbr_core.portfolio.neural.moving_form import MovingForm
-from fbr_core.portfolio.neural.sampling import LAYER_SPREAD, Points, Sampler
+from fbr_core.portfolio.neural.sampling import LAYER_SPREAD, DualPlaces, Sampler
 from fbr_core.portfolio.problems.reach import WIDENING
 from fbr_core.settings import Settings
 
@@ -62,11 +62,11 @@ class PathSampler(Sampler):
             z, other = np.where(same, middle, z), np.where(same, other, middle)
         return np.where(found, z, np.nan)
 
-    def interior(self, random: np.random.Generator, count: int) -> Points:
+    def interior(self, random: np.random.Generator, count: int) -> DualPlaces:
         dual = self._form.dual
         if self._options.distribution == "paper":
             tau, z, _ = super().interior(random, count)
-            return Points(tau, z, self.states(random, tau))
+            return DualPlaces(tau, z, self.states(random, tau))
         tau = dual.L * (1 - random.random(count)) ** 1.25
         time, m, z = self._starts(random, dual.time(tau))
         dt = np.maximum(dual.time(tau) - time, 1e-12)[:, None] / PATH_STEPS
@@ -82,4 +82,4 @@ class PathSampler(Sampler):
         # A root that lies far from where paths go is of no interest.
         moved = np.abs(roots - z[near]) < 1 + 4 * self._form.layer_width(np.array(dual.L))
         z[near] = np.where(moved, roots + offset, z[near])
-        return Points(tau, z, m)
+        return DualPlaces(tau, z, m)

@@ -15,15 +15,15 @@ LAYER_SHARE = 0.6
 LAYER_SPREAD = 1.5
 
 
-class Points(NamedTuple):
+class DualPlaces(NamedTuple):
     """`m` has a row for each point, or is None with a constant drift."""
 
     tau: Array
     z: Array
     m: Array | None = None
 
-    def take(self, rows: Indices | slice) -> "Points":
-        return Points(self.tau[rows], self.z[rows], None if self.m is None else self.m[rows])
+    def take(self, rows: Indices | slice) -> "DualPlaces":
+        return DualPlaces(self.tau[rows], self.z[rows], None if self.m is None else self.m[rows])
 
 
 class Sampler:
@@ -50,15 +50,15 @@ class Sampler:
     def states(self, random: np.random.Generator, tau: Array) -> Array | None:
         return None
 
-    def interior(self, random: np.random.Generator, count: int) -> Points:
+    def interior(self, random: np.random.Generator, count: int) -> DualPlaces:
         """`layer` leans towards small tau and the roots of G[g], where boundaries start."""
         time, place, choice = self.unit(random, count, 3)
         horizon = self._form.dual.L
         if self._options.distribution == "paper":
-            return Points(horizon * (1 - time), self.normal_z(place))
+            return DualPlaces(horizon * (1 - time), self.normal_z(place))
         tau, z = horizon * (1 - time) ** 1.5, self.uniform_z(place)
         if len(self._roots):
             near = choice < LAYER_SHARE
             centre = self._roots[(choice[near] / LAYER_SHARE * len(self._roots)).astype(int)]
             z[near] = self._truncated_normal(place[near], centre, LAYER_SPREAD * self._form.layer_width(tau[near]))
-        return Points(tau, z)
+        return DualPlaces(tau, z)

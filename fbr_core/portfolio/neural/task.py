@@ -10,10 +10,10 @@ from fbr_core.engine.task import Framed, Inside, Misfit, Rescaled, Shaped, Side,
 from fbr_core.portfolio.duals.dual import Dual
 from fbr_core.portfolio.neural.domain import training_interval
 from fbr_core.portfolio.neural.forms import Form, gap
-from fbr_core.portfolio.neural.model import Model
+from fbr_core.portfolio.neural.model import PortfolioModel
 from fbr_core.portfolio.neural.moving_form import MovingForm
 from fbr_core.portfolio.neural.path_sampling import PathSampler
-from fbr_core.portfolio.neural.sampling import Points, Sampler
+from fbr_core.portfolio.neural.sampling import DualPlaces, Sampler
 from fbr_core.portfolio.neural.watching import watched_width
 from fbr_core.settings import Settings
 
@@ -35,14 +35,14 @@ class DualTask(Task):
         form = Form(self.settings, self.interval)
         return form, Sampler(self.settings.sampling, form, self.interval)
 
-    def _dual_at(self, points: Points) -> Dual:
+    def _dual_at(self, points: DualPlaces) -> Dual:
         return self.form.dual
 
     def _floor_gain(self, z: Array) -> Array | float:
         """What money gains by waiting, which the network must draw."""
         return np.abs(self.form.dual.early_gain(np.array([self.horizon]))[0, -1]) * np.exp(z)
 
-    def scales(self, points: Points) -> tuple[Array, Array]:
+    def scales(self, points: DualPlaces) -> tuple[Array, Array]:
         """The scales of values and of slopes. `value` makes the residual an error in the problem's own measure."""
         dual = self._dual_at(points)
         if self.settings.loss.scale == "payoff":
@@ -54,16 +54,16 @@ class DualTask(Task):
     def _in_units(self, *rows: Array) -> Array:
         return np.divide(rows, self.form.unit)
 
-    def draw(self, random: np.random.Generator, count: int) -> Points:
+    def draw(self, random: np.random.Generator, count: int) -> DualPlaces:
         return self.sampler.interior(random, count)
 
-    def frame(self, places: Points, carry: Carry) -> Framed:
+    def frame(self, places: DualPlaces, carry: Carry) -> Framed:
         frame = self.form.frame(*places, carry=carry)
         jets = np.array([np.vstack(jet.parts()) for jet in (frame.base, frame.gate, frame.envelope) if jet is not None])
         jets[0 if frame.envelope is None else 2 :] /= self.form.unit
         return Framed(frame.inputs[carry.streams], jets)
 
-    def interior(self, places: Points) -> tuple[Framed, Inside]:
+    def interior(self, places: DualPlaces) -> tuple[Framed, Inside]:
         dual = self._dual_at(places)
         terms = dual.sources(places.z)
         # The size of L G[g] within a boundary's layer.
@@ -78,10 +78,10 @@ class DualTask(Task):
     def operator(self, gap: Jet, rate: Tensor) -> Tensor:
         return self.form.operator(gap)
 
-    def model(self, parameters: Tensor, training: TrainingRecord) -> Model:
-        return Model(self.settings, self.interval, parameters, training)
+    def model(self, parameters: Tensor, training: TrainingRecord) -> PortfolioModel:
+        return PortfolioModel(self.settings, self.interval, parameters, training)
 
-    def watched_width(self, model: Model, closely: bool) -> float:
+    def watched_width(self, model: PortfolioModel, closely: bool) -> float:
         looks = ((0.0, 6), (model.problem.T / 2, 4)) if closely else ((0.0, 3),)
         return max(watched_width(model, time, count) for time, count in looks)
 
@@ -91,10 +91,10 @@ class DualTask(Task):
     def along(self, random: np.random.Generator, tau: Array) -> Array | None:
         return self.sampler.states(random, tau)
 
-    def initial(self, random: np.random.Generator) -> tuple[Points, Misfit, Points, Rescaled]:
+    def initial(self, random: np.random.Generator) -> tuple[DualPlaces, Misfit, DualPlaces, Rescaled]:
         normal, uniform = self.unit(random, self.settings.sampling.initial, 2)
         tau = np.zeros_like(normal)
-        points = Points(tau, self.sampler.normal_z(normal), self.along(random, tau))
+        points = DualPlaces(tau, self.sampler.normal_z(normal), self.along(random, tau))
         others, step = points._replace(z=self.sampler.uniform_z(uniform)), 1e-6
         measure = self.width**-0.5 if self.settings.loss.norms == "integral" else 1.0
         below, scale, above = (
@@ -107,7 +107,7 @@ class DualTask(Task):
 
     def side(self, shares: Array, along: Array | None) -> Side:
         tau, z = self.horizon * shares.ravel(), np.repeat(np.resize(self.interval, len(shares)), shares.shape[1])
-        points = Points(tau, z, along)
+        points = DualPlaces(tau, z, along)
         dual, (scale, slope_scale) = self._dual_at(points), self.scales(points)
         payoff = dual.payoff(tau, z)
         data = payoff if self.settings.domain.lateral == "payoff" else dual.far_field(tau, z)
@@ -116,7 +116,7 @@ class DualTask(Task):
 
 
 class MovingTask(DualTask):
-    """With a moving drift. Points that follow its paths meet no sides."""
+    """With a moving drift. DualPlaces that follow its paths meet no sides."""
 
     watches = True
 
@@ -128,7 +128,7 @@ class MovingTask(DualTask):
         form = MovingForm(self.settings, self.interval)
         return form, PathSampler(self.settings, form, self.interval)
 
-    def _dual_at(self, points: Points) -> Dual:
+    def _dual_at(self, points: DualPlaces) -> Dual:
         assert points.m is not None
         return self.form.dual.given(points.m)
 

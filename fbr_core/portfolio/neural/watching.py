@@ -6,13 +6,13 @@ import numpy as np
 
 from fbr_core.basics.errors import InputError, SolverError
 from fbr_core.portfolio.neural.bracket import bracket
-from fbr_core.portfolio.neural.model import Model
+from fbr_core.portfolio.neural.model import PortfolioModel
 
 CANDIDATE_WEALTHS = 24
 PATHS, SEED = 256, 2**32
 
 
-def watched_width(model: Model, time: float, count: int) -> float:
+def watched_width(model: PortfolioModel, time: float, count: int) -> float:
     """The largest width at the boundaries, and at `count` wealth levels spread over where the model waits.
 
     It is infinite if the model has no answer yet at some wealth.

@@ -16,7 +16,7 @@ from fbr_core.basics.arrays import Array
 from fbr_core.basics.drawing import COLOURS, MOST_CASES, literal, tidy
 from fbr_core.basics.errors import InputError
 from fbr_core.portfolio.answers.points import Points
-from fbr_core.portfolio.answers.solution import Solution
+from fbr_core.portfolio.answers.solution import PortfolioSolution
 from fbr_core.portfolio.checks.outlook import Outlook, simulate_outlook, usual_paths
 
 TIMES, WEALTHS = 41, 120
@@ -28,7 +28,7 @@ FONT = 11
 class _Case:
     label: str
     colour: str
-    solution: Solution
+    solution: PortfolioSolution
     points: Points
     outlook: Outlook
 
@@ -40,7 +40,7 @@ def _money(amount: float, _: object = None) -> str:
     return f"{amount:.4g}"
 
 
-def _wealth_range(solutions: list[Solution], time: float, start: float | None) -> tuple[float, float]:
+def _wealth_range(solutions: list[PortfolioSolution], time: float, start: float | None) -> tuple[float, float]:
     """From near the floor to past the first boundary, as far as every solution answers."""
     floor = max(float(one.problem.floor(time)) for one in solutions)
     usual = np.concatenate([one.problem.default_wealth() for one in solutions])
@@ -132,7 +132,7 @@ def _outlook(axes: Mapping[str, Axes], case: _Case, alone: bool) -> None:
                 axes[name].fill_between(outlook.times, *band, color=case.colour, alpha=0.16, linewidth=0)
 
 
-def draw_plan(solutions: Mapping[str, Solution], time: float, start: float | None) -> Figure:
+def draw_plan(solutions: Mapping[str, PortfolioSolution], time: float, start: float | None) -> Figure:
     if len(solutions) > MOST_CASES:
         raise InputError(f"a plot overlays at most {MOST_CASES} cases, got {len(solutions)}")
     first = next(iter(solutions.values()))

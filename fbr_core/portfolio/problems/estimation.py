@@ -17,7 +17,7 @@ ROUNDING_FACTOR = 3.0
 
 
 @dataclass(frozen=True)
-class Estimate:
+class MarketEstimate:
     """From `count` returns over `years`."""
 
     years: float
@@ -65,7 +65,7 @@ def _require_risks(names: Sequence[str], correlation: Array, noise: Array, count
         raise InputError(f"a mix of {', '.join(involved)} and perhaps others carries no risk; drop one of them")
 
 
-def estimate_market(names: Sequence[str], prices: Array, days: float) -> Estimate:
+def estimate_market(names: Sequence[str], prices: Array, days: float) -> MarketEstimate:
     """From a row of prices for each date, over `days` from first to last. Raises `InputError` if they cannot tell.
 
     The covariance is that of the log returns, times their number a year. mu is the log growth plus sigma^2 / 2.
@@ -93,4 +93,4 @@ def estimate_market(names: Sequence[str], prices: Array, days: float) -> Estimat
         )
     correlation = covariance / np.outer(sigma, sigma)
     _require_risks(names, correlation, rounding / sigma**2, count)
-    return Estimate(years, count, growth / years + sigma**2 / 2, sigma, correlation)
+    return MarketEstimate(years, count, growth / years + sigma**2 / 2, sigma, correlation)

@@ -1,16 +1,23 @@
-"""The keys of a problem, and which of them go together. docs/problems.md explains each."""
+"""The keys of investment and retirement, and which of them go together."""
 
 import math
 from collections import Counter
+from collections.abc import Collection
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, PlainValidator, SerializationInfo, field_validator, model_serializer, model_validator
+from pydantic import (
+    SerializationInfo,
+    SerializerFunctionWrapHandler,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from fbr_core.basics.arrays import Array
 from fbr_core.basics.correlation import number_or_matrix
-from fbr_core.basics.problem import StatedProblem
-from fbr_core.basics.schema import factor_caution, finite_number, is_list
+from fbr_core.basics.problem import Problem
+from fbr_core.basics.schema import described, factor_caution, finite_number, is_list, read_by
 from fbr_core.portfolio.problems.labels import aligned
 
 MAX_STOCKS = 500
@@ -28,18 +35,18 @@ MARKET_KEYS = (*_PER_STOCK, *DRIFT_MODELS[0])
 _PER_CENT_FROM = {"mu": 1.0, "sigma": 2.0, "r": 0.5, "beta": 1.0, "mu_long_run": 1.0, "mu_uncertainty": 1.0}
 
 
-def _list(value: Any) -> list[Any]:
+def _list(value: Collection[object]) -> list[Any]:
     items = list(value.to_numpy() if hasattr(value, "columns") else value)
     if not 1 <= len(items) <= MAX_STOCKS:
         raise ValueError(f"needs from 1 to {MAX_STOCKS} stocks, got {len(items)}")
     return items
 
 
-def _per_stock(value: Any) -> float | tuple[float, ...]:
+def _per_stock(value: object) -> float | tuple[float, ...]:
     return tuple(map(finite_number, _list(value))) if is_list(value) else finite_number(value)
 
 
-def _names(value: Any) -> tuple[str, ...] | None:
+def _names(value: object) -> tuple[str, ...] | None:
     if value is None:
         return None
     names = tuple(str(name).strip() for name in (_list(value) if is_list(value) else [value]))
@@ -50,11 +57,16 @@ def _names(value: Any) -> tuple[str, ...] | None:
     return names
 
 
-PerStock = Annotated[Any, PlainValidator(_per_stock)]
-OptionalPerStock = Annotated[Any, PlainValidator(lambda value: None if value is None else _per_stock(value))]
+PerStock = Annotated[float | tuple[float, ...], read_by(_per_stock, float | list[float])]
+OptionalPerStock = PerStock | None
+Names = Annotated[tuple[str, ...] | None, read_by(_names, str | list[str])]
+Correlation = Annotated[
+    float | tuple[tuple[float, ...], ...],
+    read_by(lambda value: number_or_matrix(value, "stock", MAX_STOCKS), float | list[list[float]]),
+]
 
 
-class ProblemKeys(StatedProblem):
+class ProblemKeys(Problem):
     not_modelled: ClassVar[dict[str, str]] = {
         "borrow|margin|debt": "a limit on borrowing is set by leverage, for kind: retirement; at 1, one never borrows",
         "tax": "taxes are not modelled; give income, pension and returns after tax",
@@ -67,39 +79,51 @@ class ProblemKeys(StatedProblem):
         "(^|_)age$": "ages are not used; T, lifetime and pension_start are in years from now",
     }
 
-    utility: Literal["power", "non_hara"] = "power"
-    mu: PerStock = 0.1
-    r: float = 0.05
-    sigma: PerStock = 0.3
-    beta: float = Field(default=0.1, ge=0)
-    K: float = Field(default=1.0, ge=0, le=1e15)
-    T: float = Field(default=1.0, allow_inf_nan=True)
-    gamma: float = 0.5
-    kind: Literal["investment", "retirement"] = "investment"
-    correlation: Annotated[Any, PlainValidator(lambda value: number_or_matrix(value, "stock", MAX_STOCKS))] = 0.0
-    stocks: Annotated[Any, PlainValidator(_names)] = None
-    short_selling: bool = True
-    income: float = Field(default=1.0, ge=0, le=1e15)
-    pension: float = Field(default=0.0, ge=0, le=1e15)
-    disutility: float = 0.0
-    leisure: float = Field(default=1.0, ge=1e-3, le=1e3)
-    lifetime: float | None = Field(default=None, allow_inf_nan=True)
-    mu_history: float | None = Field(default=None, ge=LEAST_HISTORY)
-    mu_uncertainty: OptionalPerStock = None
-    mu_reversion: OptionalPerStock = None
-    mu_long_run: OptionalPerStock = None
-    mu_response: OptionalPerStock = None
-    leverage: float | None = Field(default=None, ge=0, le=1000)
-    pension_start: float = Field(default=0.0, ge=0, le=MAX_YEARS)
+    utility: Literal["power", "non_hara"] = described(
+        "power", "`power`, or the paper's `non_hara`, whose risk aversion changes with wealth and which ignores gamma"
+    )
+    mu: PerStock = described(0.1, "The drift (expected return): a number, or a list with one for each stock")
+    r: float = described(0.05, "The interest rate, of either sign")
+    sigma: PerStock = described(0.3, "The volatility: a number, or a list with one for each stock")
+    beta: float = described(0.1, "The discount rate of utility", ge=0)
+    K: float = described(1.0, "Investment: only wealth above K counts", ge=0, le=1e15)
+    T: float = described(1.0, "The last date for stopping, in years from now, or `inf`", allow_inf_nan=True)
+    gamma: float = described(
+        0.5, "U(x) = x^gamma / gamma for gamma below 1, and log x at 0. Risk aversion is 1 - gamma."
+    )
+    kind: Literal["investment", "retirement"] = described("investment", "`investment` or `retirement`")
+    correlation: Correlation = described(0.0, "One number for every pair of stocks, or a matrix")
+    stocks: Names = described(None, "The stocks' names, for tables and plots")
+    short_selling: bool = described(True, "`false` keeps every holding at 0 or more, and needs a constant drift")
+    income: float = described(1.0, "Retirement: money a year before retiring", ge=0, le=1e15)
+    pension: float = described(0.0, "Retirement: money a year after retiring", ge=0, le=1e15)
+    disutility: float = described(0.0, "Retirement: the cost of work, in utility a year")
+    leisure: float = described(1.0, "Retirement: the factor on consumption's worth after retiring", ge=1e-3, le=1e3)
+    lifetime: float | None = described(
+        None, "Retirement: the years to plan for, at least T, or `inf`", allow_inf_nan=True
+    )
+    mu_history: float | None = described(
+        None, "The drift is unknown, and `mu` was estimated from so many years of returns", ge=LEAST_HISTORY
+    )
+    mu_uncertainty: OptionalPerStock = described(
+        None, "The drift is unknown, with this standard deviation for each stock"
+    )
+    mu_reversion: OptionalPerStock = described(None, "The drift is seen, and reverts at this speed")
+    mu_long_run: OptionalPerStock = described(None, "The level to which the drift reverts; by default `mu`")
+    mu_response: OptionalPerStock = described(None, "How far the drift moves with its stock's surprise; by default 0")
+    leverage: float | None = described(
+        None, "Retirement: holdings sum to at most so many times wealth, which never falls below 0", ge=0, le=1000
+    )
+    pension_start: float = described(0.0, "Retirement: no pension is paid before this date", ge=0, le=MAX_YEARS)
 
     @model_validator(mode="before")
     @classmethod
-    def _matched_by_label(cls, values: Any) -> Any:
+    def _matched_by_label(cls, values: object) -> object:
         return aligned(values, [key for key in _PER_STOCK if key != "stocks"]) if isinstance(values, dict) else values
 
     @field_validator("mu_uncertainty", "mu_reversion")
     @classmethod
-    def _not_negative(cls, value: Any) -> Any:
+    def _not_negative(cls, value: OptionalPerStock) -> OptionalPerStock:
         if value is not None and not 0 <= np.min(value) <= np.max(value) <= 50:
             raise ValueError(f"should be from 0 to 50, got {np.min(value) if np.min(value) < 0 else np.max(value):g}")
         return value
@@ -116,7 +140,7 @@ class ProblemKeys(StatedProblem):
 
     @field_validator("sigma")
     @classmethod
-    def _risky(cls, sigma: Any) -> Any:
+    def _risky(cls, sigma: PerStock) -> PerStock:
         if np.min(sigma) <= 0:
             raise ValueError(f"should be greater than 0, got {np.min(sigma):g}")
         return sigma
@@ -155,7 +179,7 @@ class ProblemKeys(StatedProblem):
         return self
 
     @model_serializer(mode="wrap")
-    def _those_that_apply(self, dump: Any, info: SerializationInfo) -> dict[str, Any]:
+    def _those_that_apply(self, dump: SerializerFunctionWrapHandler, info: SerializationInfo) -> dict[str, Any]:
         """So that a dump builds the same problem again. JSON has no infinity, so there it is the word."""
         foreign = {key for kind, keys in ONLY_FOR.items() if kind != self.kind for key in keys}
         # Stored models and studies may lack this key. It is left out at its default, so that they compare equal.

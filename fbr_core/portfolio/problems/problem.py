@@ -3,7 +3,7 @@
 import math
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -11,15 +11,15 @@ from pydantic import model_validator
 from fbr_core.basics.arrays import Array
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.inputs import ROUNDING
-from fbr_core.basics.text import naming
 from fbr_core.portfolio.problems.drift import Drift, MovingDrift
-from fbr_core.portfolio.problems.files import describe_files, read_problem_keys
-from fbr_core.portfolio.problems.keys import IN_WEALTH, MAX_MOVING_STOCKS, ProblemKeys
+from fbr_core.portfolio.problems.files import market_keys
+from fbr_core.portfolio.problems.keys import IN_WEALTH, MARKET_KEYS, MAX_MOVING_STOCKS, ProblemKeys
 from fbr_core.portfolio.problems.learning import Learning
 from fbr_core.portfolio.problems.market import Market
 from fbr_core.portfolio.problems.objective import Objective, annuity, objective_of
 from fbr_core.portfolio.problems.preferences import Preferences
 from fbr_core.portfolio.problems.reversion import Reversion
+from fbr_core.settings import NetworkSettings, Settings
 
 # exp() overflows at 709, and the solvers square and multiply such numbers.
 LARGEST_EXPONENT = 280
@@ -36,8 +36,8 @@ def _drift(keys: ProblemKeys) -> Drift:
     return (Learning if keys.mu_reversion is None else Reversion)(keys, _market(keys))
 
 
-class Problem(ProblemKeys):
-    """What to hold, what to spend, and when to stop. docs/problems.md explains each key.
+class PortfolioProblem(ProblemKeys):
+    """What to hold, what to spend, and when to stop.
 
     Investment maximises E[exp(-beta t) U(X_t - K)] over the holdings and a stopping time t <= T. Retirement
     maximises the discounted utility of a lifetime's consumption. The defaults are Example 1 of the paper.
@@ -45,12 +45,14 @@ class Problem(ProblemKeys):
 
     family: ClassVar[str] = "portfolio"
 
+    if TYPE_CHECKING:  # Keys are typed as people write them, and not as they are kept.
+
+        def __new__(cls, /, **keys: object) -> Self: ...  # type: ignore[misc]
+        def __init__(self, /, **keys: object) -> None: ...
+
     @classmethod
-    def read(cls, path: str | Path, market: str | Path | None = None) -> Self:
-        """From a problem file. A `market` file replaces its stocks. Raises `InputError`, naming the file."""
-        values = read_problem_keys(path, market)
-        with naming(describe_files(path, market)):
-            return cls(**values)
+    def with_market(cls, keys: dict[str, Any], market: str | Path) -> dict[str, Any]:
+        return {key: value for key, value in keys.items() if key not in MARKET_KEYS} | market_keys(market)
 
     @model_validator(mode="after")
     def _solvable(self) -> Self:
@@ -174,11 +176,11 @@ class Problem(ProblemKeys):
     def followed_states(self) -> int:
         return self.stock_count * self.drift_moves
 
-    def input_count(self, network: Any) -> int:
+    def input_count(self, network: NetworkSettings) -> int:
         """A moving drift adds an input for each stock, and four that sum them up."""
         return (4 if network.inputs == "similarity" else 2) + (self.stock_count + 4) * self.drift_moves
 
-    def require_suitable(self, settings: Any) -> None:
+    def require_suitable(self, settings: Settings) -> None:
         wealth = settings.wealth_points()
         self.require_feasible(np.zeros_like(wealth), wealth)
 

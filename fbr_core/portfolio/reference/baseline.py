@@ -7,19 +7,19 @@ import numpy as np
 from fbr_core.basics.arrays import Array, Mask, chunks
 from fbr_core.basics.errors import AccuracyWarning
 from fbr_core.portfolio.answers.points import Answers
-from fbr_core.portfolio.answers.solution import Solution, Transform
+from fbr_core.portfolio.answers.solution import PortfolioSolution, Transform
 from fbr_core.portfolio.duals.dual import DualValue
 from fbr_core.portfolio.duals.moving_dual import MovingDual
-from fbr_core.portfolio.problems.problem import Problem
+from fbr_core.portfolio.problems.problem import PortfolioProblem
 
 # The best date is sought among this many, and then in ever narrower ranges around the best so far.
 DATES, CLOSER_DATES, ZOOMS = 65, 9, 8
 
 
-class FixedDate(Solution):
+class FixedDate(PortfolioSolution):
     """Stop at `date`, come what may."""
 
-    def __init__(self, problem: Problem, date: float) -> None:
+    def __init__(self, problem: PortfolioProblem, date: float) -> None:
         super().__init__(problem)
         self._date = date
 
@@ -28,7 +28,7 @@ class FixedDate(Solution):
         return self.dual.total(self.dual.factors(tau, wait), z, stop=False)._replace(stop=wait == 0)
 
 
-class Baseline(Solution):
+class Baseline(PortfolioSolution):
     """The better of stopping now and never stopping.
 
     Both are strategies, so this is a lower bound. The maximum is taken in wealth: the transform of max(g, e) would
@@ -70,7 +70,7 @@ class Riskless(Baseline):
 
     boundary_scan = 100
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: PortfolioProblem) -> None:
         super().__init__(problem)
         rates = np.abs(self.dual.rates[self.dual.rates != 0])
         # With no last date, a wait this long is as good as for ever.
@@ -119,7 +119,7 @@ class Riskless(Baseline):
         roots, travel = self.dual.roots, abs(self.dual.kappa) * min(self.problem.T, self._longest) + 0.1
         return (roots[0] - min(travel, 20), roots[-1] + min(travel, 20)) if len(roots) else self.bounds
 
-    def to_follow(self, time: float, wealth: float) -> Solution:
+    def to_follow(self, time: float, wealth: float) -> PortfolioSolution:
         start = np.array([time]), np.array([wealth])
         date = time + (0.0 if Baseline._answer(self, *start, "root").stop[0] else float(self._best_wait(*start)[0]))
         # The dual of a problem with no last date has no clock, so the plan gets a far one.

@@ -6,10 +6,10 @@ import numpy as np
 
 from fbr_core.basics.arrays import Array, Mask
 from fbr_core.portfolio.answers.points import Answers
-from fbr_core.portfolio.answers.solution import Solution, Transform
+from fbr_core.portfolio.answers.solution import PortfolioSolution, Transform
 
 
-class CalledInWealth(Solution):
+class CalledInWealth(PortfolioSolution):
     """The call is made at the z that stopping now would have. That falls as wealth rises, so the call changes once."""
 
     def wealth_at(self, tau: float, z: Array) -> Array:

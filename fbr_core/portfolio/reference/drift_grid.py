@@ -10,16 +10,16 @@ import numpy as np
 
 from fbr_core.basics.arrays import Array, Mask
 from fbr_core.basics.errors import InputError, SolverError
-from fbr_core.grids.alternating import AlongZ, PlaneTerms, Stepper, stencils
+from fbr_core.grids.adi import AdiStepper, AlongZ, PlaneTerms, stencils
 from fbr_core.grids.complementarity import clustered_grid, require_grid_memory, time_levels
-from fbr_core.grids.refining import error_of_two, refined, warn_of_coarseness
-from fbr_core.portfolio.answers.solution import Solution
+from fbr_core.grids.richardson import error_of_two, refined, warn_of_coarseness
+from fbr_core.portfolio.answers.solution import PortfolioSolution
 from fbr_core.portfolio.duals.dual import DualValue
 from fbr_core.portfolio.duals.moving_dual import MovingDual
 from fbr_core.portfolio.problems.learning import Learning
-from fbr_core.portfolio.problems.problem import Problem
+from fbr_core.portfolio.problems.problem import PortfolioProblem
 from fbr_core.portfolio.problems.reach import Reach
-from fbr_core.portfolio.reference.drift_table import Layer, Table, read_both
+from fbr_core.portfolio.reference.drift_table import DriftTable, Layer, read_both
 
 # The coarser grid's nodes in z and in k, for the default `reference.fd_nodes`, and its steps for each level. A boundary
 # runs furthest across k where G[g] depends on k. There, and with reversion, most of the error beside it is the steps'.
@@ -37,19 +37,19 @@ FINER_IN_Z, FINER_IN_K = (2, 1, 2), (1, 2.5, 1.5)
 REFINE_ABOVE, WARN_ABOVE = 1e-5, 1e-4
 
 
-def has_grid(problem: Problem) -> bool:
+def has_grid(problem: PortfolioProblem) -> bool:
     drift = problem.drift
     return len(drift.start) == 1 or (isinstance(drift, Learning) and np.ptp(drift.prior) <= 1e-9 * drift.prior.max())
 
 
-class DriftGrid(Solution):
+class DriftGrid(PortfolioSolution):
     """Solves once for all times, wealth and drifts near the problem's own. A drift beyond them gets a new grid."""
 
     dual: MovingDual
     root_tolerance = 1e-6
 
     def __init__(
-        self, problem: Problem, fineness: tuple[float, float] = (1.0, 1.0), centre: Array | None = None
+        self, problem: PortfolioProblem, fineness: tuple[float, float] = (1.0, 1.0), centre: Array | None = None
     ) -> None:
         super().__init__(problem)
         if not has_grid(problem):
@@ -115,7 +115,7 @@ class DriftGrid(Solution):
         along[:2, -1] = np.array([-1, 1]) * min(pull[-1], 0) / (k[-1] - k[-2])
         return along, -lam * k * first
 
-    def _solve_twice(self) -> list[Table]:
+    def _solve_twice(self) -> list[DriftTable]:
         """A scouting pass shows how far the boundaries travel, and where one always stops, which needs no nodes."""
         dual, (in_space, in_time), (low, high) = self.dual, self._fineness, self._z_range
         across, layer = bool(dual.source_factors()[1].any()), min(np.sqrt(2 * dual.L), 1 / np.abs(dual.q).max())
@@ -139,13 +139,13 @@ class DriftGrid(Solution):
         width = max(np.ptp(centres) / (2 * len(self._centres) ** 2), min(layer, 1 / (1 + abs(dual.kappa))), layer / 8)
         centres = np.clip(centres, low, high)
 
-        def attempt(more_z: int, more_k: float, more_steps: float, fewer: int) -> list[Table]:
+        def attempt(more_z: int, more_k: float, more_steps: float, fewer: int) -> list[DriftTable]:
             z = clustered_grid(low, high, centres, width, 2 * more_z * in_z * len(self._centres) + 1)
             nodes, kept, each = int(more_k * in_k), max(levels // fewer, 4), round(fewer * more_steps * stride)
             require_grid_memory(1.25 * (kept + 1) * 2 * nodes * len(z))
             return [self._solve(z[::2], nodes, kept, each), self._solve(z, 2 * nodes, kept, 2 * each)]
 
-        def finer(tables: list[Table]) -> list[Table]:
+        def finer(tables: list[DriftTable]) -> list[DriftTable]:
             from_k = self._difference([tables[0], self._solve(tables[0].z, 2 * in_k, levels, stride)])
             more_z, more_k, more_steps = FINER_IN_K if from_k > 0.7 * self._difference(tables) else FINER_IN_Z
             # A finer attempt keeps half the levels, to make room.
@@ -158,7 +158,7 @@ class DriftGrid(Solution):
             warn_of_coarseness("values in the thin layer beside the stopping boundary", error, advice=advice)
         return tables
 
-    def _difference(self, tables: list[Table]) -> float:
+    def _difference(self, tables: list[DriftTable]) -> float:
         """What extrapolation adds today, at most: about the finer grid's error, as a share of wealth."""
         coarse, fine = tables
         z = coarse.z[np.abs(coarse.z[:, None] - self._centres).min(axis=1) < 5]
@@ -168,7 +168,7 @@ class DriftGrid(Solution):
         wealth = self.dual.given(self._centre).primal_size(tau, z)
         return float(np.max(waits * error_of_two(rough, close) / wealth, initial=0))
 
-    def _solve(self, z: Array, k_count: int, level_count: int, stride: int) -> Table:
+    def _solve(self, z: Array, k_count: int, level_count: int, stride: int) -> DriftTable:
         dual, problem = self.dual, self.problem
         k, steps = self._k_nodes(k_count), time_levels(dual.L, stride * level_count)
         levels = steps[::stride]
@@ -179,7 +179,7 @@ class DriftGrid(Solution):
         premium, stopped = np.zeros(shape), np.zeros(shape, dtype=np.int8)
         fixed, by_variance = dual.source_factors()
         force = np.maximum(powers @ (fixed + np.outer(k**2, by_variance)).T, 0)
-        stopped[0], stepper = force.T > 0, Stepper(force, first)
+        stopped[0], stepper = force.T > 0, AdiStepper(force, first)
         for n in range(1, len(steps)):
             obstacle = powers @ rows.gain_factors(np.full(len(k), steps[n]))
             along_k, cross = self._along_k(k, m, float(dual.time(steps[n - 1 : n + 1].mean())))
@@ -190,7 +190,7 @@ class DriftGrid(Solution):
                 premium[n // stride], stopped[n // stride] = stepper.p.T, (stepper.p == obstacle).T
         if not np.isfinite(premium[-1]).all():
             raise SolverError("the finite-difference solver did not settle on finite values in this market")
-        return Table(levels, k, z, premium, stopped)
+        return DriftTable(levels, k, z, premium, stopped)
 
     def at_drift(self, m: Array, time: Array) -> Self:
         for grid in (self, *self._elsewhere):

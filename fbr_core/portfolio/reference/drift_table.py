@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from fbr_core.basics.arrays import Array, Indices, Mask
 from fbr_core.basics.compiled import compiled
-from fbr_core.grids.refining import extrapolated
+from fbr_core.grids.richardson import extrapolated
 from fbr_core.grids.tricubic import cubic_weights, read_table
 
 # The nodes to which the root is fitted, counted from the last one that stops in any row that counts.
@@ -26,7 +26,7 @@ LEAST_WEIGHT = 0.01
 WAITS, MIXED, STOPS = 0, 1, 2
 
 
-class Table(NamedTuple):
+class DriftTable(NamedTuple):
     levels: Array
     k: Array
     z: Array
@@ -42,7 +42,7 @@ class Table(NamedTuple):
         return read_table(self.levels, self.k, self.z, self.stopped, tau, k, z)[0] > 0.8
 
 
-def read_both(tables: list[Table], tau: Array, k: Array, z: Array) -> Array:
+def read_both(tables: list[DriftTable], tau: Array, k: Array, z: Array) -> Array:
     return extrapolated(*(table.read(tau, k, z) for table in tables))
 
 
@@ -79,7 +79,7 @@ def _edge(stopped: NDArray[np.int8], counts: Mask, node: int, side: int) -> int:
 
 
 @compiled(error_model="numpy")
-def _find_edges(table: Table, tau: Array, k: Array, z: Array) -> Indices:
+def _find_edges(table: DriftTable, tau: Array, k: Array, z: Array) -> Indices:
     """For each point, its `_edge` and the side on which one waits, which is 0 if there is none."""
     found, wt, wk = np.zeros((2, len(z)), dtype=np.int64), np.empty((3, 4)), np.empty((3, 4))
     counts = np.empty((4, 4), dtype=np.bool_)
@@ -99,7 +99,7 @@ def _find_edges(table: Table, tau: Array, k: Array, z: Array) -> Indices:
 class Layer:
     """The `rows` of some points that lie near a boundary, and the nodes from which their gap is carried in."""
 
-    def __init__(self, tables: list[Table], tau: Array, k: Array, z: Array) -> None:
+    def __init__(self, tables: list[DriftTable], tau: Array, k: Array, z: Array) -> None:
         edges, sides = _find_edges(tables[0], tau, k, z)
         self.rows = rows = np.flatnonzero(sides)
         nodes = tables[0].z[edges[rows, None] + sides[rows, None] * np.append(ANCHORS, HANDOVER)]

@@ -4,13 +4,15 @@ import warnings
 
 import numpy as np
 
-from fbr_core.basics.arrays import Array, Indices
+from fbr_core.basics.arrays import Array, Indices, Mask
 from fbr_core.basics.errors import AccuracyWarning
-from fbr_core.grids.complementarity import clustered_grid, require_grid_memory, solve_obstacle, time_levels
+from fbr_core.grids.complementarity import clustered_grid, require_grid_memory, time_levels
+from fbr_core.grids.lanes import solve_obstacle
 from fbr_core.grids.line_table import LineTable
-from fbr_core.portfolio.answers.solution import Solution
-from fbr_core.portfolio.duals.dual import DualValue
-from fbr_core.portfolio.problems.problem import Problem
+from fbr_core.grids.upwind import spacings, weights
+from fbr_core.portfolio.answers.solution import PortfolioSolution
+from fbr_core.portfolio.duals.dual import Dual, DualValue
+from fbr_core.portfolio.problems.problem import PortfolioProblem
 
 DEVIATIONS = 6.5
 SCOUT_NODES, SCOUT_STEPS = 600, 100
@@ -23,7 +25,13 @@ MOST_ERROR = 5e-5
 LARGEST_LOG_TERM = 300
 
 
-def _why_so_thin(problem: Problem) -> str:
+def solve_dual(dual: Dual, tau: Array, z: Array, obstacle: Array, source: Array | None = None) -> tuple[Array, Mask]:
+    """min(G[p] - source, p - obstacle) = 0, for G[p] = p_tau - p_zz + kappa p_z + rho p. Returns where one stops too."""
+    lower, upper, _ = weights(*spacings(z), 2.0, -dual.kappa)
+    return solve_obstacle(tau, lower, upper, np.full(len(z), dual.rho), 0 * z if source is None else source, obstacle)
+
+
+def _why_so_thin(problem: PortfolioProblem) -> str:
     """The layer is as wide as theta^2 over the drift beta - r, so either a small theta or a large drift is to blame."""
     drift, theta = problem.beta - problem.r, abs(problem.theta)
     if (theta / 0.2) ** 2 * abs(drift) / 0.05 < 1:
@@ -31,12 +39,12 @@ def _why_so_thin(problem: Problem) -> str:
     return f"beta = {problem.beta:g} is so far from r = {problem.r:g}, for a Sharpe ratio of {theta:.2g},"
 
 
-class FiniteDifference(Solution):
+class FiniteDifference(PortfolioSolution):
     """Solves once for all times and all wealth. Beyond its grid the far field is exact to rounding."""
 
     root_tolerance = 1e-7
 
-    def __init__(self, problem: Problem, nodes: int = 3000, steps: int = 800) -> None:
+    def __init__(self, problem: PortfolioProblem, nodes: int = 3000, steps: int = 800) -> None:
         super().__init__(problem)
         dual = self.dual
         self._roots = dual.roots[np.abs(dual.roots - dual.centre) * np.abs(dual.q).max() < LARGEST_LOG_TERM]
@@ -91,7 +99,7 @@ class FiniteDifference(Solution):
         require_grid_memory(1.15 * len(nodes) * steps)
         self._nodes, self._levels = nodes, time_levels(dual.L, steps)
         obstacle = dual.early_gain(self._levels) @ np.exp(dual.q[:, None] * nodes)
-        self._premium, self._stopped = solve_obstacle(self._levels, nodes, dual.kappa, dual.rho, obstacle)
+        self._premium, self._stopped = solve_dual(dual, self._levels, nodes, obstacle)
         self._table = LineTable(self._levels, nodes, self._premium, self._stopped, self._gap)
 
     def _gap(self, level: Indices, stencil: Indices) -> Array:

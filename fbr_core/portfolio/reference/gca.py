@@ -14,9 +14,9 @@ from fbr_core.basics.compiled import compiled
 from fbr_core.basics.errors import AccuracyWarning, InputError
 from fbr_core.basics.roots import sign_changes
 from fbr_core.portfolio.answers.points import Answers
-from fbr_core.portfolio.answers.solution import Solution
+from fbr_core.portfolio.answers.solution import PortfolioSolution
 from fbr_core.portfolio.duals.dual import TIME_NODES, DualValue
-from fbr_core.portfolio.problems.problem import Problem
+from fbr_core.portfolio.problems.problem import PortfolioProblem
 from fbr_core.portfolio.reference.called_in_wealth import CalledInWealth
 from fbr_core.portfolio.reference.finite_difference import FiniteDifference
 
@@ -30,7 +30,7 @@ MONTE_CARLO_REACH = 50.0
 class Gca(CalledInWealth):
     """Valued by the early-exercise integral. Raises `InputError` unless the market has exactly one boundary."""
 
-    def __init__(self, problem: Problem, a: float = 0.4517233) -> None:
+    def __init__(self, problem: PortfolioProblem, a: float = 0.4517233) -> None:
         super().__init__(problem)
         dual = self.dual
         if not dual.objective.classic:
@@ -81,7 +81,7 @@ class Gca(CalledInWealth):
         fade = np.minimum((wealth - floor) / (edge[index] - floor), 1) ** MISFIT_POWER
         return answers._replace(value=answers.value - misfit[index] * fade)
 
-    def to_follow(self, time: float, wealth: float) -> Solution:
+    def to_follow(self, time: float, wealth: float) -> PortfolioSolution:
         """An integral for each step of each path would take minutes."""
         return FiniteDifference(self.problem)
 
@@ -112,7 +112,7 @@ class MonteCarloGca(Gca):
     root_tolerance = 1e-4
     smooth = False
 
-    def __init__(self, problem: Problem, a: float = 0.4517233, paths: int = 10_000) -> None:
+    def __init__(self, problem: PortfolioProblem, a: float = 0.4517233, paths: int = 10_000) -> None:
         super().__init__(problem, a)
         shocks = np.random.default_rng(0).standard_normal((paths, MONTE_CARLO_STEPS))
         self._walks = np.pad(shocks.cumsum(axis=1), ((0, 0), (1, 0))) / np.sqrt(MONTE_CARLO_STEPS)

@@ -5,14 +5,14 @@ from functools import partial
 
 from fbr_core.basics.errors import AccuracyWarning, InputError
 from fbr_core.basics.schema import unknown_name
-from fbr_core.portfolio.answers.solution import Solution
+from fbr_core.portfolio.answers.solution import PortfolioSolution
 from fbr_core.portfolio.duals.dual import Dual
-from fbr_core.portfolio.problems.problem import Problem
+from fbr_core.portfolio.problems.problem import PortfolioProblem
 from fbr_core.portfolio.reference.baseline import Baseline, Riskless
 from fbr_core.portfolio.reference.drift_grid import DriftGrid, has_grid
-from fbr_core.portfolio.reference.endless import Endless
 from fbr_core.portfolio.reference.finite_difference import FiniteDifference
 from fbr_core.portfolio.reference.gca import Gca, MonteCarloGca
+from fbr_core.portfolio.reference.perpetual import Perpetual
 from fbr_core.portfolio.reference.tree import Tree
 from fbr_core.portfolio.reference.vetting import Vet
 from fbr_core.portfolio.wealth.solution import WealthGrid
@@ -21,13 +21,13 @@ from fbr_core.settings import ReferenceSettings, Settings
 METHODS = ("fd", "btm", "gca", "baseline")
 
 
-def closed_form(problem: Problem) -> Solution | None:
+def closed_form(problem: PortfolioProblem) -> PortfolioSolution | None:
     """With no premium for risk, or no last date, the answer is exact and every method gives it."""
     dual = Dual(problem)
-    return Riskless(problem) if dual.riskless else Endless(problem) if dual.endless else None
+    return Riskless(problem) if dual.riskless else Perpetual(problem) if dual.endless else None
 
 
-def reference_solution(method: str, settings: Settings) -> Solution:
+def reference_solution(method: str, settings: Settings) -> PortfolioSolution:
     problem, options = settings.problem, settings.reference
     if not isinstance(method, str) or method not in METHODS:
         raise unknown_name("method", method, METHODS)
@@ -50,7 +50,7 @@ def reference_solution(method: str, settings: Settings) -> Solution:
     return Baseline(problem) if method == "baseline" else FiniteDifference(problem, options.fd_nodes, options.fd_steps)
 
 
-def vetted(solution: Solution, method: str, settings: Settings) -> Solution:
+def vetted(solution: PortfolioSolution, method: str, settings: Settings) -> PortfolioSolution:
     """The same solution, which now warns where `fd` disagrees with it. `method` may also be `model`."""
     options = settings.reference
     noise = f", valued on only {options.gca_paths:,} random paths" if options.gca_valuation == "monte_carlo" else ""

@@ -7,9 +7,9 @@ import numpy as np
 from fbr_core.basics.arrays import Array
 from fbr_core.basics.compiled import compiled
 from fbr_core.portfolio.answers.points import Answers
-from fbr_core.portfolio.answers.solution import Solution
+from fbr_core.portfolio.answers.solution import PortfolioSolution
 from fbr_core.portfolio.duals.dual import DualValue
-from fbr_core.portfolio.problems.problem import Problem
+from fbr_core.portfolio.problems.problem import PortfolioProblem
 from fbr_core.portfolio.reference.called_in_wealth import CalledInWealth
 from fbr_core.portfolio.reference.finite_difference import FiniteDifference
 
@@ -55,7 +55,7 @@ class Tree(CalledInWealth):
     root_tolerance = 1e-5
     boundary_scan = 60
 
-    def __init__(self, problem: Problem, steps: int = 2000) -> None:
+    def __init__(self, problem: PortfolioProblem, steps: int = 2000) -> None:
         super().__init__(problem)
         self.steps = steps
 
@@ -73,13 +73,13 @@ class Tree(CalledInWealth):
         return result
 
     def _waiting(self, time: Array, wealth: Array) -> Answers:
-        answers, now = Solution._answer(self, time, wealth, "root"), self.stopping_after(time, wealth)
+        answers, now = PortfolioSolution._answer(self, time, wealth, "root"), self.stopping_after(time, wealth)
         # The value is a minimum over z, and next to a boundary the lattice's slopes can miss it.
         z, can = np.log(now.y[now.stop]), now.stop
         nearer = self.dual_value(self.dual.tau(time[can]), z).value + wealth[can] * np.exp(z)
         answers.value[can] = np.minimum(answers.value[can], nearer)
         return answers
 
-    def to_follow(self, time: float, wealth: float) -> Solution:
+    def to_follow(self, time: float, wealth: float) -> PortfolioSolution:
         """A tree for each step of each path would take days."""
         return FiniteDifference(self.problem)

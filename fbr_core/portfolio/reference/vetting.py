@@ -9,7 +9,7 @@ import numpy as np
 from fbr_core.basics.arrays import Array
 from fbr_core.basics.errors import AccuracyWarning
 from fbr_core.portfolio.answers.points import Points
-from fbr_core.portfolio.answers.solution import Solution
+from fbr_core.portfolio.answers.solution import PortfolioSolution
 
 VALUE_TOLERANCE = 1e-4
 HOLDING_TOLERANCE = 0.01
@@ -20,12 +20,14 @@ BOUNDARY_TOLERANCE = 2e-3
 class Vet:
     """`name` is how the message calls the method, and `cause` says why it can be off and what to do."""
 
-    def __init__(self, solution: Solution, exact: Callable[[], Solution], name: str, cause: str) -> None:
+    def __init__(
+        self, solution: PortfolioSolution, exact: Callable[[], PortfolioSolution], name: str, cause: str
+    ) -> None:
         self._make_exact, self._name, self._cause = exact, name, cause
         solution.vet_points, solution.vet_boundaries = self._points, self._boundaries
 
     @cached_property
-    def _exact(self) -> Solution:
+    def _exact(self) -> PortfolioSolution:
         return self._make_exact()
 
     def _warn(self, fault: str) -> None:

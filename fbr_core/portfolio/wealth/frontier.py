@@ -11,7 +11,7 @@ import numpy as np
 from fbr_core.basics.arrays import Array
 from fbr_core.basics.compiled import compiled
 from fbr_core.basics.errors import SolverError
-from fbr_core.portfolio.problems.problem import Problem
+from fbr_core.portfolio.problems.problem import PortfolioProblem
 
 # With no limit, the volatility of wealth is kept below this multiple of Merton's, or of 1. No solution comes near it.
 MOST_VOLATILITY = 20.0
@@ -89,7 +89,7 @@ def _lasso_path(premium: Array, covariance: Array, short_selling: bool) -> list[
     raise SolverError("the best holdings within the limit were not found; some stocks may be nearly the same")
 
 
-def _within_the_limit(problem: Problem, premium: Array, covariance: Array) -> tuple[list[float], list[Array]]:
+def _within_the_limit(problem: PortfolioProblem, premium: Array, covariance: Array) -> tuple[list[float], list[Array]]:
     limit, count = problem.leverage or 0.0, len(premium)
     apart = premium * (1 + TIE_BREAK * np.arange(count) / count)
     knots, shares = [0.0], [np.zeros(count)]
@@ -105,7 +105,7 @@ def _within_the_limit(problem: Problem, premium: Array, covariance: Array) -> tu
     return knots, shares + list(np.diag(corners)[order[variances >= np.maximum.accumulate(variances)]])
 
 
-def frontier_of(problem: Problem) -> Frontier:
+def frontier_of(problem: PortfolioProblem) -> Frontier:
     market, premium = problem.market, problem.per_stock("mu") - problem.r
     if problem.leverage is None:
         furthest = MOST_VOLATILITY * max(1 / (1 - problem.gamma), 1 / max(abs(market.theta), 1e-6))

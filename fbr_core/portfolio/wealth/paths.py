@@ -12,7 +12,7 @@ from fbr_core.portfolio.wealth.frontier import premium_and_variance
 from fbr_core.portfolio.wealth.solution import WealthGrid
 
 
-class Step(NamedTuple):
+class WealthStep(NamedTuple):
     """Each path at the start of a step. `earned` is the discounted utility of the step, less the gains of a hedge."""
 
     time: float
@@ -83,7 +83,7 @@ def _live(plan: WealthGrid, time: float, later: float, x: Array, retired: bool, 
 
 def follow(
     plan: WealthGrid, times: Array, wealth: float, count: int, random: np.random.Generator, early: bool = False
-) -> Iterator[Step]:
+) -> Iterator[WealthStep]:
     """The last step is at the end of `times`, and earns the value there."""
     life, problem = plan.life, plan.life.problem
     x = np.full(count, plan.above_floor(times[0], np.array(wealth), plan.retired))
@@ -100,4 +100,4 @@ def follow(
                 found = _live(plan, time, later, x[rows], group, shocks[rows])
                 x[rows], spending[rows], aversion[rows], earned[rows] = found
         earned *= np.exp(-problem.beta * (time - times[0]))
-        yield Step(float(time), held, spending.copy(), retired.copy(), aversion.copy(), earned)
+        yield WealthStep(float(time), held, spending.copy(), retired.copy(), aversion.copy(), earned)

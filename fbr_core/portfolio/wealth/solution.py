@@ -9,12 +9,13 @@ import numpy as np
 
 from fbr_core.basics.arrays import Array, Mask
 from fbr_core.basics.errors import InputError, SolverError
+from fbr_core.basics.roots import changes
 from fbr_core.grids.complementarity import clustered_grid
-from fbr_core.grids.refining import error_of_two, extrapolated, refined, warn_of_coarseness
+from fbr_core.grids.richardson import error_of_two, extrapolated, refined, warn_of_coarseness
 from fbr_core.portfolio.answers.points import Answers
-from fbr_core.portfolio.answers.solution import Solution, Transform
+from fbr_core.portfolio.answers.solution import PortfolioSolution, Transform
 from fbr_core.portfolio.duals.dual import DualValue
-from fbr_core.portfolio.problems.problem import Problem
+from fbr_core.portfolio.problems.problem import PortfolioProblem
 from fbr_core.portfolio.wealth.frontier import frontier_of, premium_and_variance, shares_at
 from fbr_core.portfolio.wealth.tables import Life, Tables
 from fbr_core.settings import ReferenceSettings
@@ -44,12 +45,12 @@ class Rule(NamedTuple):
     stop: Mask
 
 
-class WealthGrid(Solution):
+class WealthGrid(PortfolioSolution):
     """`error_estimate` is what extrapolation changed at t = 0, as a share of wealth. The error is mostly far less."""
 
     can_be_checked = True
 
-    def __init__(self, problem: Problem, options: ReferenceSettings) -> None:
+    def __init__(self, problem: PortfolioProblem, options: ReferenceSettings) -> None:
         super().__init__(problem)
         self.life, self.frontier, self.retired = Life(problem), frontier_of(problem), False
         self._require_finite_value()
@@ -213,10 +214,6 @@ class WealthGrid(Solution):
         if self.retired:
             return np.empty(0)
         nodes = fine.nodes[fine.nodes < COVERED * self._reach]
-        now = np.full_like(nodes, min(time, self.problem.T * (1 - 1e-9)))
-        cells = np.flatnonzero(np.diff(stop := self.stops(now, nodes)))
-        low, high = nodes[cells], nodes[cells + 1]
-        for _ in range(30 if len(cells) else 0):
-            same = self.stops(now[cells], middle := (low + high) / 2) == stop[cells]
-            low, high = np.where(same, middle, low), np.where(same, high, middle)
-        return self.life.unit * (np.where(stop[cells], low, high) + self.life.floor(time, False))
+        now = min(time, self.problem.T * (1 - 1e-9))
+        found = changes(lambda _, x: self.stops(np.full_like(x, now), x), nodes)
+        return self.life.unit * (np.where(found.before, found.low, found.high) + self.life.floor(time, False))

@@ -7,12 +7,12 @@ import numpy as np
 
 from fbr_core.basics.arrays import Array, Indices
 from fbr_core.grids.complementarity import require_grid_memory, time_levels
-from fbr_core.grids.control import march_with_control
 from fbr_core.grids.line_table import FAR, LineTable
 from fbr_core.portfolio.problems.objective import annuity
-from fbr_core.portfolio.problems.problem import Problem
+from fbr_core.portfolio.problems.problem import PortfolioProblem
 from fbr_core.portfolio.wealth.equation import Phase, best_terms
 from fbr_core.portfolio.wealth.frontier import Frontier
+from fbr_core.portfolio.wealth.newton import march_by_newton
 
 # A stretch with no end is marched, in growing steps, until nothing changes.
 ENDLESS_LEVELS = np.append(0, np.geomspace(1e-2, 1e6, 200))
@@ -21,7 +21,7 @@ ENDLESS_LEVELS = np.append(0, np.geomspace(1e-2, 1e6, 200))
 class Life:
     """What changes with time, for a worker and for a retiree. Money is in units of income."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: PortfolioProblem) -> None:
         self.problem, self.unit, self.end = problem, problem.objective.unit, problem.objective.end
         # Dates at which the equation changes.
         self.dates = sorted({0.0, min(problem.pension_start, self.end), problem.T, self.end})
@@ -101,8 +101,7 @@ class Tables:
         def gap(level: Indices, stencil: Indices) -> Array:
             return kept[level[:, None], stencil] - obstacle[rows][level[:, None], stencil]
 
-        everywhere = np.ones(len(self.nodes), dtype=bool)
-        stopped = march_with_control(levels, self.nodes, choose, values, everywhere, linearised=True) & (obstacle > 0)
+        stopped = march_by_newton(levels, self.nodes, choose, values) & (obstacle > 0)
         stopped[:, 0] = np.where(values[:, 0] > 1e-50, stopped[:, 0], stopped[:, 1])
         rows = [-1] * 3 if levels is ENDLESS_LEVELS else slice(None)
         kept, levels = values[rows], time_levels(1.0, 2) if levels is ENDLESS_LEVELS else levels

@@ -56,7 +56,7 @@ class MethodProcess:
         self._mark = str(scratch)
         with self._output.open("wb") as output:
             self._process = subprocess.Popen(
-                [sys.executable, "-u", "-P", "-m", f"{__package__}.guest"],
+                [sys.executable, "-u", "-P", "-m", f"{__package__}.child"],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=output,

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+from fbr_core.grids.line import NO_OBSTACLE, larger_of, march_line
 from scipy.stats import norm
 
-from fbr_core.grids.alternating import AlongZ, PlaneTerms, Stepper, stencils
+from fbr_core.grids.adi import AdiStepper, AlongZ, PlaneTerms, stencils
 from fbr_core.grids.complementarity import clustered_grid, solve_level, time_levels
-from fbr_core.grids.line import NO_OBSTACLE, larger_of, march_line
 from fbr_core.grids.line_table import LineTable
-from fbr_core.grids.refining import error_of_three, extrapolated, refined, warn_of_coarseness
+from fbr_core.grids.richardson import error_of_three, extrapolated, refined, warn_of_coarseness
 from fbr_core.grids.tricubic import interpolate, read_table
 
 
@@ -45,7 +45,7 @@ def test_the_plane_follows_two_correlated_states():
     z, k = np.linspace(-8, 8, 161), np.linspace(-8, 8, 161)
     (first, second), ones = stencils(z), np.ones((1, len(k)))
     terms = PlaneTerms(AlongZ(0 * first, second, ones, ones / 2), second[None] / 2, 0.6 * first[None])
-    stepper = Stepper(np.zeros((len(z), len(k))), first)
+    stepper = AdiStepper(np.zeros((len(z), len(k))), first)
     stepper.p[:] = np.outer(norm.pdf(z), norm.pdf(k))
     for _ in range(40):
         stepper.advance(np.full_like(stepper.p, NO_OBSTACLE), terms, 1 / 40)

@@ -51,9 +51,9 @@ def test_jets_match_autograd(text):
     slope = torch.autograd.functional.jacobian(lambda p: by_torch(text, p), point).numpy()
     bend = torch.autograd.functional.hessian(lambda p: by_torch(text, p), point).numpy()[1:, 1:]
     jet, noise = Jets(NOW, STATES, SCALE, MIX, DRIFT, clock=True).of(parse(text, NAMES)), SCALE * MIX
-    heat = -slope[0] - slope[1:] @ DRIFT[:, 0] - np.trace(noise.T @ bend @ noise)
-    right = [float(by_torch(text, point)), *slope[1:] @ noise, heat]
-    assert [*jet.value, *jet.slope[:, 0], *jet.heat] == pytest.approx(right, rel=1e-8, abs=1e-9)
+    pde = -slope[0] - slope[1:] @ DRIFT[:, 0] - np.trace(noise.T @ bend @ noise)
+    right = [float(by_torch(text, point)), *slope[1:] @ noise, pde]
+    assert [*jet.value, *jet.slope[:, 0], *jet.pde] == pytest.approx(right, rel=1e-8, abs=1e-9)
 
 
 @settings(max_examples=60)

@@ -8,7 +8,7 @@ import fbr_core
 from fbr_core import InputError, Problem
 from fbr_core.api import start_training
 from fbr_core.engine.blocks import gradient, jacobian, residual_vector
-from fbr_core.portfolio.neural.model import Model
+from fbr_core.portfolio.neural.model import PortfolioModel as Model
 from fbr_core.recipes import resolve
 from tests.bessel import bessel_points
 from tests.fbr_core.engine.test_derivatives import SMALL

@@ -1,0 +1,1 @@
+"""The best controls: maximising the Hamiltonian of the HJB equation."""

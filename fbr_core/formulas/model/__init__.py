@@ -1,0 +1,1 @@
+"""A problem in formulas as data: its keys, its dynamics and its transitions."""

@@ -1,0 +1,1 @@
+"""Networks for problems in formulas: in continuous time, and on fixed dates (Bermudan)."""

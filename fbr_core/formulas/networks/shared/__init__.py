@@ -1,0 +1,1 @@
+"""What both kinds of network use: training points, and the states that a model covers."""

@@ -1,1 +1,0 @@
-"""The keys of a problem in formulas, and how its states move."""

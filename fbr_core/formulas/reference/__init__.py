@@ -1,1 +1,0 @@
-"""The grids for one and two states, which choose their own domain and spacing."""

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from benchmarks.autograd_peer import derivatives
+from fbr_core import PortfolioProblem
 from fbr_core.basics.arrays import Array
-from fbr_core.basics.problem import Problem
 from fbr_core.portfolio.answers.solution import PortfolioSolution
 from fbr_core.portfolio.duals.dual import DualValue
 
@@ -25,7 +25,7 @@ class DeepXdeSolution(PortfolioSolution):
 
     bounds = (-HALF_WIDTH, HALF_WIDTH)
 
-    def __init__(self, problem: Problem, seconds: float, seed: int) -> None:
+    def __init__(self, problem: PortfolioProblem, seconds: float, seed: int) -> None:
         super().__init__(problem)
         os.environ["DDE_BACKEND"] = "pytorch"
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):

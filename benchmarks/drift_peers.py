@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fbr_core import Problem
+from fbr_core import PortfolioProblem
 from fbr_core.basics.arrays import Array
 from fbr_core.portfolio.duals.moving_dual import MovingDual
 from fbr_core.portfolio.neural.domain import training_interval
@@ -77,7 +77,7 @@ def plain_dgm_values(settings: Settings, wealth: Array, y: Array, seconds: float
     return dual.payoff(np.full(len(y), dual.L), np.log(y)).value + np.maximum(found, 0) + wealth * y
 
 
-def _premium(problem: Problem, y: Array, paths: int, seed: int) -> Array:
+def _premium(problem: PortfolioProblem, y: Array, paths: int, seed: int) -> Array:
     """E[discounted (g - e) at the stop], with a rule regressed on the same paths. e is the control variate."""
     dual, random, dt = MovingDual(problem), np.random.default_rng(seed), problem.T / DATES
     m, moved, dates = np.tile(dual.m, (paths, 1)), np.zeros(paths), []
@@ -103,7 +103,7 @@ def _premium(problem: Problem, y: Array, paths: int, seed: int) -> Array:
     return np.array(found)
 
 
-def least_squares_values(problem: Problem, wealth: Array, y: Array, seconds: float, seed: int) -> Array:
+def least_squares_values(problem: PortfolioProblem, wealth: Array, y: Array, seconds: float, seed: int) -> Array:
     """Longstaff and Schwartz on quarterly dates, with antithetic paths, as many as the time allows."""
     dual, start = MovingDual(problem), time.process_time()
     _premium(problem, y, 2000, seed)

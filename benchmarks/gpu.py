@@ -8,10 +8,11 @@ from threading import Barrier
 
 from benchmarks.timing import Row
 from fbr_core.api import start_training
+from fbr_core.basics.cgroups import usable_cores
 from fbr_core.engine.devices import survey_cuda
 from fbr_core.recipes import resolve
 from fbr_core.settings import Settings
-from study.execution.environment import usable_cores, use_threads
+from study.execution.environment import use_threads
 
 # The paper trains FBR-DGM for 20,000 steps in 846 s, on an A100.
 PUBLISHED_MILLISECONDS = 42

@@ -18,7 +18,7 @@ def retirement_limits() -> Iterator[Row]:
     cases = json.loads((DATA / "limit_values.json").read_text())
     for name, case in cases.items():
         right = {key: np.array([point[key] for point in case["points"]]) for key in case["points"][0]}
-        problem = fbr_core.Problem(**case["problem"])
+        problem = fbr_core.PortfolioProblem(**case["problem"])
         plan, (spent,) = fbr_core.solve(problem), best_times(partial(fbr_core.solve, problem), repeats=2)
         found, norm = plan.evaluate(0, right["wealth"]), partial(np.linalg.norm, axis=1)
         errors = {
@@ -30,7 +30,7 @@ def retirement_limits() -> Iterator[Row]:
         yield name, f"{', '.join(f'{key} {np.abs(one).max():.1e}' for key, one in errors.items())}; {spent:.2f} s"
     misses = []
     for seed in range(0, 40, 2):
-        problem = fbr_core.Problem(**random_keys(seed) | {"short_selling": seed % 5 > 0})
+        problem = fbr_core.PortfolioProblem(**random_keys(seed) | {"short_selling": seed % 5 > 0})
         time, wealth = np.array([[0], [problem.T / 2]]), problem.default_wealth()
         mine, dual = (
             one.evaluate(time, wealth) for one in (WealthGrid(problem, ReferenceSettings()), fbr_core.solve(problem))
@@ -43,6 +43,6 @@ def retirement_limits() -> Iterator[Row]:
     keys = cases["pension_at_67"]["problem"]
     many = keys | random_stocks(np.random.default_rng(0), 200, keys["r"], 0.5)
     one, all_of_them = best_times(
-        *(lambda own=own: fbr_core.solve(fbr_core.Problem(**own)) for own in (keys, many)), repeats=3
+        *(lambda own=own: fbr_core.solve(fbr_core.PortfolioProblem(**own)) for own in (keys, many)), repeats=3
     )
     yield "200 stocks against one", f"{all_of_them / one:.2f} times the time"

@@ -12,7 +12,7 @@ import fbr_core
 from benchmarks.drift_peers import least_squares_values, plain_dgm_values
 from benchmarks.steps import step_rows
 from benchmarks.timing import Row
-from fbr_core import Problem
+from fbr_core import PortfolioProblem
 from fbr_core.api import start_training
 from fbr_core.basics.arrays import Array
 from fbr_core.portfolio.neural.model import PortfolioModel as Model
@@ -36,7 +36,11 @@ RANDOM_PROBLEMS = 20
 FINER_GRID = {"reference.fd_nodes": 6000, "reference.fd_steps": 1100}
 
 
-def _trained(problem: Problem, **options: Any) -> tuple[Model, float]:
+def _finer(problem: PortfolioProblem) -> fbr_core.PortfolioSolution:
+    return fbr_core.solve(problem, settings=FINER_GRID)
+
+
+def _trained(problem: PortfolioProblem, **options: Any) -> tuple[Model, float]:
     start = time.process_time()
     return fbr_core.train(problem, **options), time.process_time() - start
 
@@ -58,22 +62,22 @@ def known_drifts() -> Iterator[Row]:
             yield "  against fd", f"value {errors.value:.1e}, holdings {errors.holdings:.1e}; bracket {bracket:.1e}"
 
 
-def learning_market(count: int) -> Problem:
+def learning_market(count: int) -> PortfolioProblem:
     """Correlated stocks, each with an uncertainty of its own."""
     random = np.random.default_rng(count)
     stocks = random_stocks(random, count, 0.02, 0.45)
-    return Problem(**PREFERENCES | stocks, mu_uncertainty=stocks["sigma"] * random.uniform(0.03, 0.12, count))
+    return PortfolioProblem(**PREFERENCES | stocks, mu_uncertainty=stocks["sigma"] * random.uniform(0.03, 0.12, count))
 
 
-def reverting_market(count: int) -> Problem:
+def reverting_market(count: int) -> PortfolioProblem:
     random = np.random.default_rng(count)
     stocks = random_stocks(random, count, 0.02, 0.4)
     speeds = {"mu_reversion": np.geomspace(0.1, 1, count), "mu_response": random.uniform(-0.15, -0.03, count)}
-    return Problem(**PREFERENCES | stocks | speeds, mu_long_run=stocks["mu"] + random.normal(0, 0.005, count))
+    return PortfolioProblem(**PREFERENCES | stocks | speeds, mu_long_run=stocks["mu"] + random.normal(0, 0.005, count))
 
 
 def large_markets() -> Iterator[Row]:
-    real = load_problem(DATA / "twenty_stocks.yaml", PREFERENCES)
+    real = PortfolioProblem(**load_problem(DATA / "twenty_stocks.yaml", PREFERENCES).model_dump())
     model, spent = _trained(real)
     errors = worst_errors(real, *(one.evaluate(0, real.default_wealth()) for one in (model, fbr_core.solve(real))))
     width = fbr_core.check(model, paths=0).bracket_width
@@ -91,7 +95,7 @@ def large_markets() -> Iterator[Row]:
         )
 
 
-def _beyond(problem: Problem, right: fbr_core.Points, checked: Any) -> Array:
+def _beyond(problem: PortfolioProblem, right: fbr_core.Points, checked: Any) -> Array:
     """How far the right value lies outside the bracket at each point; negative inside."""
     low, high = np.array([(one.value_low, one.value_high) for one in checked.points]).T
     return np.maximum(low - right.value, right.value - high) / (right.dual * (right.wealth - problem.floor(right.time)))
@@ -102,7 +106,7 @@ def random_drifts() -> Iterator[Row]:
     rows, by_default, by_sharper = [], [], []
     for index, (problem, wealth) in enumerate(random_moving_problems(RANDOM_PROBLEMS)):
         grid, (model, spent) = fbr_core.solve(problem), _trained(problem, wealth=wealth)
-        finer = cache(partial(fbr_core.solve, problem, settings=FINER_GRID))
+        finer = cache(partial(_finer, problem))
         for when, drift in ((0.0, None), (problem.T / 2, one_deviation_away(problem, problem.T / 2))):
             checked = fbr_core.check(model, paths=0, time=when, drift=drift)
             amounts = [one.wealth for one in checked.points]

@@ -14,7 +14,8 @@ import numpy as np
 import psutil
 
 from benchmarks.timing import Row
-from study.execution.environment import ROOT, usable_cores
+from fbr_core.basics.cgroups import usable_cores
+from study.execution.environment import ROOT
 from study.search.suggestions import Suggestions
 from tests.study.synthetic import simulate_cluster
 

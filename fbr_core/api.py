@@ -7,23 +7,33 @@ import base64
 import logging
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from datetime import date
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, TypedDict, Unpack, overload
 
 from numpy.typing import ArrayLike
 
 from fbr_core.basics.errors import AccuracyWarning, InputError
 from fbr_core.basics.inputs import as_count, as_flag, as_number, as_numbers, usual_floating_point
 from fbr_core.basics.problem import Problem
+from fbr_core.basics.progress import working
 from fbr_core.basics.solution import Solution
 from fbr_core.basics.source import source_digest
 from fbr_core.basics.where import Where
 from fbr_core.formulas import family as formulas
+from fbr_core.formulas.problem import FormulaProblem
+from fbr_core.formulas.results.checked import StateCheck
+from fbr_core.formulas.results.outlook import StateOutlook
+from fbr_core.formulas.results.paths import Paths
+from fbr_core.formulas.results.solution import FormulaSolution
 from fbr_core.portfolio import family as portfolio
+from fbr_core.portfolio.answers.solution import PortfolioSolution
+from fbr_core.portfolio.checks.outlook import Outlook
+from fbr_core.portfolio.problems.problem import PortfolioProblem
 from fbr_core.recipes import as_changes, resolve
 from fbr_core.scoring.interface import Reference, Scoring
 from fbr_core.scoring.methods import SOLVER_CALLS, NoStudy
@@ -32,12 +42,17 @@ from fbr_core.scoring.stored import read_reference, write_reference
 from fbr_core.settings import Settings
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
-    from fbr_core.engine.model_file import Stored
+    from fbr_core.engine.model_file import Model, Stored
     from fbr_core.engine.task import Task
     from fbr_core.engine.training import Trainer
+    from fbr_core.formulas.books.calibration import Calibration
     from fbr_core.formulas.methods.problem import TorchProblem
+    from fbr_core.formulas.networks.shared.coverage import FormulaModel
+    from fbr_core.portfolio.checks.trust import CheckResult
+    from fbr_core.portfolio.neural.model import PortfolioModel
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +61,7 @@ class Family(Protocol):
     """What the module `family` in each family's folder offers."""
 
     def why_no_grid(self, settings: Settings) -> str | None: ...
-    def solve(self, method: str, settings: Settings) -> Any: ...
+    def solve(self, method: str, settings: Settings) -> Solution: ...
     def vetted(self, model: Any, settings: Settings) -> Any: ...
     def scoring(self) -> Scoring: ...
     def task(self, settings: Settings) -> "Task": ...
@@ -56,9 +71,36 @@ class Family(Protocol):
     def plot(self, cases: dict[str, Any], where: Where) -> "Figure": ...
 
 
+# Years from now; or a day, if the problem has `today`.
+Time = float | str | date
+# Settings by their dotted keys.
+Changes = Mapping[str, object] | None
 # No trial has this seed.
 JUDGE_SEED = 2**31
 FAMILIES: dict[str, Family] = {"portfolio": portfolio, "formulas": formulas}
+
+
+class _Training(TypedDict, total=False):
+    seed: int
+    wealth: ArrayLike | None
+    settings: Changes
+    device: str
+
+
+class _Asking(TypedDict, total=False):
+    paths: int | None
+    time: Time
+    drift: ArrayLike | None
+    state: Mapping[str, ArrayLike] | None
+
+
+class _Checking(_Asking, total=False):
+    wealth: ArrayLike | None
+
+
+class _Looking(_Asking, total=False):
+    seed: int
+    retired: bool
 
 
 def family_of(problem: Problem) -> Family:
@@ -152,8 +194,16 @@ def _caution(problem: Problem) -> None:
         warnings.warn(caution, stacklevel=4)
 
 
+@overload
+def solve(problem: FormulaProblem, method: str = ..., *, settings: Changes = ...) -> FormulaSolution: ...
+@overload
+def solve(
+    problem: PortfolioProblem | None = ..., method: str = ..., *, settings: Changes = ...
+) -> PortfolioSolution: ...
+@overload
+def solve(problem: Problem, method: str = ..., *, settings: Changes = ...) -> Solution: ...
 @usual_floating_point()
-def solve(problem: Problem | None = None, method: str = "fd", *, settings: Mapping[str, Any] | None = None) -> Solution:
+def solve(problem: Problem | None = None, method: str = "fd", *, settings: Changes = None) -> Solution:
     """Solve without a network, by `fd`, `btm`, `gca` or the closed-form `baseline`. `settings` has dotted keys.
 
     `fd` checks each answer of the other methods, which give a `RuntimeWarning` where they are off.
@@ -164,6 +214,14 @@ def solve(problem: Problem | None = None, method: str = "fd", *, settings: Mappi
     return family_of(resolved.problem).solve(method, resolved)
 
 
+@overload
+def train(problem: FormulaProblem, recipe: str = ..., **options: Unpack[_Training]) -> "FormulaModel": ...
+@overload
+def train(
+    problem: PortfolioProblem | None = ..., recipe: str = ..., **options: Unpack[_Training]
+) -> "PortfolioModel": ...
+@overload
+def train(problem: Problem, recipe: str = ..., **options: Unpack[_Training]) -> "Model": ...
 @usual_floating_point()
 def train(
     problem: Problem | None = None,
@@ -171,9 +229,9 @@ def train(
     *,
     seed: int = 0,
     wealth: ArrayLike | None = None,
-    settings: Mapping[str, Any] | None = None,
+    settings: Changes = None,
     device: str = "cpu",
-) -> Any:
+) -> "Model":
     """Train a network that covers the range of `wealth`, or of the states. Raises `SolverError` if it diverges."""
     from fbr_core.engine.devices import own_modes
 
@@ -191,7 +249,7 @@ def train(
         return trainer.model()
 
 
-def load(path: str | Path) -> Any:
+def load(path: str | Path) -> "Model":
     """Open a model file. Raises `InputError`, naming the file, if it is missing, damaged or from a newer release."""
     from fbr_core.engine.devices import own_modes
     from fbr_core.engine.model_file import read_model
@@ -201,16 +259,22 @@ def load(path: str | Path) -> Any:
         return family_of(stored.settings.problem).model(stored)
 
 
+@overload
+def check(model: FormulaSolution, **options: Unpack[_Checking]) -> StateCheck: ...
+@overload
+def check(model: PortfolioSolution, **options: Unpack[_Checking]) -> "CheckResult": ...
+@overload
+def check(model: Solution, **options: Unpack[_Checking]) -> "CheckResult | StateCheck": ...
 @usual_floating_point()
 def check(
-    model: Any,
+    model: Solution,
     *,
     paths: int | None = None,
-    time: float = 0.0,
+    time: Time = 0.0,
     drift: ArrayLike | None = None,
     state: Mapping[str, ArrayLike] | None = None,
     wealth: ArrayLike | None = None,
-) -> Any:
+) -> "CheckResult | StateCheck":
     """How far a model can be trusted, with no reference. `paths` is per point; 0 skips the simulations.
 
     By default there are 2,000. A model on fixed dates has true bounds, for which it chooses the paths; 0 takes few.
@@ -224,7 +288,7 @@ def check(
             "check needs a model from train or load, or a solved retirement with leverage or pension_start; got "
             f"{type(model).__name__}"
         )
-    where = Where(as_number(time, "time"), wealth, drift, state)
+    where = Where(_years(model, time), wealth, drift, state)
     return _family_of_solution(model).check(model, where, None if paths is None else as_count(paths, "paths", 0, 10**7))
 
 
@@ -234,31 +298,114 @@ def _family_of_solution(solution: object) -> Family:
     return family_of(solution.problem)
 
 
+def _years(solution: Solution, time: Time) -> float:
+    return as_number(solution.problem.calendar.as_years(time), "time")
+
+
+@overload
+def outlook(solution: FormulaSolution, wealth: float | None = ..., **options: Unpack[_Looking]) -> StateOutlook: ...
+@overload
+def outlook(solution: PortfolioSolution, wealth: float | None = ..., **options: Unpack[_Looking]) -> Outlook: ...
+@overload
+def outlook(solution: Solution, wealth: float | None = ..., **options: Unpack[_Looking]) -> Outlook | StateOutlook: ...
 @usual_floating_point()
+@working("simulating")
 def outlook(
     solution: Solution,
     wealth: float | None = None,
     *,
-    time: float = 0.0,
+    time: Time = 0.0,
     drift: ArrayLike | None = None,
     state: Mapping[str, ArrayLike] | None = None,
     paths: int | None = None,
     seed: int = 0,
     retired: bool = False,
-) -> Any:
+) -> Outlook | StateOutlook:
     """What following the plan is like from this start: when one stops, and how wealth or the states develop."""
     family = _family_of_solution(solution)
-    where = Where(as_number(time, "time"), wealth, drift, state, as_flag(retired, "retired") or None)
+    where = Where(_years(solution, time), wealth, drift, state, as_flag(retired, "retired") or None)
     count = None if paths is None else as_count(paths, "paths", 2, 10**6)
     return family.outlook(solution, where, count, as_count(seed, "seed", 0, 2**63 - 1))
 
 
 @usual_floating_point()
+@working("simulating")
+def simulate(
+    solution: Solution,
+    *,
+    paths: int = 100,
+    seed: int = 0,
+    years: float | None = None,
+    time: Time = 0.0,
+    state: Mapping[str, ArrayLike] | None = None,
+) -> Paths:
+    """Paths that follow the policy of a problem in formulas, for so many `years` or to the end."""
+    _family_of_solution(solution)
+    if not isinstance(solution, FormulaSolution):
+        raise InputError("simulate needs a problem in formulas, of kind: stopping; for a plan, ask for its outlook")
+    counts = as_count(paths, "paths", 1, 10**6), as_count(seed, "seed", 0, 2**63 - 1)
+    where = Where(_years(solution, time), None, None, state)
+    return formulas.simulate(solution, where, *counts, None if years is None else as_number(years, "years"))
+
+
+def _book_settings(problem: Problem, tolerance: float | None, settings: Changes) -> Settings:
+    if not isinstance(problem, FormulaProblem):
+        raise InputError("cases need a problem in formulas, of kind: stopping; Problem.read opens a file")
+    chosen = {} if tolerance is None else {"reference.tolerance": tolerance}
+    resolved = resolve("quick", as_changes(settings) | chosen, problem)
+    _caution(resolved.problem)
+    return resolved
+
+
+@usual_floating_point()
+@working("solving")
+def solve_cases(
+    problem: Problem,
+    cases: "pd.DataFrame | Mapping[str, ArrayLike]",
+    *,
+    greeks: Sequence[str] | None = None,
+    implied: Mapping[str, str] | None = None,
+    tolerance: float | None = None,
+    time: Time = 0.0,
+    settings: Changes = None,
+) -> "pd.DataFrame":
+    """Solve one problem for each row of a table. A column named after a constant, T or a state replaces that.
+
+    `greeks` names constants in which to differentiate the value. `implied`, as in {"sigma": "mid"}, finds the constant
+    at which the value equals a column. `tolerance` is the error to accept, as a share of the value: 1e-5 by default.
+    A row that cannot be solved is blank, with its cause in the column `message`.
+    """
+    from fbr_core.formulas.books.cases import solve_table
+
+    SOLVER_CALLS["solve"] += 1
+    book = formulas.book(_book_settings(problem, tolerance, settings), time)
+    return solve_table(book, cases, () if greeks is None else greeks, implied or {})
+
+
+@usual_floating_point()
+@working("calibrating")
+def calibrate(
+    problem: Problem,
+    cases: "pd.DataFrame | Mapping[str, ArrayLike]",
+    *,
+    free: Sequence[str],
+    target: str,
+    tolerance: float | None = None,
+    settings: Changes = None,
+) -> "Calibration":
+    """The `free` constants with which the cases' values best fit the column `target`, from the problem's own."""
+    from fbr_core.formulas.books.calibration import fit
+
+    return fit(formulas.book(_book_settings(problem, tolerance, settings), 0.0), cases, free, str(target))
+
+
+@usual_floating_point()
+@working("drawing")
 def plot(
     solutions: Solution | Mapping[str, Solution],
     *,
     wealth: float | None = None,
-    time: float = 0.0,
+    time: Time = 0.0,
     drift: ArrayLike | None = None,
     state: Mapping[str, ArrayLike] | None = None,
 ) -> "Figure":
@@ -267,7 +414,7 @@ def plot(
     family, *others = map(_family_of_solution, cases.values() or [None])
     if any(other is not family for other in others):
         raise InputError("one plot cannot overlay a problem of kind: stopping with one of another kind")
-    return family.plot(cases, Where(as_number(time, "time"), wealth, drift, state))
+    return family.plot(cases, Where(_years(next(iter(cases.values())), time), wealth, drift, state))
 
 
 def torch_problem(

@@ -98,6 +98,9 @@ class ReferenceSettings(Schema):
     gca_a: float = Field(default=0.4517233, gt=0)
     gca_paths: int = Field(default=10_000, ge=2, le=10**6)
 
+    def with_tolerance(self, tolerance: float) -> "ReferenceSettings":
+        return self.model_copy(update={"tolerance": tolerance})
+
 
 class ScoringSettings(Schema):
     reference: Literal["btm", "fd"] = "btm"

@@ -5,7 +5,7 @@ from scipy.integrate import solve_ivp
 
 import fbr_core
 from fbr_core import Problem
-from fbr_core.formulas.networks.continuous.model import FormulaModel
+from fbr_core.formulas.networks.continuous.model import ContinuousModel
 from tests.formulas import KNOWN, known
 
 BY_GRID = ("paper_power", "butterfly", "venture", "annuity", "trading_costs")
@@ -84,7 +84,7 @@ def random_controlled(index):
     return problem, float(fbr_core.solve(problem).evaluate(0).value)
 
 
-class Clumsy(FormulaModel):
+class Clumsy(ContinuousModel):
     """A model whose controls are half of the best ones."""
 
     def policy(self, time, states):
@@ -94,6 +94,6 @@ class Clumsy(FormulaModel):
 def spoiled_models(model):
     noise = model.parameters.new_tensor(np.random.default_rng(0).normal(size=len(model.parameters)))
     return {
-        "noisy weights": FormulaModel(model.settings, model.scales, model.parameters + 0.03 * noise, model.training),
+        "noisy weights": ContinuousModel(model.settings, model.scales, model.parameters + 0.03 * noise, model.training),
         "half the control": Clumsy(model.settings, model.scales, model.parameters, model.training),
     }

@@ -51,8 +51,10 @@ def modules(room):
 
 
 def imports(tree):
-    """Late imports too."""
-    for node in ast.walk(tree):
+    """Late imports too, but not those that serve only the overloads of the two public base classes."""
+    is_a_base = any(isinstance(node, ast.ClassDef) and node.name in ("Problem", "Solution") for node in tree.body)
+    kept = [node for node in tree.body if not (is_a_base and isinstance(node, ast.If))]
+    for node in ast.walk(ast.Module(kept, [])):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -116,22 +118,11 @@ def test_solving_loads_no_heavy_library():
 
 
 def test_the_public_names_are_those_promised():
-    names = {
-        "InputError",
-        "Points",
-        "Problem",
-        "Solution",
-        "SolverError",
-        "check",
-        "load",
-        "outlook",
-        "plot",
-        "score",
-        "solve",
-        "torch_problem",
-        "train",
-    }
-    assert set(fbr_core.__all__) == names
+    released = "InputError Points Problem Solution SolverError check load outlook plot score solve torch_problem train"
+    families = "FormulaModel FormulaProblem FormulaSolution Model PortfolioModel PortfolioProblem PortfolioSolution"
+    results = "AccuracyWarning Calibration CheckResult Outlook Paths Region Score StateCheck StateOutlook StatePoints"
+    assert set(fbr_core.__all__) == set(f"{released} {families} {results} calibrate simulate solve_cases".split())
+    assert all(hasattr(fbr_core, name) for name in fbr_core.__all__)
 
 
 def test_every_setting_is_documented():

@@ -94,7 +94,7 @@ class FittedPolicy:
 
 def fit_with_actions(problem: TorchProblem, basis: Basis, options: RegressionOptions) -> Answer:
     policy = FittedPolicy(problem, basis, options.ridge)
-    answer = {"stop": policy.stop, "action": policy.action, "value": policy.value}
+    answer: Answer = {"stop": policy.stop, "action": policy.action, "value": policy.value}
     paths = max(options.paths // len(policy.times) * 2, 1024)
     for step, _ in problem.schedule(options.steps, usual=10, first=1.0, reserve=0.1):
         for time, fit in zip(policy.times[::-1], policy.fits[::-1], strict=True):

@@ -12,6 +12,7 @@ import torch
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor
 
+from fbr_core.baselines.acting import fit_with_actions
 from fbr_core.baselines.bermudan import Answer
 from fbr_core.baselines.regression import RegressionOptions, fit_backwards
 from fbr_core.formulas.methods.problem import TorchProblem
@@ -37,4 +38,4 @@ def train(problem: TorchProblem, seed: int, options: dict[str, object]) -> Answe
         hidden = torch.nn.functional.leaky_relu(torch.addmm(biases, weights, inputs.T), LEAK)
         return torch.cat([torch.ones_like(hidden[:1]), hidden])
 
-    return fit_backwards(problem, basis, chosen)
+    return (fit_with_actions if problem.actions else fit_backwards)(problem, basis, chosen)

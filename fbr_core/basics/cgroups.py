@@ -1,6 +1,7 @@
 """The limits that Linux's control groups put on this process. A container has one group, and Slurm nests several."""
 
 import math
+import os
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -51,3 +52,8 @@ def cpu_quota() -> float:
                 quota, period = map(int, " ".join((folder / name).read_text() for name in names).split())
                 cores = min(cores, quota / period) if quota > 0 else cores
     return cores
+
+
+def usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(int(min(cores, cpu_quota())), 1)

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from fbr_core.basics.arrays import Array
-from fbr_core.basics.schema import finite_number, is_list
+from fbr_core.basics.schema import finite_number, is_list, rows_of
 
 
 def number_or_matrix(value: Any, noun: str, most: int, entry: Callable[[Any], Any] = finite_number) -> Any:
     if not is_list(value):
         return entry(value)
-    rows = list(value.to_numpy() if hasattr(value, "columns") else value)
+    rows = rows_of(value)
     if not 1 <= len(rows) <= most:
         raise ValueError(f"needs from 1 to {most} {noun}s, got {len(rows)}")
     if not all(is_list(row) and len(row) == len(rows) for row in rows):

@@ -47,7 +47,7 @@ def read_day(text: str) -> datetime:
 def period_of(text: object) -> relativedelta | None:
     """Of words such as `3 months`."""
     found = _PERIOD.fullmatch(text.strip()) if isinstance(text, str) else None
-    return relativedelta(**{f"{found[2].lower()}s": int(found[1])}) if found else None  # type: ignore[arg-type]
+    return relativedelta(**{f"{found[2].lower()}s": int(found[1])}) if found else None
 
 
 class Calendar(NamedTuple):

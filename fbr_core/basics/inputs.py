@@ -16,8 +16,8 @@ _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 def _plain(value: object) -> object:
     """Without torch and without masks. Torch is known by its methods, so that it need not be imported."""
     if hasattr(value, "detach"):
-        value = value.detach().cpu()
-        return (value.double() if value.is_floating_point() else value).numpy()
+        tensor = value.detach().cpu()
+        return (tensor.double() if tensor.is_floating_point() else tensor).numpy()
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError("some of its values are masked")
     if isinstance(value, list | tuple) and not set(map(type, value)) <= {float, int}:
@@ -52,7 +52,7 @@ def as_number(value: object, name: str) -> float:
 
 def as_count(value: object, name: str, low: int, high: int) -> int:
     exact = isinstance(value, int | np.integer) and not isinstance(value, bool | np.timedelta64)
-    number = int(value) if exact else as_number(value, name)
+    number = int(str(value)) if exact else as_number(value, name)
     if not low <= number <= high or number % 1:
         raise InputError(f"{name} must be a whole number from {low} to {high}, got {number}")
     return int(number)

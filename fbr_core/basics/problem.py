@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, cast, get_args, 
 
 from pydantic import ModelWrapValidatorHandler, model_validator
 
+from fbr_core.basics.days import Calendar
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.schema import Schema, brief, is_null, nearest_name, unknown_name
 from fbr_core.basics.text import naming
@@ -82,7 +83,7 @@ def _of_kind(own: type["Problem"], kind: type["Problem"]) -> type["Problem"]:
     return type(own.__name__, (own, kind), {"__module__": own.__module__})
 
 
-class Problem(Schema):
+class Problem(Schema, init=False):
     """A problem of any kind. `Problem(kind=..., KEY=VALUE)` builds one, and `Problem.read` opens a file.
 
     The kinds `investment` and `retirement` give a `PortfolioProblem`, and `stopping` gives a `FormulaProblem`.
@@ -144,6 +145,10 @@ class Problem(Schema):
     def _unknown_setting(cls, key: str) -> InputError:
         names = [f"problem.{name}" for name in cls.model_fields]
         return unknown_name("setting", f"problem.{key}", names) if nearest_name(key, names) else cls.unknown_key(key)
+
+    @property
+    def calendar(self) -> Calendar:
+        return Calendar()
 
     @property
     def variant(self) -> str:

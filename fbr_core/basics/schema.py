@@ -96,6 +96,11 @@ def is_list(value: object) -> TypeGuard[Collection[Any]]:
     )
 
 
+def rows_of(table: Iterable[object]) -> list[Any]:
+    """The items of a list; or the rows of a pandas table, which itself would give its columns' names."""
+    return list(np.asarray(table) if hasattr(table, "columns") else table)
+
+
 def read_number(value: object) -> Any:
     """Read `5%` as 0.05, and refuse the forms that could be misread."""
     if isinstance(value, float):
@@ -164,6 +169,10 @@ class Schema(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, serialize_by_alias=True)
     # For keys that people try and the product lacks: a pattern of such keys, and what to tell them.
     not_modelled: ClassVar[dict[str, str]] = {}
+
+    def __init_subclass__(cls, init: bool = True) -> None:
+        """With `init=False`, type checkers take a class's signature from its `__new__`, and not from its fields."""
+        super().__init_subclass__()
 
     def __init__(self, /, **values: object) -> None:
         try:

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import model_validator
 
 from fbr_core.basics.arrays import Array, Mask
+from fbr_core.basics.days import Calendar
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.schema import brief
 from fbr_core.basics.words import plural
@@ -101,7 +102,7 @@ class FormulaProblem(FormulaKeys):
 
     if TYPE_CHECKING:  # Keys are typed as people write them, and not as they are kept.
 
-        def __new__(cls, /, **keys: object) -> Self: ...  # type: ignore[misc]
+        def __new__(cls, /, **keys: object) -> Self: ...
         def __init__(self, /, **keys: object) -> None: ...
 
     @model_validator(mode="after")
@@ -116,6 +117,14 @@ class FormulaProblem(FormulaKeys):
     @property
     def system(self) -> System:
         return self._model.system
+
+    @property
+    def calendar(self) -> Calendar:
+        return self.system.names.calendar
+
+    @property
+    def bounds(self) -> Bounds:
+        return self._model.bounds
 
     @property
     def scheme(self) -> Scheme:
@@ -305,13 +314,8 @@ class FormulaProblem(FormulaKeys):
         parts = [_the("state", named)]
         formulas = {key: getattr(self, key) for key in ("payoff", "terminal", "reward", "discount")}
         parts += [f"{key} {brief(formula)}" for key, formula in formulas.items() if formula]
-        for noun, names in {
-            "control": self.controls,
-            "event": self.events,
-            "jump": self.jumps,
-            "action": self.actions,
-        }.items():
-            parts += [_the(noun, list(names))] if names else []
+        nouns = {"control": [*self.controls], "event": [*self.events], "jump": [*self.jumps], "action": [*self.actions]}
+        parts += [_the(noun, names) for noun, names in nouns.items() if names]
         if self.barriers:
             parts.append(f"a barrier on {brief(' and '.join(self.barriers))}")
         return f"The problem is to {self._when()} and {self.goal} the value, with {'; '.join(parts)}."

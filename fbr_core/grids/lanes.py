@@ -22,7 +22,7 @@ from fbr_core.grids.upwind import minmod
 # So many lanes keep the processor busy, and stay in its cache.
 LANES = 16
 
-_compile = compiled(fastmath={"contract"}, error_model="numpy")
+_compile = compiled(fastmath={"contract"}, error_model="numpy", nogil=True)
 
 
 class Lanes(NamedTuple):
@@ -163,7 +163,8 @@ def _march(tau: Array, nodes: Array, terms: Lanes, first: Array, stride: int, ke
             if 2 * len(failed) <= lanes or (n > 2 and guessed_at.max() == n - 1):
                 break
             step = step if attempt else -step
-        for lane in failed:
+        for failure in failed:
+            lane = int(failure)
             guess[lane] &= guessed_at[lane] == n - 1
             guessed_at[lane] = n
             shift, p = rate[:, lane] + own[lane], np.empty(size)
@@ -224,6 +225,14 @@ def march(
             raise SolverError("the finite-difference solver did not settle on where to stop")
     stops[:, :1] = stops[:, 1:2]
     return kept, stops
+
+
+def last_level(tau: Array, nodes: Array, terms: Lanes, first: Array) -> Array:
+    """As `march`, where every array is contiguous and has all its lanes. Returns [nodes, lanes]."""
+    kept = np.empty((first.shape[1], 2, len(first)))
+    if not _march(tau, nodes, terms, first, len(tau) - 1, kept, np.zeros((0, 0, 0), dtype=bool)):
+        raise SolverError("the finite-difference solver did not settle on where to stop")
+    return np.ascontiguousarray(kept[:, 1].T)
 
 
 def solve_obstacle(

@@ -40,9 +40,9 @@ def is_date(cell: str) -> bool:
     return bool(_fields(cell))
 
 
-def _read(rows: list[list[str]], order: str) -> pd.DatetimeIndex:
+def _read(rows: list[list[str]], order: str, years_ahead: int = 0) -> pd.DatetimeIndex:
     """NaT where a row is no date in this order. A year of four digits and a month's name settle it for their row."""
-    texts, today = [], pd.Timestamp.now().year
+    texts, today = [], pd.Timestamp.now().year + years_ahead
     for fields in rows:
         own = "ymd" if fields and len(fields[0]) == 4 and fields[0].isdigit() else order
         if own != "ymd" or not (fields and fields[0].isdigit()):
@@ -114,3 +114,16 @@ def read_dates(cells: Sequence[str], lines: Sequence[int], order: str | None) ->
         )
         warnings.warn(message, stacklevel=2)
     return valid[best]
+
+
+def read_expiries(cells: Sequence[str], lines: Sequence[int]) -> list[str]:
+    """Days to come, in no order, as in 2027-06-18. A cell that is no day stays as it is."""
+    rows = [_fields(cell) for cell in cells]
+    orders = ["dmy"] if all("." in cell for cell in cells) else ["dmy", "mdy"]
+    best, *rivals = sorted((_read(rows, one, 80) for one in orders), key=lambda dates: dates.isna().sum())
+    for rival in (one for one in rivals if one.isna().sum() == best.isna().sum() and not one.equals(best)):
+        i = int(((best != rival) & (best.notna() | rival.notna())).argmax())
+        raise InputError(
+            f"line {lines[i]}: the date {cells[i]!r} may have its day or its month first; write it as in 2027-06-18"
+        )
+    return [cell if pd.isna(day) else f"{day:%Y-%m-%d}" for cell, day in zip(cells, best, strict=True)]

@@ -53,7 +53,7 @@ class Cells(NamedTuple):
         return CELL_END.join(self.packed[index]).split(CELL_END) if len(self.lines) else []
 
 
-def _rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
+def rows_in(lines: Iterable[str], separator: str) -> Iterator[Row]:
     """Each line that holds anything. Pandas' own reader would lose the lines' numbers, and ragged rows."""
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     try:
@@ -84,7 +84,7 @@ def _is_data(cells: list[str], own_place: int | None, place: int, width: int) ->
 
 
 def _layout(start: list[str], separator: str) -> Layout | None:
-    rows = list(_rows(start, separator))
+    rows = list(rows_in(start, separator))
     places = [_date_column(row.cells[: MAX_COLUMNS // 10]) for row in rows]
     shapes = Counter((place, len(row.cells)) for place, row in zip(places, rows, strict=True) if place is not None)
     if not shapes:
@@ -98,7 +98,7 @@ def _layout(start: list[str], separator: str) -> Layout | None:
     return Layout(separator, place, above, rows[first:], support)
 
 
-def _start(text: Text) -> list[str]:
+def first_lines(text: Text) -> list[str]:
     """The first lines, enough to hold any title and the start of the table."""
     start, filled, size = [], 0, 0
     for line in text.lines():
@@ -112,7 +112,7 @@ def _start(text: Text) -> list[str]:
 
 
 def find_layout(text: Text) -> Layout | None:
-    start = _start(text)
+    start = first_lines(text)
     layouts = [layout for one in SEPARATORS if any(one in line for line in start) and (layout := _layout(start, one))]
     return max(layouts, key=lambda one: (bool(one.above), one.support), default=None)
 
@@ -126,7 +126,7 @@ def require_few_rows(text: Text, layout: Layout, width: int) -> None:
             last.append(line)
             if (count := count + 1) > most + MOST_TITLE_LINES:
                 break
-    if count > most and count - sum(_date_column(row.cells) is None for row in _rows(last, layout.separator)) > most:
+    if count > most and count - sum(_date_column(row.cells) is None for row in rows_in(last, layout.separator)) > most:
         raise InputError(f"it has more than the limit of {most:,} rows")
 
 
@@ -149,7 +149,7 @@ def _data_rows(text: Text, layout: Layout, width: int, date_columns: list[int]) 
     )
     skipped: list[int] = []
     undated: list[Row] = []
-    for row in _rows(text.lines(), layout.separator):
+    for row in rows_in(text.lines(), layout.separator):
         line, cells = row
         if line < first_line:
             continue

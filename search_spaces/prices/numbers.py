@@ -8,6 +8,7 @@ import pandas as pd
 
 from fbr_core.basics.arrays import Array, Indices
 from fbr_core.basics.errors import InputError
+from fbr_core.basics.schema import read_number
 
 # Between the cells of a column that is kept as one string.
 CELL_END = "\0"
@@ -39,6 +40,21 @@ _PLAIN = {mark: rf"[-+]?(?:\d+(?:{re.escape(mark)}\d*)?|{re.escape(mark)}\d+)(?:
 def is_number(cell: str) -> bool:
     text = re.sub(_DECORATION, "", cell).replace("\N{MINUS SIGN}", "-").strip("%()")
     return any(re.fullmatch(f"{_PLAIN[mark]}|{_GROUPED[mark]}", text) for mark in ".,")
+
+
+def _bare(cell: str) -> str:
+    return re.sub(_DECORATION, "", cell).replace("\N{MINUS SIGN}", "-")
+
+
+def marks_that_fit(cell: str) -> str:
+    """The decimal marks under which a cell is a number, or a percentage."""
+    text = _bare(cell).removesuffix("%")
+    return "".join(mark for mark in ".," if re.fullmatch(f"{_PLAIN[mark]}|{_GROUPED[mark]}", text))
+
+
+def with_a_point(cell: str, mark: str) -> float:
+    text = _bare(cell).replace("," if mark == "." else ".", "").replace(mark, ".")
+    return read_number(text.lstrip("0") if text.isdigit() and text.strip("0") else text)
 
 
 def _decimal_mark(text: pd.Series, cells: pd.Series, separator: str) -> str:

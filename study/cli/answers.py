@@ -1,4 +1,4 @@
-"""`fbr solve` and `fbr plot`."""
+"""`fbr solve`, `fbr plot` and `fbr simulate`."""
 
 import gc
 import json
@@ -12,6 +12,7 @@ from fbr_core.basics.errors import InputError
 from fbr_core.basics.files import write_atomically
 from fbr_core.basics.problem import Problem
 from fbr_core.basics.where import Where
+from study.cli.books import CASES_HELP, ToleranceOption, csv_of, solve_book
 from study.cli.cases import (
     Answer,
     Case,
@@ -25,6 +26,7 @@ from study.cli.cases import (
 )
 from study.cli.options import (
     AT_HELP,
+    TIME_HELP,
     AtOption,
     DriftOption,
     JsonOption,
@@ -32,9 +34,11 @@ from study.cli.options import (
     ProblemOption,
     SetOption,
     Sources,
+    TimeOption,
     read_assignments,
     read_drift,
     read_state,
+    read_time,
     writable,
 )
 from study.cli.presenters import presenter_of
@@ -91,7 +95,7 @@ def solve(
     market: MarketOption = None,
     assignments: SetOption = None,
     time: Annotated[
-        list[float] | None, typer.Option(help="Years from now, up to T. May be repeated. Default: 0.")
+        list[str] | None, typer.Option(metavar="YEARS", help=f"{TIME_HELP} May be repeated. Default: 0.")
     ] = None,
     wealth: Annotated[list[float] | None, typer.Option(help="May be repeated. Default: ten usual amounts.")] = None,
     drift: DriftOption = None,
@@ -101,6 +105,15 @@ def solve(
         bool, typer.Option("--outlook", help="Also simulate following the plan from each point.")
     ] = False,
     retired: Annotated[bool, typer.Option("--retired", help="Answer for someone who has retired.")] = False,
+    cases: Annotated[Path | None, typer.Option(metavar="FILE", help=CASES_HELP)] = None,
+    greeks: Annotated[
+        str | None, typer.Option(metavar="NAME,...", help="Also the value's derivatives in these constants.")
+    ] = None,
+    implied: Annotated[
+        str | None,
+        typer.Option(metavar="NAME=COLUMN", help="Answer at the constant that makes the value equal this column."),
+    ] = None,
+    tolerance: ToleranceOption = None,
     as_json: JsonOption = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print the table for a spreadsheet.")] = False,
 ) -> None:
@@ -108,10 +121,30 @@ def solve(
     if as_csv and (as_json or outlook):
         raise InputError(f"--csv prints the table of points alone; leave out {'--json' if as_json else '--outlook'}")
     states = [read_state(one) or {} for one in at or []]
-    question = Question(time or [0.0], wealth, read_drift(drift), states, outlook, retired)
-    answers = []
-    for solve_case in read_cases(method, model, Sources(problem, market, read_assignments(assignments)), vary, wealth):
-        answers.append(_answer(solve_case(), question))
+    sources = Sources(problem, market, read_assignments(assignments))
+    if tolerance is not None:
+        sources = sources.adding({"reference.tolerance": tolerance})
+    if cases or greeks or implied:
+        others = {
+            "--model": model,
+            "--vary": vary,
+            "--outlook": outlook,
+            "--wealth": wealth,
+            "--drift": drift,
+            "--retired": retired,
+        }
+        for option, given in (others | {"--at": cases and at, "--method": (method or "fd").lower() != "fd"}).items():
+            if given:
+                raise InputError(f"{option} does not go with {'--cases' if cases else '--greeks'}; leave one out")
+        settings = sources.settings("quick")
+        times = [read_time(one, settings.problem) for one in time or ["0"]]
+        return solve_book(settings, cases or states or [{}], times, greeks, implied, as_json, as_csv)
+    answers, drifts = [], read_drift(drift)
+    for solve_case in read_cases(method, model, sources, vary, wealth):
+        case = solve_case()
+        times = [read_time(one, case.settings.problem) for one in time or ["0"]]
+        answers.append(_answer(case, Question(times, wealth, drifts, states, outlook, retired)))
+        del case
         gc.collect()  # A grid can take hundreds of megabytes, so each goes before the next is made.
     for answer in [one for one in answers if one.warnings][:1]:
         for warning in answer.warnings:
@@ -131,7 +164,7 @@ def plot(
     problem: ProblemOption = None,
     market: MarketOption = None,
     assignments: SetOption = None,
-    time: Annotated[float, typer.Option(help="The date of the holdings and spending, in years from now.")] = 0.0,
+    time: TimeOption = "0",
     wealth: Annotated[float | None, typer.Option(help="The wealth from which the outlook starts.")] = None,
     drift: DriftOption = None,
     at: AtOption = None,
@@ -142,16 +175,44 @@ def plot(
     if (file_format := output.suffix[1:].lower()) not in PICTURE_FORMATS:
         raise InputError(f"--output must end in .png, .pdf or .svg, got {output.name!r}")
     sources = Sources(problem, market, read_assignments(assignments))
-    where = Where(time, wealth, read_drift(drift), read_state(at))
+    drifts, state = read_drift(drift), read_state(at)
     waiting = read_cases(method, model, sources, vary, None)
     if len(waiting) > MOST_CASES_DRAWN:
         raise InputError(f"a plot overlays at most {MOST_CASES_DRAWN} cases, got {len(waiting)}")
     from fbr_core.basics.drawing import render
 
     cases = [solve_case() for solve_case in waiting]
+    where = Where(read_time(time, cases[0].settings.problem), wealth, drifts, state)
     drawn = {label_of(case.varied): case.solution for case in cases}
-    figure = fbr_core.plot(drawn, time=time, wealth=wealth, drift=where.drift, state=where.state)
+    figure = fbr_core.plot(drawn, time=where.time, wealth=wealth, drift=where.drift, state=where.state)
     write_atomically(output, render(figure, file_format))
     for warning in presenter_of(cases[0].settings.problem).plan_warnings(cases[0].solution, where):
         say(f"warning: {warning}")
     print(f"Wrote {output}. {_described(cases[0].settings.problem, len(cases))}")
+
+
+def simulate(
+    output: Annotated[Path, typer.Option(metavar="FILE", help="A .csv file.")],
+    problem: ProblemOption = None,
+    model: ModelOption = None,
+    assignments: SetOption = None,
+    paths: int = 100,
+    seed: int = 0,
+    years: Annotated[float | None, typer.Option(help="How long the paths run. Default: to the end.")] = None,
+    time: TimeOption = "0",
+    at: AtOption = None,
+) -> None:
+    """Write paths that follow the best policy, with their states, actions and cash."""
+    output, state = writable(output, "the paths"), read_state(at)
+    if output.suffix.lower() != ".csv":
+        raise InputError(f"--output must end in .csv, got {output.name!r}")
+    (solve_case,) = read_cases(None, model, Sources(problem, None, read_assignments(assignments)), None, None)
+    solution = solve_case().solution
+    begin = read_time(time, solution.problem)
+    table = fbr_core.simulate(solution, paths=paths, seed=seed, years=years, time=begin, state=state).to_pandas()
+    write_atomically(output, csv_of(table).encode())
+    earned = table.groupby("path")["discounted_cash"].sum()
+    noise = f", with a standard error of {earned.sem():.2g}" if paths > 1 else ""
+    print(
+        f"Wrote {len(table):,} rows to {output}. The discounted cash of a path is {earned.mean():,.6g} on average{noise}."
+    )

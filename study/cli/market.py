@@ -51,7 +51,7 @@ def _problem_file(names: list[str], found: MarketEstimate, about: str, learn: bo
 
 
 def _noise(found: MarketEstimate, learn: bool) -> str:
-    keys = ProblemKeys(mu=found.mu, sigma=found.sigma, correlation=found.correlation)
+    keys = ProblemKeys.model_validate({"mu": found.mu, "sigma": found.sigma, "correlation": found.correlation})
     theta = abs(Market(keys).theta)
     text = f"With r = {keys.r:g}, the best mix of these stocks had a Sharpe ratio (excess return over volatility) of "
     text += f"{theta:.2f}. Noise alone raises that, the more so with many stocks and few dates: "

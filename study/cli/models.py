@@ -12,6 +12,7 @@ import typer
 
 import fbr_core
 from fbr_core.api import family_of
+from fbr_core.basics.cgroups import usable_cores
 from study.cli.checkpoints import Checkpoint, stop_requests
 from study.cli.options import (
     AtOption,
@@ -21,19 +22,20 @@ from study.cli.options import (
     ProblemOption,
     SetOption,
     Sources,
+    TimeOption,
     read_assignments,
     read_drift,
     read_state,
+    read_time,
     say_cautions,
     writable,
 )
 from study.cli.presenters import presenter_of
 from study.cli.terminal import duration, progress, say
-from study.execution.environment import usable_cores, use_threads
+from study.execution.environment import use_threads
 
 if TYPE_CHECKING:
     from fbr_core.engine.training import Trainer
-    from fbr_core.portfolio.checks.trust import CheckResult
 
 PATHS_HELP = (
     "Simulated paths for each point: 2,000 by default, and 0 skips the simulations. On fixed dates, more paths narrow "
@@ -113,7 +115,7 @@ def train(
     _warn(result)
 
 
-def _warn(result: "CheckResult") -> None:
+def _warn(result: "fbr_core.CheckResult | fbr_core.StateCheck") -> None:
     for warning in result.warnings:
         say(f"warning: {warning}")
 
@@ -144,7 +146,7 @@ def _to_check(file: Path | None, sources: Sources) -> Any:
 def check(
     file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="A model.")] = None,
     paths: Annotated[int | None, typer.Option(help=PATHS_HELP)] = None,
-    time: Annotated[float, typer.Option(help="Years from now.")] = 0.0,
+    time: TimeOption = "0",
     drift: DriftOption = None,
     at: AtOption = None,
     problem: ProblemOption = None,
@@ -157,7 +159,7 @@ def check(
     model = _to_check(file, Sources(problem, market, read_assignments(assignments)))
     use_threads(1)
     where: dict[str, Any] = {
-        "time": time,
+        "time": read_time(time, model.problem),
         "drift": read_drift(drift),
         "state": read_state(at),
         "wealth": wealth or None,

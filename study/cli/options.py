@@ -7,6 +7,7 @@ from typing import Annotated, Any, NamedTuple
 
 import typer
 
+from fbr_core.basics.days import is_day, require_no_unclear_day
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.files import local_path
 from fbr_core.basics.problem import Problem
@@ -32,6 +33,8 @@ DriftOption = Annotated[
 ]
 AT_HELP = "For kind: stopping, the states, as in S=9,v=0.25. One that is left out is at its start."
 AtOption = Annotated[str | None, typer.Option(metavar="NAME=X,...", help=AT_HELP)]
+TIME_HELP = "Years from now, or a day if the problem has `today`."
+TimeOption = Annotated[str, typer.Option(metavar="YEARS", help=TIME_HELP)]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON only.")]
 
 
@@ -51,6 +54,21 @@ def split_at_commas(text: str) -> list[str]:
     return [part.strip() for part in parts]
 
 
+def _number_or_name(value: object) -> float | str:
+    """A discrete state's values may have names."""
+    is_a_name = isinstance(value, str) and value.isidentifier() and value.lower() not in ("nan", "inf", "infinity")
+    return str(value) if is_a_name else finite_number(value)
+
+
+def read_time(text: str, problem: Problem) -> float:
+    """From `--time`."""
+    try:
+        require_no_unclear_day(text)
+        return problem.calendar.years(text) if is_day(text) else float(read_number(text))
+    except ValueError as error:
+        raise InputError(f"--time: {error}") from None
+
+
 def read_state(text: str | None) -> dict[str, Any] | None:
     """From `--at`."""
     if text is None:
@@ -64,7 +82,7 @@ def read_state(text: str | None) -> dict[str, Any] | None:
             )
         try:
             value = read_value(typed)
-            state[name] = list(map(finite_number, value)) if isinstance(value, list) else finite_number(value)
+            state[name] = list(map(_number_or_name, value)) if isinstance(value, list) else _number_or_name(value)
         except ValueError as error:
             raise InputError(f"--at {name}: {error}") from None
     return state

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import fbr_core
+from fbr_core import PortfolioSolution
 from fbr_core.basics.where import Where
 from fbr_core.portfolio.checks.outlook import Outlook
 from fbr_core.portfolio.family import NO_STATES
@@ -50,6 +51,7 @@ def answer(case: Case, question: Question) -> Answer:
     if question.states:
         raise fbr_core.InputError(f"--at does not apply here: {NO_STATES}")
     times, wealths = question.times, question.wealth or case.settings.wealth_points()
+    assert isinstance(case.solution, PortfolioSolution)
     solution = (case.solution.retiree() if question.retired else case.solution).starting_at(min(times), question.drift)
     time, wealths = np.repeat(times, len(wealths)), np.tile(wealths, len(times))
     found, problem = solution.evaluate(time, wealths, case.settings.scoring.transform), case.solution.problem
@@ -105,7 +107,7 @@ def print_points(answers: list[Answer]) -> None:
         print("Steady spending is the amount a year, for life and without the factor leisure, that is worth the value.")
 
 
-def _boundary_sentence(solution: fbr_core.Solution, time: float, edges: list[float]) -> str:
+def _boundary_sentence(solution: PortfolioSolution, time: float, edges: list[float]) -> str:
     problem, listed = solution.problem, ", ".join(amount(x) for x in edges)
     words, floor = problem.objective.words, float(problem.stopping_floor(time))
 

@@ -9,7 +9,7 @@ import typer
 
 from fbr_core.basics.errors import InputError, SolverError
 from fbr_core.basics.memory import is_lack_of_memory
-from study.cli import answers, market, models, studies, trying
+from study.cli import answers, books, market, models, schema, studies, trying
 from study.cli.arguments import hide_secrets, warn_of_repeats
 from study.cli.terminal import say, speak_for_other_rooms
 from study.execution.environment import code_version
@@ -24,6 +24,8 @@ app = typer.Typer(
 for command in (
     answers.solve,
     answers.plot,
+    answers.simulate,
+    books.calibrate,
     market.market,
     models.train,
     models.check,
@@ -31,6 +33,7 @@ for command in (
     studies.report,
     studies.ui,
     trying.problems,
+    schema.schema,
 ):
     app.command()(command)
 app.command("try")(trying.try_method)

@@ -1,5 +1,7 @@
 """The answers of `fbr solve` and `fbr check` for a problem in formulas, as data, tables and sentences."""
 
+import math
+from collections import defaultdict
 from dataclasses import asdict
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
@@ -10,6 +12,8 @@ import fbr_core
 from fbr_core.basics.where import Where
 from fbr_core.formulas.family import ONLY_STATES
 from fbr_core.formulas.results.points import StatePoints
+from fbr_core.formulas.results.regions import Region
+from fbr_core.formulas.results.solution import FormulaSolution
 from study.cli.cases import Answer, Case, Question, shown
 from study.cli.terminal import amount, print_table
 from study.cli.wording import SIMULATION_KEY, print_stop_times, simulated
@@ -20,6 +24,7 @@ if TYPE_CHECKING:
 
 # More states than this do not fit beside the value, and get a table of their own.
 MOST_STATE_COLUMNS = 3
+MOST_REGION_LINES = 20
 
 
 def measure(problem: Any) -> str:
@@ -38,6 +43,8 @@ def _as_data(point: StatePoints) -> dict[str, Any]:
         else np.asarray(field).tolist()
         for key, field in vars(point).items()
     }
+    del data["has_actions"]
+    data["amounts"] = {name: one for name, one in data["amounts"].items() if not math.isnan(one)}
     if not point.controls:
         del data["controls"]
     elif any(np.isnan(one).any() for one in point.controls.values()):
@@ -46,10 +53,29 @@ def _as_data(point: StatePoints) -> dict[str, Any]:
 
 
 def _as_row(point: StatePoints) -> dict[str, Any]:
-    return {key: None if np.isnan(column).all() else column.item() for key, column in point.columns().items()}
+    cells = {key: column.item() for key, column in point.columns().items()}
+    return {key: None if isinstance(one, float) and math.isnan(one) else one for key, one in cells.items()}
 
 
-def _boundary_sentence(solution: Any, time: float, edges: list[float]) -> str:
+def _region_sentences(solution: FormulaSolution, regions: list[Region]) -> str:
+    """A line for each value of the discrete states."""
+    name, by_state = solution.system.labels[0], defaultdict(list)
+    for one in regions:
+        low, high = (None if end is None else amount(end) for end in (one.low, one.high))
+        where = f"from {low} to {high}" if low and high else f"at or above {low}" if low else f"at or below {high}"
+        what = "stop" if one.action == "stop" else f"choose {one.action}"
+        by_state[_state_words(one.state)].append(
+            f"{what} when {name} is {where}" if low or high else f"{what} at every {name}"
+        )
+    lines = [f"With {state}, " * bool(state) + "; ".join(parts) + "." for state, parts in by_state.items()]
+    if len(lines) > MOST_REGION_LINES:
+        lines[MOST_REGION_LINES:] = [
+            f"--json has the other {len(lines) - MOST_REGION_LINES:,} values of the discrete states."
+        ]
+    return "\n".join(line[0].upper() + line[1:] for line in lines) or "There is nothing to do now but wait."
+
+
+def _boundary_sentence(solution: FormulaSolution, time: float, edges: list[float]) -> str:
     system, (low, high) = solution.system, solution.window(time)[:, 0]
     if time == system.T:
         return "At the last date, one stops." if system.terminal is system.payoff else "This is the last date."
@@ -83,7 +109,7 @@ def answer(case: Case, question: Question) -> Answer:
         raise fbr_core.InputError(f"each --at is one point, but a list makes {point.value.size}; repeat --at instead")
     rows = list(map(_as_row, found))
     data: dict[str, Any] = {"points": list(map(_as_data, found)), "method": case.method}
-    edges = {time: solution.boundaries(time).tolist() for time in question.times if solution.system.count == 1}
+    edges = {time: solution.boundaries(time).tolist() for time in question.times if solution.system.continuous == 1}
     if edges:
         data["boundaries"] = edges[question.times[-1]]
         data["boundaries_by_time"] = [{"time": time, "state": edges[time]} for time in question.times]
@@ -91,7 +117,13 @@ def answer(case: Case, question: Question) -> Answer:
             entry.setdefault(solution.system.labels[0], entry["state"])
     if question.outlook:
         data["outlook"] = [asdict(fbr_core.outlook(solution, time=time, state=state)) for time, state in asked]
-    sentences = {time: _boundary_sentence(solution, time, own) for time, own in edges.items()}
+    regions = {time: solution.regions(time) for time in edges}
+    if regions:
+        data["regions"] = [asdict(one) for own in regions.values() for one in own]
+    if solution.system.discrete or solution.problem.actions:
+        sentences = {time: _region_sentences(solution, own) for time, own in regions.items()}
+    else:
+        sentences = {time: _boundary_sentence(solution, time, own) for time, own in edges.items()}
     return Answer(case.varied, solution.problem, data, rows, [edges.get(time, []) for time, _ in asked], sentences, [])
 
 
@@ -105,12 +137,16 @@ def print_points(answers: list[Answer]) -> None:
     def cell(key: str, value: Any) -> str:
         if value is None or key in varied:
             return "-" if value is None else shown(value)
+        if isinstance(value, str):
+            return value
         if key == "stop":
             return "yes" if value else "no"
         return f"{value:,.8g}" if key in ("value", "payoff") else amount(value)
 
     columns = (
-        keys if few else [key for key in (*varied, "time", "value", "payoff", "stop", "time_slope") if key in keys]
+        keys
+        if few
+        else [key for key in (*varied, "time", "value", "payoff", "stop", "action", "time_slope") if key in keys]
     )
     table = [[str(i + 1)] * (not few) + [cell(key, row.get(key)) for key in columns] for i, row in enumerate(rows)]
     print_table(["point"] * (not few) + [key.replace("time_slope", "time slope") for key in columns], table)
@@ -134,6 +170,8 @@ def print_points(answers: list[Answer]) -> None:
 
 def _state_words(state: dict[str, Any]) -> str:
     def words(name: str, value: Any) -> str:
+        if isinstance(value, str) or isinstance(np.ravel(value)[0], str):
+            return f"{name} = {value}"
         if np.ptp(value) == 0:
             return f"{'every ' if isinstance(value, list) else ''}{name} = {amount(np.ravel(value)[0])}"
         return f"{name} = [{', '.join(map(amount, value[:3]))}{', ...' if len(value) > 3 else ''}]"
@@ -144,17 +182,35 @@ def _state_words(state: dict[str, Any]) -> str:
 def print_outlook(answer: Answer, fields: dict[str, Any]) -> None:
     start = _state_words(fields["start"]) + (f" ({answer.label})" if answer.varied else "")
     last = fields["times"][-1]
-    if answer.problem.payoff is None:
-        if answer.problem.barriers:
-            chance = f"{fields['knocked_out']:.0%}"
-            print(f"\nFrom {start}, the chance of being knocked out at a barrier before time {last:g} is {chance}.")
-        return
-    print_stop_times(start, fields, last)
-    if answer.problem.barriers:
-        print(f"The chance of being knocked out at a barrier before that is {fields['knocked_out']:.0%}.")
-    rows = zip(fields["times"][::10], fields["stopped"][::10], strict=True)
+    problem, chance = answer.problem, f"{fields['knocked_out']:.0%}"
+    ending = "being knocked out at a barrier" if problem.system.transitions.are_plain else "an end other than stopping"
+    if problem.payoff is None:
+        print(f"\nFrom {start}, the chance of {ending} before time {last:g} is {chance}.")
+    else:
+        print_stop_times(start, fields, last)
+        if problem.barriers or fields["knocked_out"]:
+            print(f"The chance of {ending} before that is {chance}.")
     if fields["stopped"][0] < 1:
-        print_table(["time", "stopped"], [[f"{time:.3g}", f"{chance:.0%}"] for time, chance in rows])
+        _print_spreads(fields, problem.payoff is not None)
+
+
+def _print_spreads(fields: dict[str, Any], can_stop: bool) -> None:
+    def spread(quantiles: list[float] | None) -> str:
+        if quantiles is None:
+            return "-"
+        return f"{amount(quantiles[len(quantiles) // 2], 3)} ({amount(quantiles[0], 3)} to {amount(quantiles[-1], 3)})"
+
+    shown = dict([*fields["states"].items()][:2] + [*fields["controls"].items()][:2])
+    rows = [
+        [
+            f"{fields['times'][i]:.3g}",
+            *[f"{fields['stopped'][i]:.0%}"] * can_stop,
+            *(spread(one[i]) for one in shown.values()),
+        ]
+        for i in range(0, len(fields["times"]), 10)
+    ]
+    print_table(["time", *["stopped"] * can_stop, *shown], rows)
+    print("Each has its median over the paths that go on, and the range that holds 90 % of them.")
 
 
 def _print_bounds(result: "BoundsCheck") -> None:
@@ -197,7 +253,7 @@ def print_check(model: Any, result: "StateCheck") -> None:
         ]
         for point in result.points
     ]
-    print_table(["state", "value", "bracket", "estimated error", "second opinion"], rows)
+    print_table(["state", "value", "bracket", "estimated error", "simulation"], rows)
     print(f"\nRelative residual on fresh paths: {result.residual_rms:.1e} (rms), {result.residual_max:.1e} (largest).")
     print("Errors are shares of the mean size of these values.")
     if model.problem.controls:
@@ -205,4 +261,4 @@ def print_check(model: Any, result: "StateCheck") -> None:
         print(f"The bracket's {side} end is an estimate, since no simulation can try every way to set the controls.")
     if result.paths:
         followed = "controls and rule" if model.problem.controls else "rule"
-        print(f"The second opinion follows the model's {followed} on {result.paths:,} paths. It {SIMULATION_KEY}")
+        print(f"The simulation follows the model's {followed} on {result.paths:,} paths. It {SIMULATION_KEY}")

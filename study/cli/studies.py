@@ -10,6 +10,7 @@ from typing import Annotated
 
 import typer
 
+from fbr_core.basics.cgroups import usable_cores
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.files import local_path
 from search_spaces.loader import load_space, read_problems, shipped
@@ -18,7 +19,6 @@ from study.cli.interrupts import INTERRUPTED
 from study.cli.launch import Launch, LaunchOptions, prepare
 from study.cli.options import SetOption, read_assignments
 from study.cli.terminal import print_table, say
-from study.execution.environment import usable_cores
 from study.execution.methods.sources import read_methods
 from study.storage.store import Store
 

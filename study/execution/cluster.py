@@ -16,9 +16,10 @@ from urllib.parse import urlsplit
 import psutil
 import yaml
 
+from fbr_core.basics.cgroups import usable_cores
 from fbr_core.basics.errors import InputError, SolverError
 from fbr_core.basics.memory import usable_bytes
-from study.execution.environment import ROOT, package_folders, set_defaults, usable_cores
+from study.execution.environment import ROOT, package_folders, set_defaults
 from study.execution.janitor import tended_scratch
 
 log = logging.getLogger(__name__)

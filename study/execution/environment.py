@@ -6,7 +6,6 @@ from functools import cache
 from importlib import import_module, metadata
 from pathlib import Path
 
-from fbr_core.basics.cgroups import cpu_quota
 from fbr_core.basics.source import source_digest
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -35,11 +34,6 @@ def set_defaults(variables: dict[str, str]) -> None:
 def checkpoint_seconds() -> float:
     """How long training goes on between two checkpoints."""
     return float(os.environ.get("FBR_CHECKPOINT_SECONDS", 30))
-
-
-def usable_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(int(min(cores, cpu_quota())), 1)
 
 
 def use_threads(count: int) -> None:

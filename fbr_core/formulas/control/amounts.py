@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbr_core.basics.arrays import Array, chunks
+from fbr_core.basics.arrays import Array, Mask, chunks
 from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.model.controls import Control, combinations
 from fbr_core.formulas.model.outcomes import CHUNK_POINTS, Outcome, Outcomes
@@ -53,7 +53,7 @@ class AmountSearch:
     def _cells(self, axis: int, places: Array) -> Array:
         return np.interp(places, self._nodes[axis], np.arange(len(self._nodes[axis])))
 
-    def _is_a_real_move(self, states: Array, found: Outcome) -> Array:
+    def _is_a_real_move(self, states: Array, found: Outcome) -> Mask:
         """It stays on the grid, too, since a loop of actions could otherwise live on extrapolation."""
         count = len(self._nodes)
         moves = (found.states[count:] != states[count:]).any(axis=0) | (not self._ranges)

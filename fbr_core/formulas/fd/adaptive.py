@@ -56,7 +56,7 @@ NEIGHBOURS, SOON = 3.0, 4.0
 KEPT_PATCHES = 2
 SOME_MODES = 8
 # With a tolerance, the first grids have this share of the usual nodes and steps.
-FIRST_FINENESS = 0.125
+FIRST_SIZE = 0.125
 # With controls, a domain gives way to one whose paths spread this many times less, and that at most so often.
 NARROWER, MOST_NARROWINGS = 3.0, 6
 # Where refining has not helped, the estimate is itself rough, so a warning quotes this multiple of it.
@@ -82,29 +82,47 @@ def _has_a_sharp_front(scheme: Scheme) -> bool:
 
 
 class FiniteDifferences(FormulaSolution):
-    """`error_estimate` is that of the value at the scored points, as a share of its mean size there."""
+    """`error_estimate` is that of the value at the scored points, as a share of its mean size there.
+
+    `last_error` is that of the worst point in the last question.
+    """
+
+    # If so, no grid is made until one is needed.
+    is_lazy = False
 
     def __init__(self, problem: FormulaProblem, options: ReferenceSettings) -> None:
         super().__init__(problem)
         usual = ReferenceSettings()
-        self._fineness = np.array([options.fd_nodes / usual.fd_nodes, options.fd_steps / usual.fd_steps])
+        self.options = options
+        self.last_error = 0.0
+        self._sizes = np.array([options.fd_nodes / usual.fd_nodes, options.fd_steps / usual.fd_steps])
         # Whoever asks for a coarser grid wants it to be quick.
-        self._adapts = bool((self._fineness >= 1).all())
+        self._adapts = bool((self._sizes >= 1).all())
         self._effort = EFFORT[self.system.continuous]
-        if options.tolerance:
-            doublings = self._effort.doublings + 3
-            self._effort = Effort(*[options.tolerance] * 3, doublings, self._effort.patches)
-            self._fineness *= FIRST_FINENESS
+        if tolerance := options.tolerance:
+            self._effort = Effort(tolerance, tolerance, tolerance, self._effort.doublings + 3, self._effort.patches)
+            self._sizes *= FIRST_SIZE
         self._others: deque[RichardsonGrids] = deque(maxlen=KEPT_PATCHES)
+        if not (self.is_lazy and self._adapts):
+            self._warn_of_the_main_patch()
+
+    @cached_property
+    def _main_and_its_error(self) -> tuple[RichardsonGrids, float]:
         scored = self.scheme.bounds.inside(scored_states(self.system))
         time = np.zeros(scored.shape[1])
 
         def error_of(patch: RichardsonGrids) -> float:
             return float(patch.errors(time, scored).error.max() / self._mean_size(patch, time, scored))
 
-        self._main, self.error_estimate = self._best_patch(0.0, self.system.hull, error_of, self._effort.aim)
-        if not self._adapts:
-            self._warn_of_the_main_patch()
+        return self._best_patch(0.0, self.system.hull, error_of, self._effort.aim)
+
+    @property
+    def _main(self) -> RichardsonGrids:
+        return self._main_and_its_error[0]
+
+    @property
+    def error_estimate(self) -> float:
+        return self._main_and_its_error[1]
 
     @property
     def envelope(self) -> PathEnvelope:
@@ -164,12 +182,11 @@ class FiniteDifferences(FormulaSolution):
         envelope = self.problem.envelope if is_main else PathEnvelope(scheme, box, begin)
         probes = _probes(scheme, box)
         if self.system.controls:
-            yield RichardsonGrids(self.problem, self._controlled_domain(begin, box, envelope, probes), self._fineness)
+            yield RichardsonGrids(self.problem, self._controlled_domain(begin, box, envelope, probes), self._sizes)
             return
         transitions = self.system.transitions
-        stays = self.system.perpetual or any(
-            map(transitions.moves_continuously, (*transitions.jumps, *transitions.actions, *transitions.barriers))
-        )
+        sudden = transitions.jumps, transitions.actions, transitions.barriers
+        stays = self.system.perpetual or transitions.any_moves_continuously(*sudden)
         trend = None if stays else Trend(scheme, box, begin)
         order: list[Trend | None] = [None]
         if trend is not None and trend.may_help(envelope):
@@ -180,7 +197,7 @@ class FiniteDifferences(FormulaSolution):
                 coordinates = Coordinates(scheme, one)
                 along_the_axes = PathEnvelope(scheme, box, begin, coordinates.view) if one else envelope
                 domain = Domain(scheme, coordinates, along_the_axes, begin, probes, _has_a_sharp_front(scheme))
-                yield RichardsonGrids(self.problem, domain, self._fineness)
+                yield RichardsonGrids(self.problem, domain, self._sizes)
             except (InputError, SolverError) as failure:
                 failures.append(failure)
         if len(failures) == len(order):
@@ -201,11 +218,12 @@ class FiniteDifferences(FormulaSolution):
             with suppress(ShortOfMemoryError):
                 best, error = refined(best, RichardsonGrids.finer, error_of, aim, self._effort.doublings)
         if best.unresolved_feature:
-            warnings.warn(f"{best.blind_spot}, so the values cannot be trusted; {WIDEN}", AccuracyWarning, stacklevel=2)
+            message = f"{best.unresolved_feature}, so the values cannot be trusted; {WIDEN}"
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
         return best, error
 
     def _warn_of_the_main_patch(self) -> None:
-        if self.error_estimate > self._effort.tolerance:
+        if self.error_estimate > self._effort.tolerance and not self._adapts:
             warn_of_coarseness("values", self.error_estimate)
 
     def _read(self, time: Array, states: Array) -> Reading:
@@ -220,6 +238,9 @@ class FiniteDifferences(FormulaSolution):
 
     def local(self, time: Array, states: Array) -> Derivatives:
         return self._main.local(time, states)
+
+    def path_policy(self, time: Array, states: Array) -> Array:
+        return self._main.path_policy(time, states)
 
     def choices_within(self, time: Array, states: Array) -> Indices:
         return self._main.choices_within(time, states)
@@ -302,6 +323,7 @@ class FiniteDifferences(FormulaSolution):
             rows = rows[better]
             found.put(rows, patch.read_in_chunks(time[rows], states[:, rows]))
             shares[rows], converging[rows] = own[better], settled[better]
+        self.last_error = float(shares.max(initial=0.0))
         self._warn_of_poor_points(time, states, shares, converging)
         return found
 

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from fbr_core.basics.arrays import Array, Indices
+from fbr_core.basics.arrays import Array, Indices, Mask
 from fbr_core.basics.errors import InputError, SolverError
 from fbr_core.basics.progress import report
 from fbr_core.formulas.control.amounts import Values
@@ -124,7 +124,7 @@ class BackwardSolver(ABC):
             self._note_boundaries((payoff > level) & (payoff != 0))
         return self._before_a_date(date, partial(self.mesh.interpolate, level))
 
-    def _note_boundaries(self, choices: Array) -> None:
+    def _note_boundaries(self, choices: Mask) -> None:
         if choices.any():
             self.boundaries = self.nodes[0][1:][np.diff(choices.reshape(self.mesh.shape), axis=1).any(axis=0)]
 

@@ -270,7 +270,7 @@ class Domain:
             ends = [0, 1, 2] if side == 0 else [-1, -2, -3]
             first, second = np.abs(np.diff(values[:, ends]) / np.diff(nodes[ends])).T
             if (first > LAYER * second).any():
-                axis.cluster_at_an_end(side, nodes[ends[1]])
+                axis.cluster_at_an_end(int(side), nodes[ends[1]])
 
     def _with_an_end(self) -> None:
         count = self._scheme.system.continuous

@@ -138,7 +138,7 @@ class Equation:
     def _landing(self, time: float, nodes: Indices, shares: Array, outcome: Outcome) -> Coupling:
         """Of some outcomes, each with the node from which it starts and its share of that node's rate."""
         size, shares = self._mesh.size, shares * outcome.happens
-        rate, paid = np.bincount(nodes, shares, size), np.bincount(nodes, shares * outcome.paid, size)
+        rate, paid = (np.bincount(nodes, one, size).astype(float) for one in (shares, shares * outcome.paid))
         if not (goes_on := outcome.happens & outcome.alive).any():
             return Coupling(rate, paid, None)
         columns, stencil = self._mesh.stencil(time, outcome.states[:, goes_on])

@@ -107,7 +107,7 @@ class ImplicitLevel:
         for one in (one for one in self._actions if one not in self._options):
             self._options[one] = self._option(one)
         nowhere = np.empty((0, self._mesh.size), dtype=np.intp)
-        return [Option(1, self.floor, nowhere, nowhere * 0.0)] * self._stage.free + [
+        return [Option(1, self.floor, nowhere, np.zeros(nowhere.shape))] * self._stage.free + [
             self._options[one] for one in self._actions
         ]
 

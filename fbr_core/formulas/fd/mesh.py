@@ -73,9 +73,8 @@ class Mesh:
 
     def within(self, deviations: float) -> Mask:
         """The nodes where most paths stay, or within so many deviations of that."""
-        return self._spread(
-            [axis.within(own, deviations) for axis, own in zip(self.layout.axes, self.nodes, strict=True)]
-        ).all(axis=0)
+        by_axis = zip(self.layout.axes, self.nodes, self.indices, strict=True)
+        return np.logical_and.reduce([axis.within(own, deviations)[index] for axis, own, index in by_axis])
 
     def cell_points(
         self, count: int, rows: Indices | slice = slice(None), along: Mask | bool = True

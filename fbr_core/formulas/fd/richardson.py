@@ -29,18 +29,18 @@ WIDE = 0.01
 
 
 class RichardsonGrids(FormulaSolution):
-    """`fineness` has its multiples of the usual nodes and steps."""
+    """`sizes` has its multiples of the usual nodes and steps."""
 
     def __init__(
-        self, problem: FormulaProblem, domain: Domain, fineness: Array, coarser: "RichardsonGrids | None" = None
+        self, problem: FormulaProblem, domain: Domain, sizes: Array, coarser: "RichardsonGrids | None" = None
     ) -> None:
         super().__init__(problem)
         self.domain = domain
-        self.fineness = fineness
+        self.sizes = sizes
         self.begin = domain.layout.stages[0].start
         self._coordinates = domain.layout.coordinates
         self._splits: tuple[int, ...] = tuple(2 * one for one in coarser._splits) if coarser else SPLITS
-        self.solvers: list[BackwardSolver] = self._solve(*fineness, coarser.solvers[1:] if coarser else [])
+        self.solvers: list[BackwardSolver] = self._solve(sizes[0], sizes[1], coarser.solvers[1:] if coarser else [])
 
     @property
     def nodes(self) -> list[Array]:
@@ -57,8 +57,8 @@ class RichardsonGrids(FormulaSolution):
     def finer(self) -> "RichardsonGrids":
         """With one state, it keeps the two finer grids and adds a third. With two, it has twice the nodes in all."""
         if self.system.continuous == 1:
-            return RichardsonGrids(self.problem, self.domain, self.fineness, self)
-        return RichardsonGrids(self.problem, self.domain, 2 * self.fineness)
+            return RichardsonGrids(self.problem, self.domain, self.sizes, self)
+        return RichardsonGrids(self.problem, self.domain, 2 * self.sizes)
 
     def _cells(self, nodes: float) -> list[int]:
         domain, axes, usual = self.domain, self.domain.layout.axes, first_size(self.domain.layout).cells
@@ -174,10 +174,7 @@ class RichardsonGrids(FormulaSolution):
         if self.system.perpetual and self.system.continuous == 1:
             return self._within(domain.inner_part(RELIABLE, domain.envelope.far), time, states)
         covered = self._within(domain.inner_part(ACCURATE), time, states)
-        if (
-            any(map(transitions.moves_continuously, (*transitions.events, *transitions.actions)))
-            and not self.system.perpetual
-        ):
+        if transitions.any_moves_continuously(transitions.events, transitions.actions) and not self.system.perpetual:
             points = self._coordinates.points(
                 np.maximum(time, self.begin), np.clip(states, *self.system.walls[..., None])
             )

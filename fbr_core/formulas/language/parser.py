@@ -141,7 +141,8 @@ class _Parser:
         if "not" not in self._names and (word := self._take("not")):
             with self._deeper(word):
                 return negation(self._comparison())
-        left, found = self._sum(), []
+        left = self._sum()
+        found: list[Node] = []
         while sign := self._take(*_COMPARISONS):
             right = self._sum()
             self._require_one_length([left, right, *found], sign)
@@ -188,7 +189,7 @@ class _Parser:
             self._fail(f"an element's number is from 0 to {node.size - 1}{picks}", first)
         if index.constant:
             return element(node, int(index.value))
-        return apply(Curve((np.arange(node.size) - 0.5,), node.value[:, 0], steps=True), index)
+        return apply(Curve((np.arange(-0.5, node.size - 1, dtype=float),), node.value[:, 0], steps=True), index)
 
     def _arguments(self, bracket: _Token, several: bool) -> list[Node]:
         with self._deeper(bracket):

@@ -104,7 +104,7 @@ def number(value: ArrayLike) -> Node:
     """A vector is kept as a column, which broadcasts against [elements, points]."""
     if np.ndim(value):
         return Node("number", value=np.reshape(value, (-1, 1)).astype(float), size=np.size(value))
-    return Node("number", value=np.float64(value))
+    return Node("number", value=np.asarray(value, dtype=float)[()])
 
 
 def state(row: int, size: int = 0) -> Node:

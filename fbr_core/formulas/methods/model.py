@@ -176,5 +176,7 @@ class FormulaKit:
         time, states = sample_points(model.scheme, SAMPLE_POINTS)
         values = model.claimed(time, states) if model.smoothness >= 0 else np.empty(0)
         controls = model.policy(time, states).ravel() if model.system.controls else np.empty(0)
-        actions = model.acting(np.full_like(time, time.max()), states) if model.system.transitions.actions else []
+        actions = (
+            model.acting(np.full_like(time, time.max()), states) if model.system.transitions.actions else np.empty(0)
+        )
         return np.concatenate([values, model.stops(time, states), controls, actions])

@@ -158,7 +158,7 @@ class Bounds:
     def motions(self) -> tuple[Mask, Mask]:
         """Which states drift at some probe, and which have noise at some."""
         drift, volatility = self._system.coefficients(self.probe_times, self.inside(self.probes))
-        return drift.any(axis=1), volatility.any(axis=1)
+        return np.count_nonzero(drift, axis=1) > 0, np.count_nonzero(volatility, axis=1) > 0
 
     def lie_on(self, side: int, i: int, states: Array) -> Mask:
         """Which points are on this bound of state i, as near as any state comes to it."""

@@ -103,7 +103,8 @@ def _of_curves(model: Outcomes) -> Iterator[str]:
 
 def _of_transitions(model: Outcomes) -> Iterator[str]:
     system = model.system
-    schedules = (one.trigger.schedule for one in (*system.transitions.events, *system.transitions.choices))
+    schedules = [one.trigger.schedule for one in system.transitions.events]
+    schedules += [one.trigger.schedule for one in system.transitions.choices]
     yield from filter(None, (one.doubt for one in schedules))
     if not model.at_barriers(0.0, system.start[:, None]).alive[0]:
         yield f"the start, {system.place(system.start)}, is on or beyond a barrier, so the value is what that pays"

@@ -60,7 +60,9 @@ def read_control(names: Names, key: str, keys: ControlKeys, leaf: Node, first_ro
     name, rows = key.rpartition(".")[2], slice(first_row, first_row + (leaf.size or 1))
     if keys.values is not None:
         values = np.unique(names.listed(f"{key}.values", keys.values))
-        return Control(name, leaf, rows, *map(number, values[[0, -1, len(values) // 2]]), values)
+        return Control(
+            name, leaf, rows, number(values[0]), number(values[-1]), number(values[len(values) // 2]), values
+        )
     low, high = (
         number(end) if end in (-math.inf, math.inf) else names.formula(f"{key}.between[{side}]", end, leaf.size)
         for side, end in enumerate(keys.between)

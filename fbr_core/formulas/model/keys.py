@@ -68,7 +68,7 @@ OPTIONAL = (
 )
 
 
-def _last_date(value: object) -> Amount:
+def last_date(value: object) -> Amount:
     with suppress(ValueError):
         if read_number(value) == math.inf:
             return math.inf
@@ -93,7 +93,7 @@ def _exercise(value: object) -> DateKeys:
     return "any" if word == "any" else dates(value)
 
 
-LastDate = Annotated[Amount, read_by(_last_date, Amount)]
+LastDate = Annotated[Amount, read_by(last_date, Amount)]
 Today = Annotated[str, read_by(_today, str)]
 Exercise = Annotated[DateKeys, read_by(_exercise, Amount | list[Amount] | dict[str, Amount])]
 Correlation = Annotated[

@@ -2,6 +2,7 @@
 
 import math
 import re
+from copy import copy
 from enum import Enum, auto
 from graphlib import CycleError, TopologicalSorter
 from typing import Any, NamedTuple
@@ -97,6 +98,7 @@ class Names:
         fixed = {"T": keys.T, **keys.constants} | {name: (one.at, one.values) for name, one in keys.curves.items()}
         uses = {name: self._names_in(value) for name, value in (fixed | keys.definitions).items()}
         order = [name for name in _in_order(uses) if name in uses]
+        self._uses = {name: uses[name] for name in order}
         # A definition that holds no state is as good as a constant, and a start may use it.
         moving = {*keys.states, *keys.controls}
         for name in order:
@@ -113,6 +115,23 @@ class Names:
             raise InputError(f"controls: these are {count:,} in all, and the limit is {MAX_CONTROLS:,}")
         for name in (name for name in order if name in moving):
             self._work_out(name)
+
+    def lifted(self, rows: dict[str, int], longest: float | None) -> "Names":
+        """A copy in which these constants, or T, are rows as states are. `longest` stands in for T where dates need one.
+
+        Raises `InputError` if a list or a curve depends on them.
+        """
+        names, changed = copy(self), set(rows)
+        names._known = self._known | {name: state(row) for name, row in rows.items()}
+        names.used, names.doubts, names.T = set(), {}, longest or self.T
+        formulas = {"T": self._keys.T, **self._keys.constants, **self._keys.definitions}
+        for name, uses in self._uses.items():
+            if name not in rows and uses & changed:
+                if not isinstance(formula := formulas.get(name), str):
+                    raise InputError(f"{name} is a list or a curve, and depends on a constant that varies")
+                names._known[name] = names._tree(name, formula)
+                changed.add(name)
+        return names
 
     def _add_value_names(self) -> None:
         meanings: dict[str, int] = {}

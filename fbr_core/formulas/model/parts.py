@@ -13,7 +13,7 @@ from pydantic import (
     model_validator,
 )
 
-from fbr_core.basics.schema import Schema, brief, described, is_list, is_null, read_by, read_number
+from fbr_core.basics.schema import Schema, brief, described, is_list, is_null, read_by, read_number, rows_of
 from fbr_core.formulas.model.values import (
     MAX_STATES,
     Amount,
@@ -254,7 +254,7 @@ class ActionKeys(TransitionKeys):
 def _list_or_rows(value: object) -> tuple[Amount, ...] | tuple[tuple[Amount, ...], ...]:
     if not is_list(value):
         raise ValueError("should be a list, as in [0, 0.5, 1]")
-    items = list(value.to_numpy() if hasattr(value, "columns") else value)
+    items = rows_of(value)
     if not any(map(is_list, items)):
         return amount_list(items, MAX_CURVE_VALUES)
     if not all(map(is_list, items)):
@@ -280,7 +280,7 @@ class CurveKeys(Schema):
     def _from_pandas(cls, given: object) -> object:
         """A Series or a DataFrame brings its own places."""
         keys = {"values": given} if hasattr(given, "to_numpy") else without_nulls(given, "at and values")
-        table = keys.get("values", ())
+        table: Any = keys.get("values", ())
         if hasattr(table, "to_numpy") and "at" not in keys:
             keys["at"] = [table.index, table.columns] if hasattr(table, "columns") else table.index
         return keys

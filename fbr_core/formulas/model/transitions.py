@@ -7,6 +7,7 @@ Where `when` holds, it pays `pay`, and then ends the problem or goes on from `se
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
@@ -84,7 +85,7 @@ class Transition(Generic[Trigger]):
 
     @cached_property
     def timed(self) -> bool:
-        limits = [end for one in self.amounts for end in (one.low, one.high)]
+        limits: list[Node] = [end for one in self.amounts for end in (one.low, one.high)]
         return any(one.timed for one in [*self.formulas, *limits])
 
     def typical(self, formula: Node) -> Node:
@@ -115,7 +116,7 @@ class Option(NamedTuple):
         return f"{self.action.name}({amounts})" if amounts else self.action.name
 
 
-class _Reader:
+class TransitionReader:
     """From keys to transitions. All money gets the problem's `sign`."""
 
     def __init__(self, names: Names, sign: float) -> None:
@@ -208,11 +209,11 @@ class Transitions:
     """The one list, `each`, and its parts. `stop` is the action of stopping, which is not among the `actions`."""
 
     def __init__(self, keys: FormulaKeys, names: Names, sign: float) -> None:
-        if (count := sum(map(len, (keys.events, keys.barriers, keys.jumps, keys.actions)))) > MAX_TRANSITIONS:
+        if (count := len(keys.events) + len(keys.barriers) + len(keys.jumps) + len(keys.actions)) > MAX_TRANSITIONS:
             raise InputError(
                 f"there are {count:,} events, barriers, jumps and actions; the limit is {MAX_TRANSITIONS:,}"
             )
-        reader, self._continuous = _Reader(names, sign), names.continuous
+        reader, self._continuous = TransitionReader(names, sign), names.continuous
         self.stop: Action | None = None
         if keys.payoff is not None:
             schedule = ANY_TIME if keys.exercise == "any" else reader.schedule("exercise", keys.exercise)
@@ -249,6 +250,9 @@ class Transitions:
     def moves_continuously(self, one: AnyTransition) -> bool:
         """Does it set a continuous state?"""
         return min(one.moved, default=self._continuous) < self._continuous
+
+    def any_moves_continuously(self, *groups: Iterable[AnyTransition]) -> bool:
+        return any(self.moves_continuously(one) for group in groups for one in group)
 
     def walls(self, count: int) -> Array:
         """[2, states]: the barriers beyond which a state never stays, which are infinite where there is none."""

@@ -11,18 +11,18 @@ from fbr_core.formulas.networks.bermudan.checks import QUICK, block_tally, check
 from fbr_core.formulas.networks.bermudan.inputs import BermudanScales
 from fbr_core.formulas.networks.bermudan.model import BermudanModel
 from fbr_core.formulas.networks.continuous.checks import check_model
-from fbr_core.formulas.networks.continuous.model import FormulaModel, Seeing
+from fbr_core.formulas.networks.continuous.model import ContinuousModel, Seeing
 from fbr_core.formulas.networks.continuous.policy_evaluation import follow_rule, step_count
 from fbr_core.formulas.networks.continuous.scales import Scales
 from fbr_core.formulas.results.checked import StateCheck
 from fbr_core.formulas.results.judged import Judged
 
 
-def model_of(stored: Stored) -> FormulaModel | BermudanModel:
+def model_of(stored: Stored) -> ContinuousModel | BermudanModel:
     settings, parameters, training, header = stored
     if settings.problem.bermudan:
         return BermudanModel(settings, BermudanScales.from_header(header["scales"]), parameters, training)
-    return FormulaModel(settings, Scales.from_header(header["scales"]), parameters, training)
+    return ContinuousModel(settings, Scales.from_header(header["scales"]), parameters, training)
 
 
 def checked(

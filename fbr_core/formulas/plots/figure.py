@@ -13,6 +13,7 @@ from fbr_core.basics.arrays import Array
 from fbr_core.basics.drawing import COLOURS, MOST_CASES, literal, tidy
 from fbr_core.basics.errors import InputError
 from fbr_core.formulas.language.tree import evaluate
+from fbr_core.formulas.plots.actions import choices_at, draw_by_mode, draw_by_time, draw_choices
 from fbr_core.formulas.plots.controls import NOT_COVERED, draw_now, draw_over_time
 from fbr_core.formulas.results.outlook import simulate_outlook
 from fbr_core.formulas.results.solution import FormulaSolution
@@ -42,9 +43,15 @@ class _Direction(NamedTuple):
 
 
 def _next_choice(solution: FormulaSolution, time: float) -> float:
-    """The first time from this one at which one may stop before T; or this one if there is none."""
+    """The first time from this one at which one may stop or act before T; or this one if there is none."""
     timeline = solution.scheme.timeline
-    later = [one for one in (max(time, timeline.free_from), *timeline.exercise) if time <= one < solution.system.T]
+    if timeline.free_actions(time):
+        return time
+    later = [
+        one
+        for one in (max(time, timeline.free_from), *timeline.exercise, *timeline.actions)
+        if time <= one < solution.system.T
+    ]
     return float(min(later, default=time))
 
 
@@ -53,8 +60,10 @@ def _span(case: PlottedCase) -> Array:
     _, solution, time, start = case
     envelope, scheme, system = solution.envelope, solution.scheme, solution.system
     marks = start[:, None]
-    if len(start) == 1:
-        marks = np.hstack([marks, solution.switches(_next_choice(solution, time), start, np.ones(1, dtype=bool))])
+    if system.continuous == 1 and system.transitions.choices:
+        edges = solution.edges(_next_choice(solution, time), system.discrete.mode(marks))
+        marks = marks.repeat(1 + len(edges), axis=1)
+        marks[0, 1:] = [one.place for one in edges]
     if system.perpetual:
         visited = envelope.box.T
     elif system.controls:  # Its pilot paths try poor policies too, which go much further.
@@ -79,11 +88,12 @@ def _direction(cases: list[PlottedCase], label: str, rows: slice) -> _Direction:
 
 
 def _directions(cases: list[PlottedCase]) -> list[_Direction]:
-    """The first two states. A vector of more than two is one direction."""
+    """The first two continuous states. A vector of more than two is one direction."""
     system = cases[0].solution.system
-    if system.count == 2:
-        return [_direction(cases, label, slice(i, i + 1)) for i, label in enumerate(system.labels)]
-    names = [f"mean of {one.name}, all moved together" if one.leaf.size > 1 else one.name for one in system.states]
+    if system.continuous == 2:
+        return [_direction(cases, label, slice(i, i + 1)) for i, label in enumerate(system.labels[:2])]
+    moving = [one for one in system.states if one.rows.start < system.continuous]
+    names = [f"mean of {one.name}, all moved together" if one.leaf.size > 1 else one.name for one in moving]
     return [_direction(cases, name, one.rows) for name, one in zip(names[:2], system.states, strict=False)]
 
 
@@ -201,6 +211,37 @@ def _stopping(region: Axes, chance: Axes, cases: list[PlottedCase], directions: 
         region.legend(handles=keys, fontsize=9)
 
 
+def _actions(axes: list[Axes], cases: list[PlottedCase], directions: list[_Direction]) -> None:
+    """Of the first case: over time or over two states, and in a second panel the spread of the first state."""
+    case, (first, *others) = cases[0], directions
+    solution, system = case.solution, case.solution.system
+    now, line, suffix = (
+        _next_choice(solution, case.time),
+        _line(case, first),
+        f", with {literal(case.label)}" * (len(cases) > 1),
+    )
+    if others:
+        rows = others[0].values[:, ::4]
+        states = np.tile(line[:, ::4], rows.shape[1])
+        states[others[0].rows] = rows.repeat(rows.shape[1], axis=1)
+        draw_choices(axes[0], solution, first.ticks[::4], others[0].ticks[::4], choices_at(solution, now, states))
+        _finish(axes[0], f"What to do at time {now:g}", first.label + suffix, others[0].label)
+    elif system.discrete:
+        draw_by_mode(axes[0], solution, now, line, first.ticks)
+        _finish(
+            axes[0], f"What to do at time {now:g}", first.label + suffix, ", ".join(system.labels[system.continuous :])
+        )
+    else:
+        draw_by_time(axes[0], solution, case.time, line, first.ticks)
+        _finish(axes[0], "What to do over time", "time" + suffix, first.label)
+    outlook = simulate_outlook(solution, case.time, case.start, PATHS, 0)
+    spread = np.array([row or [np.nan] * len(outlook.quantiles) for row in outlook.states[system.labels[0]]]).T
+    axes[1].fill_between(outlook.times, spread[0], spread[-1], color=COLOURS[0], alpha=0.2, label="90 % of paths")
+    axes[1].plot(outlook.times, spread[len(spread) // 2], color=COLOURS[0], linewidth=2, label="median")
+    axes[1].legend(fontsize=9)
+    _finish(axes[1], f"Where {literal(system.labels[0])} goes", f"time, from {system.place(case.start, 2)}")
+
+
 def _covering(case: PlottedCase) -> PlottedCase:
     start = case.solution.scheme.bounds.inside(case.start[:, None])
     return case._replace(solution=case.solution.covering(np.array([case.time]), start))
@@ -217,7 +258,8 @@ def draw_cases(cases: list[PlottedCase]) -> Figure:
     if any(case.time == case.solution.system.T for case in cases):
         raise InputError(f"there is no outlook from the last date, T = {first.time:g}")
     cases = list(map(_covering, cases))
-    directions, stops = _directions(cases), system.can_stop or not system.controls
+    acts = bool(system.transitions.actions or (system.discrete and system.can_stop))
+    directions, stops = _directions(cases), acts or system.can_stop or not system.controls
     panels = 4 if system.controls and stops else 3
     figure = Figure(figsize=(11 * panels / 3, 3.7), layout="constrained")
     value, *others = figure.subplots(1, panels)
@@ -227,6 +269,8 @@ def draw_cases(cases: list[PlottedCase]) -> Figure:
     _finish(value, f"{'Value' if system.sign > 0 else 'Cost'} at time {first.time:g}", directions[0].label)
     if system.controls:
         _controls(others[: 1 if stops else 2], cases, directions[0])
-    if stops:
+    if acts:
+        _actions(others[-2:], cases, directions)
+    elif stops:
         _stopping(others[-2], others[-1], cases, directions)
     return figure

@@ -1,14 +1,12 @@
 """Feedback controls from a function of time and the states: those that would be best if it were the value."""
 
-from abc import ABC, abstractmethod
-
 from fbr_core.basics.arrays import Array
 from fbr_core.formulas.control.terms import Derivatives
 from fbr_core.formulas.model.system import System
 from fbr_core.formulas.simulation.scheme import Scheme
 
 
-class Feedback(ABC):
+class Feedback:
     system: System
     scheme: Scheme
 
@@ -28,6 +26,6 @@ class Feedback(ABC):
         """The same for many paths at one time, which may be quicker and a little rougher."""
         return self.policy(time, states)
 
-    @abstractmethod
     def local(self, time: Array, states: Array) -> Derivatives:
-        """Before T, and just after any date."""
+        """Before T, and just after any date. Only a method that takes controls has it."""
+        raise NotImplementedError

@@ -72,16 +72,11 @@ class Follower:
         if system.controls and rows.any() and paths.time < system.T:
             controls = np.where(paths.ended, np.nan, paths.controls)  # type: ignore[arg-type]
         assert paths.cash is not None
-        columns = (
-            paths.paths,
-            paths.states,
-            controls,
-            np.broadcast_to(choice, len(paths)),
-            paths.cash,
-            paths.earned,
-            paths.ended,
+        choices = np.broadcast_to(choice, len(paths))[rows]
+        where = paths.paths[rows], paths.states[:, rows], controls[:, rows]
+        return Rows(
+            float(paths.time) - earlier, *where, choices, paths.cash[rows], paths.earned[rows], paths.ended[rows]
         )
-        return Rows(float(paths.time) - earlier, *(one[..., rows] for one in columns))
 
     def _is_about_to_stop(self, dt: float) -> Mask:
         """A path can cross a boundary and return between two steps, so it also stops when it comes near enough.

@@ -60,7 +60,7 @@ class Reading(NamedTuple):
 
 def flat_columns(group: Mapping[str, Column], axes: int, title: Callable[[str], str]) -> dict[str, Column]:
     """One for each name, or for each element of a vector, which has more than so many axes."""
-    flat = {}
+    flat: dict[str, Column] = {}
     for name, array in group.items():
         if array.ndim > axes:
             flat |= {f"{title(name)}[{i}]": array[..., i].ravel() for i in range(array.shape[-1])}

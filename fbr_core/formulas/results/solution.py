@@ -340,7 +340,8 @@ class FormulaSolution(Feedback, Solution):
         def money(amounts: Array) -> Array:
             return system.sign * amounts + 0.0  # Adding 0 turns -0.0 into 0.0.
 
-        moving, amounts = [one for one in system.states if one.rows.start < system.continuous], {}
+        moving = [one for one in system.states if one.rows.start < system.continuous]
+        amounts: dict[str, Array] = {}
         for code, action in enumerate(system.transitions.actions, FIRST_ACTION):
             for one, row in zip(action.amounts, found.amounts, strict=False):
                 amounts[one.name] = np.where(found.choice == code, row + 0.0, amounts.get(one.name, np.nan))

@@ -173,7 +173,9 @@ class Simulator:
         for barrier in self._barriers:
             leaf, *levels, _ = barrier.trigger
             for side, i in ((side, i) for side in np.flatnonzero(np.isfinite(levels)) for i in sorted(leaf.reads)):
-                beyond = self._furthest(before, variance[i], side, i) - charts.row(i).place(np.array([levels[side]]))
+                beyond = self._furthest(before, variance[i], int(side), i) - charts.row(i).place(
+                    np.array([levels[side]])
+                )
                 self._touch(barrier, time, levels[side], i, np.where((2 * side - 1) * beyond > 0, beyond, 0.0))
         self.states = np.clip(self.states, *self._system.walls[..., None])
 

@@ -25,7 +25,7 @@ def watched_width(model: PortfolioModel, time: float, count: int) -> float:
         waits = wealth if stop.all() else wealth[~stop]
         # Errors are largest a little short of a boundary, so the points are evenly spaced in wealth and not its log.
         chosen = (
-            waits[np.searchsorted(waits, np.linspace(waits[0], waits[-1], count), "right") - 1] if len(waits) else []
+            waits[np.searchsorted(waits, np.linspace(waits[0], waits[-1], count), "right") - 1] if len(waits) else waits
         )
         chosen = np.union1d(chosen, [x for x in model.boundaries(time) if low < x < high])
         return float(bracket(model, model.evaluate(time, chosen), PATHS, SEED).width.max(initial=0))

@@ -17,7 +17,7 @@ from pydantic import (
 from fbr_core.basics.arrays import Array
 from fbr_core.basics.correlation import number_or_matrix
 from fbr_core.basics.problem import Problem
-from fbr_core.basics.schema import described, factor_caution, finite_number, is_list, read_by
+from fbr_core.basics.schema import described, factor_caution, finite_number, is_list, read_by, rows_of
 from fbr_core.portfolio.problems.labels import aligned
 
 MAX_STOCKS = 500
@@ -36,7 +36,7 @@ _PER_CENT_FROM = {"mu": 1.0, "sigma": 2.0, "r": 0.5, "beta": 1.0, "mu_long_run":
 
 
 def _list(value: Collection[object]) -> list[Any]:
-    items = list(value.to_numpy() if hasattr(value, "columns") else value)
+    items = rows_of(value)
     if not 1 <= len(items) <= MAX_STOCKS:
         raise ValueError(f"needs from 1 to {MAX_STOCKS} stocks, got {len(items)}")
     return items

@@ -47,7 +47,7 @@ class PortfolioProblem(ProblemKeys):
 
     if TYPE_CHECKING:  # Keys are typed as people write them, and not as they are kept.
 
-        def __new__(cls, /, **keys: object) -> Self: ...  # type: ignore[misc]
+        def __new__(cls, /, **keys: object) -> Self: ...
         def __init__(self, /, **keys: object) -> None: ...
 
     @classmethod

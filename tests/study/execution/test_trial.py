@@ -8,6 +8,7 @@ import torch
 import fbr_core
 from fbr_core.api import model_from_bytes
 from fbr_core.basics import cgroups, memory
+from fbr_core.basics.cgroups import usable_cores
 from fbr_core.basics.errors import ShortOfMemoryError
 from fbr_core.engine.devices import free_gpu_bytes
 from fbr_core.recipes import resolve
@@ -15,7 +16,6 @@ from fbr_core.scoring.interface import Reference
 from search_spaces.space import Space
 from study.execution import trial
 from study.execution.cluster import Resources
-from study.execution.environment import usable_cores
 from study.execution.job import Job
 from study.execution.needs import GpuChoice
 from study.search.planning import make_plan

@@ -7,10 +7,10 @@ import numpy as np
 from torch import Tensor
 
 from fbr_core.basics.arrays import Array, Indices, Mask
-from fbr_core.engine.model_file import Model, TrainingRecord
+from fbr_core.engine.model_file import TrainingRecord
 from fbr_core.formulas.networks.bermudan.fits import Fits
 from fbr_core.formulas.networks.bermudan.inputs import BermudanScales
-from fbr_core.formulas.networks.shared.coverage import CoveredSolution
+from fbr_core.formulas.networks.shared.coverage import FormulaModel
 from fbr_core.formulas.results.judged import Judged
 from fbr_core.formulas.results.points import Reading
 from fbr_core.settings import Settings
@@ -24,7 +24,7 @@ DIFFERENCE = 0.1
 FEW_POINTS = 64
 
 
-class BermudanModel(CoveredSolution, Judged, Model):
+class BermudanModel(FormulaModel, Judged):
     """On a date its network answers. At any other time the answer is a mean over the rest of the period."""
 
     event_difference = 0.05

@@ -3,6 +3,7 @@
 Each state's side of the box is mapped to (-1.5, 1.5), as the paper's domain is.
 """
 
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from fbr_core.formulas.model.controls import Policy
 from fbr_core.formulas.networks.continuous.scales import Scales
 from fbr_core.formulas.networks.shared import sampling
 from fbr_core.formulas.networks.shared.sampling import StatePlaces
+from fbr_core.formulas.simulation.noise import GivenNoise
 from fbr_core.formulas.simulation.scheme import Scheme
 from fbr_core.formulas.simulation.simulator import Simulator
 from fbr_core.settings import Settings
@@ -43,14 +45,13 @@ def never_stopping(scheme: Scheme, tau: Array, states: Array, policy: Policy | N
     system = scheme.system
     random = np.random.default_rng(0)
 
-    def antithetic(_: int) -> Array:
+    def antithetic() -> Array:
         half = scheme.shocks(random, FAR_FIELD_PATHS // 2)
         return np.tile(np.hstack([half, -half]) / np.sqrt(np.mean(half**2, axis=1, keepdims=True)), len(tau))
 
     begun = system.T - tau.repeat(FAR_FIELD_PATHS)
-    simulator = Simulator(
-        scheme, begun, states.repeat(FAR_FIELD_PATHS, axis=1), antithetic, accounts=True, policy=policy
-    )
+    noise = GivenNoise(0, (antithetic() for _ in count()), np.empty(0))
+    simulator = Simulator(scheme, begun, states.repeat(FAR_FIELD_PATHS, axis=1), noise, accounts=True, policy=policy)
     simulator.walk(system.T, scheme.step_count(system.T, 3, 4, 24))
     return simulator.final_gain().reshape(len(tau), -1).mean(axis=1)
 

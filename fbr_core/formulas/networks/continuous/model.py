@@ -9,7 +9,7 @@ from torch import Tensor
 
 from fbr_core.basics.arrays import Array, Mask, chunks
 from fbr_core.engine.jets import Carry, Jet
-from fbr_core.engine.model_file import Model, TrainingRecord
+from fbr_core.engine.model_file import TrainingRecord
 from fbr_core.engine.network import Network
 from fbr_core.formulas.control.date_rule import STOP
 from fbr_core.formulas.control.hamiltonian import DIFFERENCE
@@ -19,7 +19,7 @@ from fbr_core.formulas.networks.continuous.contact import ContactForm
 from fbr_core.formulas.networks.continuous.form import Ansatz
 from fbr_core.formulas.networks.continuous.plain import PlainForm
 from fbr_core.formulas.networks.continuous.scales import Scales
-from fbr_core.formulas.networks.shared.coverage import CoveredSolution
+from fbr_core.formulas.networks.shared.coverage import FormulaModel
 from fbr_core.formulas.results.judged import Judged
 from fbr_core.formulas.results.points import Reading
 from fbr_core.settings import Settings
@@ -91,7 +91,7 @@ class Seeing(Judged):
         return Reading(seen.value[:points], slopes, curvatures, time_slope, STOP * seen.stop[:points].astype(np.intp))
 
 
-class FormulaModel(CoveredSolution, Seeing, Model):
+class ContinuousModel(FormulaModel, Seeing):
     """One network over time and the states, for stopping at any time."""
 
     def __init__(self, settings: Settings, scales: Scales, parameters: Tensor, training: TrainingRecord) -> None:

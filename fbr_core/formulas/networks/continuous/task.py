@@ -14,7 +14,7 @@ from fbr_core.formulas.networks.continuous.box import HORIZON, Box, Pointed
 from fbr_core.formulas.networks.continuous.bracket import survey
 from fbr_core.formulas.networks.continuous.form import AnsatzFrame
 from fbr_core.formulas.networks.continuous.measuring import measure
-from fbr_core.formulas.networks.continuous.model import FormulaModel, form_of
+from fbr_core.formulas.networks.continuous.model import ContinuousModel, form_of
 from fbr_core.formulas.networks.shared import sampling
 from fbr_core.formulas.networks.shared.sampling import StatePlaces
 from fbr_core.formulas.results.points import scored_states
@@ -38,7 +38,7 @@ class FormulaTask(Task):
         self.has_sides = settings.sampling.distribution == "paper"
         self.has_obstacle = self._form.system.can_stop
         # With controls, each round follows those that are best for the weights with which it begins.
-        self._steering: FormulaModel | None = None
+        self._steering: ContinuousModel | None = None
         self._round = 0
         self._scored = self._form.scheme.bounds.inside(scored_states(self._form.system))
 
@@ -98,10 +98,10 @@ class FormulaTask(Task):
         """Where one stops, the gap is what the other pieces' terms have left."""
         return super().excess(gap, level, layer) + gap
 
-    def model(self, parameters: Tensor, training: TrainingRecord) -> FormulaModel:
-        return FormulaModel(self.settings, self._scales, parameters, training)
+    def model(self, parameters: Tensor, training: TrainingRecord) -> ContinuousModel:
+        return ContinuousModel(self.settings, self._scales, parameters, training)
 
-    def watched_width(self, model: FormulaModel, closely: bool) -> float:
+    def watched_width(self, model: ContinuousModel, closely: bool) -> float:
         """The rough one is the mean over the scored points, and the close one the largest."""
         starts = np.split(self._scored, self._scored.shape[1], axis=1) if closely else [self._scored]
         surveys = [survey(model, 0.0, one, WATCH_PATHS, WATCH_SEED + closely, closely) for one in starts]

@@ -8,6 +8,7 @@ import numpy as np
 
 from fbr_core.basics.arrays import Array, Mask
 from fbr_core.basics.errors import InputError
+from fbr_core.engine.model_file import Model
 from fbr_core.formulas.model.controls import Policy
 from fbr_core.formulas.networks.shared.sampling import draw, starts, widenings
 from fbr_core.formulas.problem import FormulaProblem
@@ -62,7 +63,7 @@ def measure_coverage(
     return np.stack([low, high], axis=1), centre, whitening / max(radius, 1.0)
 
 
-class CoveredSolution(FormulaSolution):
+class FormulaModel(FormulaSolution, Model):
     """Answers in the ranges of the states, and wherever paths from them plausibly go."""
 
     def __init__(self, problem: FormulaProblem, coverage: Coverage) -> None:

@@ -11,7 +11,7 @@ from fbr_core.engine.blocks import gradient, jacobian, residual_vector
 from fbr_core.engine.jets import Carry
 from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.model.system import System
-from fbr_core.formulas.networks.continuous.model import FormulaModel
+from fbr_core.formulas.networks.continuous.model import ContinuousModel
 from fbr_core.recipes import resolve
 from tests.formulas import KNOWN, STOCK, errors, known, option, reducible_problem
 from tests.markets import DATA
@@ -79,7 +79,7 @@ def test_a_model_cut_off_early_or_spoiled_has_a_wider_bracket_that_holds_the_tru
     assert holds_the_truth(good, grid) and good.bracket_width < 1e-3 and not good.warnings
     noise = torch.from_numpy(np.random.default_rng(0).normal(size=len(put.parameters)))
     spoiled = [
-        FormulaModel(put.settings, put.scales, put.parameters + size * noise, put.training) for size in (0.02, 1)
+        ContinuousModel(put.settings, put.scales, put.parameters + size * noise, put.training) for size in (0.02, 1)
     ]
     early = [fbr_core.train(put.problem, one, settings=BRIEF | {"optimiser.steps": 2}) for one in ("accurate", "quick")]
     for model in [*spoiled, *early]:

@@ -4,6 +4,7 @@ import sys
 
 from benchmarks import (
     accuracy,
+    books,
     contracts,
     controls,
     dates,
@@ -16,6 +17,7 @@ from benchmarks import (
     orchestration,
     printed_checks,
     speed,
+    transitions,
 )
 from study.execution.environment import use_threads
 
@@ -44,6 +46,16 @@ BENCHMARKS = {
         contracts.random_contracts,
         contracts.contract_speed,
         contracts.many_dates,
+        transitions.transition_grids,
+        transitions.transition_speed,
+        transitions.many_modes,
+        transitions.generated_mixes,
+        books.plain_book,
+        books.dividend_book,
+        books.option_chain,
+        books.awkward_rows,
+        books.calibration,
+        books.long_books,
         dates.bounds_on_dates,
         dates.random_dated,
         dates.cost_of_a_fit,

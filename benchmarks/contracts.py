@@ -1,16 +1,14 @@
 """Dates, events, barriers and curves on the grid: against known answers and QuantLib, and with many dates."""
 
 import tracemalloc
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 
 import fbr_core
 from benchmarks.formulas import formula_grids
-from benchmarks.quantlib_contracts import SPOT, Terms, by_differences, compare
 from benchmarks.timing import Row, best_times
-from fbr_core.basics.errors import AccuracyWarning
 from tests.formulas import KNOWN, ONE_STATE_CONTRACTS, known
+from tests.peers.quantlib_contracts import SPOT, Terms, by_differences, compare
 
 WANTED = 1e-5
 
@@ -27,20 +25,22 @@ def random_contracts(count: int = 100) -> Iterator[Row]:
     yield "agree within both sides' errors", f"{sum(one.agree for one in found)} of {count}"
 
 
-def _cheapest(prices: list[Callable[[], float]], right: float) -> tuple[Callable[[], float], float]:
-    """The first that is within `WANTED`, as the next one is too, or else the last; with its error."""
+def cheapest(
+    prices: list[Callable[[], float]], right: float, wanted: float = WANTED
+) -> tuple[Callable[[], float], float]:
+    """The first that is within what is `wanted`, as the next one is too, or else the last; with its error."""
     errors = []
     for price in prices:
         errors.append(abs(price() / right - 1))
-        if len(errors) > 1 and max(errors[-2:]) < WANTED:
+        if len(errors) > 1 and max(errors[-2:]) < wanted:
             return prices[len(errors) - 2], errors[-2]
     return prices[-1], errors[-1]
 
 
-def _our_price(name: str, share: float) -> float:
-    settings = {"reference.fd_nodes": round(3000 * share), "reference.fd_steps": round(400 * share)}
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        return float(fbr_core.solve(known(name), settings=settings).evaluate(0).value)
+def our_price(name: str, tolerance: float) -> float:
+    """At the start alone, as QuantLib's is."""
+    settings = {f"problem.states.{state}.range": None for state in KNOWN[name]["problem"]["states"]}
+    return float(fbr_core.solve(known(name), settings=settings | {"reference.tolerance": tolerance}).evaluate().value)
 
 
 def contract_speed() -> Iterator[Row]:
@@ -55,8 +55,8 @@ def contract_speed() -> Iterator[Row]:
     for name, peer in peers.items():
         start = KNOWN[name]["problem"]["states"]["S"]["start"]
         (right,) = (one["value"] for one in KNOWN[name]["points"] if one["state"]["S"] == start)
-        ours = _cheapest([partial(_our_price, name, share) for share in (0.08, 0.125, 0.25, 0.5, 1)], right)
-        theirs = _cheapest([partial(peer, size) for size in (100, 200, 300, 400, 600, 800, 1200, 2400, 4800)], right)
+        ours = cheapest([partial(our_price, name, tolerance) for tolerance in (1e-3, 1e-4, 1e-5, 1e-6)], right)
+        theirs = cheapest([partial(peer, size) for size in (100, 200, 300, 400, 600, 800, 1200, 2400, 4800)], right)
         mine, other = best_times(ours[0], theirs[0], repeats=3)
         yield name, f"{other / mine:.1f} times faster; {mine:.3f} s at {ours[1]:.0e}, {other:.3f} s at {theirs[1]:.0e}"
 

@@ -7,14 +7,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 
 import fbr_core
 from benchmarks.timing import Row, best_times
 from fbr_core.api import start_training
-from fbr_core.formulas.networks.bermudan.model import BermudanModel
 from fbr_core.recipes import resolve
-from tests.formulas import KNOWN, known, random_dated_problem
+from tests.formulas import KNOWN, known, random_dated_problem, spoiled
 
 NAMES = ("best_of_2", "best_of_5", "best_of_20", "best_of_100", "best_of_10_uneven", "geometric_30", "heston_bermudan")
 
@@ -43,11 +41,6 @@ def bounds_on_dates(names: Sequence[str] = NAMES, seeds: Sequence[int] = range(3
             f"bracket {checked.bracket_width:.1e}; {np.median([spent for _, spent in runs]):.0f} s; {peak:.1f} GB so "
             f"far; {overlaps} of {len(runs)} brackets meet {low:g} to {high:g}",
         )
-
-
-def spoiled(model: BermudanModel, size: float) -> BermudanModel:
-    noise = torch.from_numpy(np.random.default_rng(0).normal(size=len(model.parameters)))
-    return BermudanModel(model.settings, model.scales, model.parameters + size * noise, model.training)
 
 
 def random_dated(indices: Sequence[int] = range(40)) -> Iterator[Row]:

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.autograd_peer import derivatives
 from fbr_core import PortfolioProblem
 from fbr_core.basics.arrays import Array
 from fbr_core.portfolio.answers.solution import PortfolioSolution
 from fbr_core.portfolio.duals.dual import DualValue
+from tests.peers.autograd_peer import derivatives
 
 HALF_WIDTH = 1.5
 ADAM_SHARE = 0.3

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 
 import fbr_core
-from benchmarks import quantlib_peer
-from benchmarks.american_put import grid_value
 from benchmarks.methods import baseline_result
 from benchmarks.timing import Row, best_times, seconds
 from tests.formulas import KNOWN, known
+from tests.peers import quantlib_peer
+from tests.peers.american_put import grid_value
 
 HESTON_VALUE = 0.520030  # Ikonen and Toivanen (2008)
 

@@ -8,10 +8,6 @@ import numpy as np
 import torch
 
 import fbr_core
-from benchmarks import quantlib_peer
-from benchmarks.american_put import AmericanPut
-from benchmarks.autograd_peer import paper_loss, plain_network
-from benchmarks.dispatch import step_operations
 from benchmarks.timing import Row, best_times
 from fbr_core.api import start_training
 from fbr_core.portfolio.checks.simulation import simulate
@@ -19,6 +15,10 @@ from fbr_core.portfolio.duals.dual import Dual
 from fbr_core.portfolio.neural.model import PortfolioModel as Model
 from fbr_core.recipes import resolve
 from fbr_core.settings import CheckSettings
+from tests.peers import quantlib_peer
+from tests.peers.american_put import AmericanPut
+from tests.peers.autograd_peer import paper_loss, plain_network
+from tests.peers.dispatch import step_operations
 
 PUT = AmericanPut(100, 100, 0.075, 0.05, 0.25, 1)
 

@@ -12,6 +12,7 @@ import fbr_core
 from fbr_core import Problem
 
 TOLERANCES = {1: 1e-4, 2: 5e-4}
+UNTRUSTED = 0.25
 
 
 class Case(NamedTuple):
@@ -189,7 +190,15 @@ class Outcome(NamedTuple):
 
     @property
     def honest(self):
-        return self.error <= 3 * (self.tolerance if self.claimed is None else self.claimed)
+        """A value that is said not to be trusted must still be roughly right."""
+        return self.error <= min(3 * (self.claimed or self.tolerance), UNTRUSTED)
+
+
+def claimed_error(caught):
+    """The largest error that these warnings admit, or None. Only the grid's own words about its values count."""
+    texts = [str(one.message) for one in caught if one.category is fbr_core.AccuracyWarning]
+    shares = [float(found[1]) / 100 for text in texts if (found := re.search(r"off by about (\S+) %", text))]
+    return max(shares + [np.inf for text in texts if "cannot be trusted" in text], default=None)
 
 
 def attempt(index, kinds=KINDS):
@@ -199,7 +208,6 @@ def attempt(index, kinds=KINDS):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         value = fbr_core.solve(problem).evaluate(case.time, case.state).value
-    shares = [re.search(r"about (\S+) %", str(one.message)) for one in caught]
-    claimed = max((float(share[1]) / 100 if share else np.inf for share in shares), default=None)
+    claimed = claimed_error(caught)
     error = float(np.abs(value - case.right).max() / np.abs(case.right).mean())
     return Outcome(kind.__name__, error, claimed, TOLERANCES[problem.state_count])

@@ -8,8 +8,9 @@ from fbr_core import Problem
 from fbr_core.api import start_training
 from tests.markets import DATA
 
-FILES = {name: json.loads((DATA / f"{name}_values.json").read_text()) for name in ("formula", "date", "control")}
-KNOWN = FILES["formula"] | FILES["date"] | FILES["control"]
+GROUPS = ("formula", "date", "control", "transition")
+FILES = {name: json.loads((DATA / f"{name}_values.json").read_text()) for name in GROUPS}
+KNOWN = {name: case for group in GROUPS for name, case in FILES[group].items()}
 ONE_STATE = ("put", "exit", "spread_sale", "sequential_test", "invest")
 ONE_STATE_CONTRACTS = (
     *("bermudan_put", "dividend_call", "cash_dividends", "up_and_out"),
@@ -175,3 +176,9 @@ def resumes_to_the_same_weights(settings, after):
         while not trainer.finished:
             trainer.step()
     return whole.parameters.equal(resumed.parameters) and whole.model().parameters.equal(resumed.model().parameters)
+
+
+def spoiled(model, size):
+    """A model on fixed dates, with noise of this size on its weights."""
+    noise = model.parameters.new_tensor(np.random.default_rng(0).normal(size=len(model.parameters)))
+    return type(model)(model.settings, model.scales, model.parameters + size * noise, model.training)

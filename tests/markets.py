@@ -11,7 +11,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from fbr_core.basics.problem import Problem
+from fbr_core import PortfolioProblem, Problem
 from fbr_core.portfolio.duals.dual import Dual
 from fbr_core.portfolio.reference.finite_difference import FiniteDifference
 
@@ -25,7 +25,7 @@ def _reference_cases():
     for name in dict.fromkeys(row["case"] for row in rows):
         own = [row for row in rows if row["case"] == name]
         columns = ("time", "wealth", "value", "dual", "holding", "stop")
-        problem = Problem(**{key: own[0][key] for key in Problem.model_fields if key in own[0]})
+        problem = Problem(**{key: own[0][key] for key in PortfolioProblem.model_fields if key in own[0]})
         cases[name] = problem, SimpleNamespace(**{key: np.array([float(row[key]) for row in own]) for key in columns})
     return cases
 

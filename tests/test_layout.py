@@ -78,6 +78,10 @@ def test_a_study_knows_no_family_outside_its_command_line():
         assert name.startswith("study.cli.") or not [one for one in imports(tree) if one.startswith(families)], name
 
 
+def test_the_benchmarks_borrow_from_the_tests_and_never_the_other_way():
+    assert not [name for name, tree in modules("tests") for one in imports(tree) if one.startswith("benchmarks")]
+
+
 def test_any_problem_is_an_instance_of_the_public_class():
     assert all(isinstance(one, fbr_core.Problem) for one in (known("put"), fbr_core.Problem(kind="investment")))
     assert not isinstance(fbr_core.Problem(), type(known("put"))) and not isinstance({}, fbr_core.Problem)
@@ -126,10 +130,24 @@ def test_the_public_names_are_those_promised():
 
 
 def test_every_setting_is_documented():
-    pages = "".join(
-        (ROOT / f"docs/{name}.md").read_text() for name in ("settings", "problems", "formulas", "contracts", "controls")
-    )
-    assert set(setting_keys()) <= set(re.findall(r"`([\w.]+)`", pages))
+    named = set(re.findall(r"`([\w.]+)`", (ROOT / "docs/settings.md").read_text()))
+    assert {key for key in setting_keys() if not key.startswith("problem.")} <= named
+
+
+@pytest.mark.parametrize(
+    ("word", "module"),
+    [
+        ("HJB", "formulas/model/generator"),
+        ("ADI", "grids/adi"),
+        ("upwind", "grids/upwind"),
+        ("Hamiltonian", "formulas/control/hamiltonian"),
+        ("Richardson", "grids/richardson"),
+        ("continuation value", "formulas/results/solution"),
+        ("exercise boundar", "formulas/results/regions"),
+    ],
+)
+def test_a_search_for_the_fields_word_finds_the_page_and_the_code(word, module):
+    assert word in (ROOT / "docs/method.md").read_text() and word in (ROOT / f"fbr_core/{module}.py").read_text()
 
 
 @pytest.mark.slow
@@ -151,7 +169,7 @@ def test_the_search_space_example_is_valid():
     assert make_plan("example", Space(**parse(block)), None, {}, None, None).run_count == 10 * 3 + 3 * 6
 
 
-@pytest.mark.parametrize("page", ["formulas", "contracts", "controls"])
+@pytest.mark.parametrize("page", ["formulas", "contracts", "controls", "transitions", "books"])
 def test_the_problem_that_opens_a_page_is_valid(page):
     (block,) = re.findall(r"```yaml\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(), re.DOTALL)
     assert fbr_core.Problem(**parse(block)).cautions() == []

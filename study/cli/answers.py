@@ -12,7 +12,7 @@ from fbr_core.basics.errors import InputError
 from fbr_core.basics.files import write_atomically
 from fbr_core.basics.problem import Problem
 from fbr_core.basics.where import Where
-from study.cli.books import CASES_HELP, ToleranceOption, csv_of, solve_book
+from study.cli.books import CASES_HELP, ToleranceOption, add_greeks, csv_of, solve_book
 from study.cli.cases import (
     Answer,
     Case,
@@ -124,7 +124,11 @@ def solve(
     sources = Sources(problem, market, read_assignments(assignments))
     if tolerance is not None:
         sources = sources.adding({"reference.tolerance": tolerance})
-    if cases or greeks or implied:
+    if implied and not cases:
+        raise InputError("--implied needs --cases, with a column of prices")
+    if greeks and model:
+        raise InputError("--greeks needs the grid: a model answers only for the constants that it was trained on")
+    if cases:
         others = {
             "--model": model,
             "--vary": vary,
@@ -133,17 +137,20 @@ def solve(
             "--drift": drift,
             "--retired": retired,
         }
-        for option, given in (others | {"--at": cases and at, "--method": (method or "fd").lower() != "fd"}).items():
+        for option, given in (others | {"--at": at, "--method": (method or "fd").lower() != "fd"}).items():
             if given:
-                raise InputError(f"{option} does not go with {'--cases' if cases else '--greeks'}; leave one out")
+                raise InputError(f"{option} does not go with --cases; leave one out")
         settings = sources.settings("quick")
         times = [read_time(one, settings.problem) for one in time or ["0"]]
-        return solve_book(settings, cases or states or [{}], times, greeks, implied, as_json, as_csv)
+        return solve_book(settings, cases, times, greeks, implied, as_json, as_csv)
     answers, drifts = [], read_drift(drift)
     for solve_case in read_cases(method, model, sources, vary, wealth):
         case = solve_case()
         times = [read_time(one, case.settings.problem) for one in time or ["0"]]
-        answers.append(_answer(case, Question(times, wealth, drifts, states, outlook, retired)))
+        question = Question(times, wealth, drifts, states, outlook, retired)
+        answers.append(_answer(case, question))
+        if greeks:
+            add_greeks(answers[-1], case.settings, greeks)
         del case
         gc.collect()  # A grid can take hundreds of megabytes, so each goes before the next is made.
     for answer in [one for one in answers if one.warnings][:1]:

@@ -14,6 +14,7 @@ from fbr_core.basics.errors import InputError
 from fbr_core.basics.words import plural
 from fbr_core.formulas.problem import FormulaProblem
 from fbr_core.settings import Settings
+from study.cli.cases import Answer
 from study.cli.options import JsonOption, ProblemOption, SetOption, Sources, read_assignments, split_at_commas
 from study.cli.terminal import amount, print_table, say
 from study.report.formats import to_csv
@@ -81,28 +82,34 @@ def _print(table: "pd.DataFrame", as_json: bool, as_csv: bool) -> None:
             print(f"These are the first {MOST_SHOWN:,} of {len(table):,} rows. --csv prints them all.")
 
 
+def add_greeks(answer: Answer, settings: Settings, greeks: str) -> None:
+    """To each of the answer's points and rows."""
+    problem, names, options = _problem_of(settings), split_at_commas(greeks), _reference_settings(settings)
+    for point, row in zip(answer.data["points"], answer.rows, strict=True):
+        starts = {f"problem.states.{name}.start": one for name, one in point["state"].items()}
+        table = fbr_core.solve_cases(problem, {"": [0]}, greeks=names, time=point["time"], settings=options | starts)
+        found = table.filter(like="d_value_d_").iloc[0]
+        if found.isna().any():
+            raise InputError(f"--greeks: {table['message'][0]}")
+        point.update(found.to_dict())
+        row.update(found.to_dict())
+
+
 def solve_book(
     settings: Settings,
-    cases: "Path | list[dict[str, object]]",
+    cases: Path,
     times: list[float],
     greeks: str | None,
     implied: str | None,
     as_json: bool,
     as_csv: bool,
 ) -> None:
-    """`cases` is a file, or else the points of `--at`."""
     import pandas as pd
 
     problem, (name, _, column) = _problem_of(settings), (one.strip() for one in (implied or "").partition("="))
-    if implied is not None and not (name and column and isinstance(cases, Path)):
-        raise InputError("--implied needs --cases, and a constant with its column of prices, as in sigma=mid")
-    if isinstance(cases, Path):
-        frame = _read(cases, problem, [column] if column else [])
-    else:
-        for unknown in {key for point in cases for key in point} - problem.states.keys():
-            raise InputError(f"--at: {unknown} is no state; those are {', '.join(problem.states)}")
-        starts = {key: problem.states[key].start for point in cases for key in point}
-        frame = pd.DataFrame([starts | point for point in cases])
+    if implied is not None and not (name and column):
+        raise InputError("--implied needs a constant with its column of prices, as in sigma=mid")
+    frame = _read(cases, problem, [column] if column else [])
     tables = [
         fbr_core.solve_cases(
             problem,

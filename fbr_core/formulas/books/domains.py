@@ -12,8 +12,8 @@ from fbr_core.formulas.language.tree import Node
 from fbr_core.formulas.model.cautions import HIGH_RATE, HIGH_VOLATILITY, LEAST_FACTOR
 from fbr_core.formulas.model.charts import Charts
 
-# The pushes of those paths, in deviations. The nodes reach as far as the second, and beyond any kink within the third.
-PUSHES = np.array([2.0, 5.5, 9.0, 13.0])
+# The pushes of those paths, in deviations. The nodes reach as far as the first, and beyond any kink within the second.
+PUSHES = np.array([5.3, 9.0, 13.0])
 BEYOND_A_KINK = 4.0
 PATH_STEPS = 4
 # The nodes are even within so many deviations of the main kink.
@@ -63,6 +63,9 @@ class _Finder:
         is_timed = any(one.timed for one in lifted.coefficients)
         beside = np.vstack([group.cuts[:-1] * (1 + 1e-9), group.cuts[1:] * (1 - 1e-9)])
         self._times = beside if is_timed else beside[:1]
+        # Where money grows as the exponential of the place, it comes from further out than the paths do.
+        spread = 0.0 if self._chart.plain.all() else np.minimum(self._motion(self._start)[1], 3.0)
+        self._pushes = PUSHES[:, None] + spread
 
     def _at(self, node: Node, time: Array | float, states: Array) -> Array:
         return at(node, time, states, self._cases) + np.zeros_like(states)
@@ -83,7 +86,7 @@ class _Finder:
         places, sides = start + np.zeros((2, len(PUSHES), 1)), np.array([-1.0, 1.0])[:, None, None]
         for _ in range(PATH_STEPS):
             drift, noise = self._motion(places)
-            outwards = np.maximum(sides * drift, 0).max(axis=0) + PUSHES[:, None] * noise
+            outwards = np.maximum(sides * drift, 0).max(axis=0) + self._pushes * noise
             places = np.clip(places + sides * outwards / PATH_STEPS, *self._furthest)
         return places
 
@@ -156,18 +159,18 @@ class _Finder:
         levels = np.array([self._at(one, 0.0, start) for one in (lifted.wall.low, lifted.wall.high)])
         is_a_wall = (levels > self._limits[0]) & (levels < self._limits[1])
         walls = np.where(is_a_wall, self._chart.place(np.clip(levels, *self._limits)), sides * np.inf)
-        held = sides * walls < sides * paths[:, 2]
-        kinks = self._kinks(*np.where(held, walls, paths[:, 2]))
+        held = sides * walls < sides * paths[:, 1]
+        kinks = self._kinks(*np.where(held, walls, paths[:, 1]))
         nearest = np.take_along_axis(kinks, np.abs(kinks - start).argmin(axis=0)[None], axis=0)[0]
         around = np.where(np.isfinite(kinks), kinks, np.nan)[:, None] + sides * BEYOND_A_KINK * deviation
-        ends = sides * np.fmax(sides * paths[:, 1], np.fmax.reduce(sides * around, axis=0))
+        ends = sides * np.fmax(sides * paths[:, 0], np.fmax.reduce(sides * around, axis=0))
         ends = np.where(held, walls, np.clip(ends, *self._furthest))
         # The chance of passing each path, or the end if that is further, times the money as far as the next path.
-        outer = sides[:, None] * paths[:, 1:]
-        further = PUSHES[1] * (sides * (ends - start)) / (sides * (paths[:, 1] - start))
-        chances = 2 * ndtr(-np.maximum(PUSHES[1:-1, None], np.minimum(further, PUSHES[2])[:, None]))
+        outer = sides[:, None] * paths
+        further = self._pushes[0] * (sides * (ends - start)) / (sides * (paths[:, 0] - start))
+        chances = 2 * ndtr(-np.maximum(self._pushes[:-1], np.minimum(further, self._pushes[1])[:, None]))
         sums = self._money(sides[:, None] * np.maximum(outer[:, :-1], (sides * ends)[:, None]))
-        tail = 2 * ndtr(-PUSHES[2]) * self._money(paths[:, -1])
+        tail = 2 * ndtr(-self._pushes[1]) * self._money(paths[:, -1])
         beyond = np.where(held, 0.0, (chances * sums).max(axis=1) + tail).sum(axis=0)
         gaps = np.diff(kinks, axis=0)
         is_inside = (sides * (ends - start) > 0).all(axis=0) & (levels[0] < self._cases[STATE])

@@ -20,7 +20,7 @@ from fbr_core.grids.lanes import LANES
 from fbr_core.grids.richardson import error_of_three, extrapolated
 
 # The coarsest grid has so many cells, and each later one twice the cells and the steps of the last.
-CELLS, FINEST = 32, 7
+CELLS, FINEST = 24, 7
 # The first three grids are the coarsest ones, or one finer for each of these that the tolerance is below.
 FINER_BELOW = (3e-3, 3e-5, 3e-7)
 # A block has at most so many nodes in all; and with curves of time, so many nodes and steps.
@@ -61,17 +61,18 @@ class LaneSolver:
         last = self._now(lifted.last_date, self._cases)
         valid = np.flatnonzero((last >= 1e-6) & (last <= 1e6) & np.isfinite(self._cases).all(axis=0))
         self._groups: list[tuple[Group, Domains]] = []
-        self._usable = np.zeros(len(last), dtype=bool)
+        self._usable, self._is_free = np.zeros((2, len(last)), dtype=bool)
         self._beyond, self._deviation = np.zeros((2, len(last)))
         for group in Calendars(lifted).groups(self._cases[:, valid], last[valid]) if len(valid) else ():
             rows = valid[group.cases]
             domains = find_domains(lifted, self._cases[:, rows], group)
             self._groups.append((group._replace(cases=rows), domains))
-            self._usable[rows] = domains.usable
+            self._usable[rows], self._is_free[rows] = domains.usable, group.periods[0].free
             self._beyond[rows], self._deviation[rows] = domains.beyond, domains.deviation
 
     def _now(self, node: Node, cases: Array, shift: Array | float = 0.0) -> Array:
-        return at(node, 0.0, cases[STATE] + shift, cases) + np.zeros(cases.shape[1])
+        states = cases[STATE] + shift
+        return at(node, 0.0, states, cases) + np.zeros(states.shape)
 
     def _grid(self, fineness: int, active: Mask) -> Array:
         """[`Read`, variants, cases], which is NaN for the cases that are not active."""
@@ -164,6 +165,8 @@ class LaneSolver:
         """The time slope is from the equation. Where one stops, all derivatives are the payoff's."""
         lifted, cases = self._lifted, self._cases[:, : self._count]
         value, slope, curvature, stop = found[: Read.DOUBT, 0]
+        is_below = self._is_free[: self._count] & (value < payoff)
+        value[is_below], stop[is_below] = payoff[is_below], payoff[is_below] != 0
         drift, volatility, rate, reward = (self._now(one, cases) for one in (*lifted.coefficients, lifted.reward))
         time_slope = rate * value - reward - drift * slope - volatility**2 / 2 * curvature
         if lifted.payoff and (stop == 1).any():

@@ -116,7 +116,7 @@ class DualTask(Task):
 
 
 class MovingTask(DualTask):
-    """With a moving drift. DualPlaces that follow its paths meet no sides."""
+    """With a moving drift. Points that follow its paths meet no sides."""
 
     watches = True
 

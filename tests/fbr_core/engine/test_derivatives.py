@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks.autograd_peer import derivatives, plain_network
-from benchmarks.dispatch import step_operations
 from fbr_core.api import start_training
 from fbr_core.engine import blocks as passes
 from fbr_core.engine.blocks import gradient, jacobian, residual_vector
 from fbr_core.recipes import resolve
+from tests.peers.autograd_peer import derivatives, plain_network
+from tests.peers.dispatch import step_operations
 from tests.problems import RETIREMENT
 
 SMALL = {

@@ -5,11 +5,11 @@ import pytest
 import torch
 from scipy.integrate import dblquad, quad
 
-from benchmarks.autograd_peer import derivatives, plain_network
 from fbr_core.api import start_training
 from fbr_core.engine.blocks import residual_vector
 from fbr_core.engine.fractional import gauss_nodes, seminorm_factor
 from fbr_core.recipes import resolve
+from tests.peers.autograd_peer import derivatives, plain_network
 
 L, KAPPA, RHO, C_Z = 1 / 72, -2.6, 7.2, 1.5
 

@@ -2,14 +2,16 @@
 
 import numpy as np
 import pytest
-from fbr_core.grids.line import NO_OBSTACLE, larger_of, march_line
 from scipy.stats import norm
 
 from fbr_core.grids.adi import AdiStepper, AlongZ, PlaneTerms, stencils
-from fbr_core.grids.complementarity import clustered_grid, solve_level, time_levels
+from fbr_core.grids.complementarity import NO_OBSTACLE, clustered_grid, solve_level, time_levels
+from fbr_core.grids.lane_levels import exercise
+from fbr_core.grids.lanes import Lanes, march
 from fbr_core.grids.line_table import LineTable
 from fbr_core.grids.richardson import error_of_three, extrapolated, refined, warn_of_coarseness
 from fbr_core.grids.tricubic import interpolate, read_table
+from fbr_core.grids.upwind import spacings, weights
 
 
 def test_nodes_span_their_interval_and_crowd_at_the_centres():
@@ -22,17 +24,19 @@ def test_nodes_span_their_interval_and_crowd_at_the_centres():
 @pytest.mark.parametrize("seed", range(5))
 def test_one_step_solves_the_complementarity_problem_for_any_obstacle(seed):
     left, right, shift, load, obstacle = np.random.default_rng(seed).uniform(0.1, 3, (5, 40))
+    left[0] = right[-1] = 0
     p, stop = np.zeros(40), np.zeros(40, dtype=bool)
     assert solve_level(left, right, shift, load, obstacle, p, stop)
     excess = (shift + left + right) * p - left * np.roll(p, 1) - right * np.roll(p, -1) - load
-    assert np.minimum(excess, p - obstacle)[1:-1] == pytest.approx(0, abs=1e-12) and 0 < stop.sum() < 38
+    assert np.minimum(excess, p - obstacle) == pytest.approx(0, abs=1e-12) and 0 < stop.sum() < 38
 
 
 def spread_bump(cells, drift):
     """The largest error after a normal density has moved and spread for a year."""
     nodes = np.linspace(-12, 12, cells + 1)
-    terms = [np.full((1, cells + 1), one) for one in (1.0, drift, 0.1, 0.0)]
-    p, _ = march_line(time_levels(1.0, cells // 2), nodes, terms, terms[0] * NO_OBSTACLE, norm.pdf(nodes))
+    terms = (*weights(*spacings(nodes), 1.0, drift), *(np.full(cells + 1, one) for one in (0.1, 0.0, NO_OBSTACLE)))
+    lanes = Lanes(*(one[None, :, None] for one in terms))
+    (p,), _ = march(time_levels(1.0, cells // 2)[:, None], nodes[:, None], lanes, norm.pdf(nodes)[:, None])
     return np.abs(p[-1] - np.exp(-0.1) * norm.pdf(nodes + drift, scale=2**0.5)).max()
 
 
@@ -61,19 +65,20 @@ def test_the_table_places_a_boundary_within_its_cell():
 
 
 def test_cubics_are_read_exactly():
-    axis, at = np.sort(np.random.default_rng(0).uniform(0, 2, 9)), np.array([0.7, 1.1])
+    axis, at = np.linspace(0.3, 1.4, 9) ** 2, np.array([0.7, 1.1])
     table = axis[:, None, None] * axis[:, None] ** 2 * axis**3
     value, by_z, _, by_k, _ = read_table(axis, axis, axis, table, at, at, at)
     assert np.array([value, by_z, by_k]) == pytest.approx(np.array([at**6, 3 * at**5, 2 * at**5]))
-    assert interpolate(axis, axis, table[0], at, at) == pytest.approx(axis[0] * at**5)
+    assert interpolate(axis[None], axis, table, np.zeros(2, dtype=np.intp), at, at) == pytest.approx(axis[0] * at**5)
 
 
 def test_the_mean_of_the_larger_does_not_depend_on_where_in_a_cell_two_lines_cross():
     nodes = np.linspace(-1, 1, 21)
     misses = []
     for crossing in (0.0001, 0.03, 0.05, 0.09):
-        larger = larger_of(nodes, (nodes - crossing)[:, None], np.zeros((21, 1)))[:, 0]
-        misses.append(np.trapezoid(larger, nodes) - (1 - crossing) ** 2 / 2)
+        level = np.full((21, 1), 5.0)
+        exercise(nodes[:, None], 5 + (nodes - crossing)[:, None], level)
+        misses.append(np.trapezoid(level[:, 0] - 5, nodes) - (1 - crossing) ** 2 / 2)
     assert np.ptp(misses) < 1e-12
 
 

@@ -85,7 +85,7 @@ class BermudanModel(FormulaModel, Judged):
             steps = self.difference_steps(here, DIFFERENCE * (left / self.system.T) ** 0.5)
             slopes, curvatures = self.differences(partial(self._mean, now, samples=DIFFERENCE_SAMPLES), here, steps)
             own = Reading(
-                self._close_value(now, here), slopes, curvatures, self._time_slope(now, here), found.choice[0]
+                self._close_value(now, here), slopes, curvatures, self._time_slope(now, here), found.choice[time == now]
             )
             found.put(time == now, own)
         return found

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 import fbr_core
-from benchmarks import quantlib_contracts
 from fbr_core import Problem
 from tests.awkward import black
 from tests.formulas import ONE_STATE_CONTRACTS, STOCK, errors, known, option
+from tests.peers import quantlib_contracts
 
 pytestmark = pytest.mark.filterwarnings("error")
 PUT, CALL = "max(K - S, 0)", "max(S - K, 0)"

@@ -157,11 +157,6 @@ def test_wider_limits_never_lower_the_value(low, width, more):
     assert wide >= narrow - 3e-5
 
 
-def test_two_states_with_controls_are_left_to_the_network():
-    with pytest.raises(InputError, match="no grid can follow 2 states with controls, but a network can"):
-        fbr_core.solve(known("factor_exit"))
-
-
 def steered(drift, volatility, between, start=0, **keys):
     state = {"start": start, "drift": drift, "volatility": volatility}
     return merton(between, states={"X": state}, **keys)

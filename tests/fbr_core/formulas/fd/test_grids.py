@@ -3,11 +3,12 @@ import pytest
 from scipy.stats import norm
 
 import fbr_core
-from benchmarks import quantlib_peer
-from benchmarks.american_put import AmericanPut
 from fbr_core import InputError, Problem
 from tests import awkward
+from tests.awkward import claimed_error
 from tests.formulas import ONE_STATE, STOCK, errors, known, option
+from tests.peers import quantlib_peer
+from tests.peers.american_put import AmericanPut
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -92,10 +93,12 @@ def test_an_infinite_value_is_refused(keys):
         fbr_core.solve(option(**keys))
 
 
-@pytest.mark.parametrize(("nodes", "steps", "message"), [(50, 8, "cannot be trusted"), (150, 16, "off by about")])
-def test_a_coarse_grid_says_so(nodes, steps, message):
-    with pytest.warns(RuntimeWarning, match=message):
-        fbr_core.solve(known("put"), settings={"reference.fd_nodes": nodes, "reference.fd_steps": steps})
+@pytest.mark.parametrize(("nodes", "steps"), [(50, 8), (150, 16)])
+def test_a_coarse_grid_says_how_far_off_it_may_be(nodes, steps):
+    with pytest.warns(RuntimeWarning, match="off by about") as caught:
+        solution = fbr_core.solve(known("put"), settings={"reference.fd_nodes": nodes, "reference.fd_steps": steps})
+        missed = errors(solution, "put")["value"]
+    assert missed < claimed_error(caught)
 
 
 @pytest.mark.parametrize("index", range(len(awkward.ONE_STATE)))

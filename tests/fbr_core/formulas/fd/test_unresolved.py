@@ -79,8 +79,8 @@ def test_a_value_that_far_states_carry_is_found_and_not_called_infinite(keys, ri
         ({"volatility": "a"}, 20, {"terminal": "max(X - 15, 0)"}, bachelier(-15, 20)),
     ],
 )
-def test_a_prize_that_only_a_strong_control_reaches_is_fetched_if_it_pays(scheme, most, keys, right):
-    problem = Problem(kind="stopping", states={"X": X["X"] | scheme}, controls={"a": {"between": [0, most]}}, **keys)
+def test_a_prize_that_only_a_strong_control_reaches_is_fetched_if_it_pays(motion, most, keys, right):
+    problem = Problem(kind="stopping", states={"X": X["X"] | motion}, controls={"a": {"between": [0, most]}}, **keys)
     # A grid just below the usual one is never refined, which saves most of the time.
     solution = fbr_core.solve(problem, settings={"reference.fd_steps": 799})
     assert solution.evaluate().value == pytest.approx(right, rel=2e-4)

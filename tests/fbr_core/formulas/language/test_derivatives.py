@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from fbr_core import InputError
 from fbr_core.formulas.language.derivatives import Jets
 from fbr_core.formulas.language.kinks import gradient, smooth_pieces
-from fbr_core.formulas.language.parser import parse
+from fbr_core.formulas.language.parser import Vocabulary, parse
 from fbr_core.formulas.language.tree import TIME, evaluate, number, state
 
 NAMES = {"x": state(0), "S": state(1, 3), "w": number([0.5, 1, 2]), "t": TIME}
@@ -50,7 +50,7 @@ def test_jets_match_autograd(text):
     point = torch.tensor(np.append(NOW, STATES))
     slope = torch.autograd.functional.jacobian(lambda p: by_torch(text, p), point).numpy()
     bend = torch.autograd.functional.hessian(lambda p: by_torch(text, p), point).numpy()[1:, 1:]
-    jet, noise = Jets(NOW, STATES, SCALE, MIX, DRIFT, clock=True).of(parse(text, NAMES)), SCALE * MIX
+    jet, noise = Jets(NOW, STATES, SCALE, MIX, DRIFT, clock=True).of(parse(text, Vocabulary(NAMES))), SCALE * MIX
     pde = -slope[0] - slope[1:] @ DRIFT[:, 0] - np.trace(noise.T @ bend @ noise)
     right = [float(by_torch(text, point)), *slope[1:] @ noise, pde]
     assert [*jet.value, *jet.slope[:, 0], *jet.pde] == pytest.approx(right, rel=1e-8, abs=1e-9)
@@ -61,7 +61,7 @@ def test_jets_match_autograd(text):
 def test_the_gradient_as_formulas_matches_autograd(text):
     right = torch.autograd.functional.jacobian(lambda p: by_torch(text, p), torch.tensor(np.append(NOW, STATES)))
     found = np.zeros((4, 1))
-    for leaf, slope in gradient(parse(text, NAMES)):
+    for leaf, slope in gradient(parse(text, Vocabulary(NAMES))):
         assert slope.size in (0, leaf.size)
         found[leaf.rows] += evaluate(slope, NOW, STATES)
     assert found[:, 0] == pytest.approx(right.numpy()[1:], rel=1e-8, abs=1e-9)
@@ -84,11 +84,11 @@ def probe(node):
     ],
 )
 def test_a_payoff_is_the_largest_of_its_pieces(text, count):
-    node = parse(text, NAMES)
+    node = parse(text, Vocabulary(NAMES))
     pieces = smooth_pieces(node, probe)
     assert len(pieces) == count and np.max(list(map(probe, pieces)), axis=0) == pytest.approx(probe(node))
 
 
 def test_a_cap_has_no_such_pieces():
     with pytest.raises(InputError, match="as a cap does"):
-        smooth_pieces(parse("min(max(x - 1, 0), 0.2)", NAMES), probe)
+        smooth_pieces(parse("min(max(x - 1, 0), 0.2)", Vocabulary(NAMES)), probe)

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fbr_core import InputError
-from fbr_core.formulas.language.parser import CALLS, MAX_DEPTH, MAX_LENGTH, parse
+from fbr_core.formulas.language.parser import CALLS, MAX_DEPTH, MAX_LENGTH, Vocabulary, parse
 from fbr_core.formulas.language.tree import TIME, evaluate, number, state
 
 NAMES = {
@@ -25,7 +25,7 @@ POINT = np.array([[2.0], [3.0], [4.0], [5.0]])
 
 
 def value(text, names=NAMES):
-    return evaluate(parse(text, names), 0.5, POINT)[..., 0].tolist()
+    return evaluate(parse(text, Vocabulary(names)), 0.5, POINT)[..., 0].tolist()
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_the_users_names_come_before_pi_and_e():
         ("sqr(x)", "unknown function 'sqr'; the nearest valid name is 'sqrt'"),
         ("2S", r"operator is missing before 'S'.*character 2"),
         ("x(t)", "x is no function; write x alone"),
-        ("x if x > 1 else 0", "max"),
+        ("x if x > 1 else 0", "write a condition as if"),
         (r"\frac{x}{2}", "LaTeX"),
         ("x_T", "write x alone"),
         ("x - $100", "no sign of its currency"),
@@ -73,7 +73,6 @@ def test_the_users_names_come_before_pi_and_e():
         ("x)", "never opened"),
         ("x +", "ends too early"),
         ("0,5", "decimal point"),
-        ("x > 1", "no conditions"),
         ("w * pair", "unequal length meet here: 2 and 3"),
         ("S[3]", "from 0 to 2"),
         ("x[0]", "only a vector"),
@@ -90,7 +89,7 @@ def test_the_users_names_come_before_pi_and_e():
 )
 def test_a_mistake_is_named_and_pointed_at(text, message):
     with pytest.raises(InputError, match=message):
-        parse(text, NAMES)
+        parse(text, Vocabulary(NAMES))
 
 
 def test_the_longest_and_the_deepest_formulas_work():
@@ -105,7 +104,7 @@ WORDS = [*NAMES, *CALLS, *"+-*/^(),[]0 ", "**", "(", ")", "1.5", "1e999", "\0", 
 @given(st.lists(st.sampled_from(WORDS), max_size=14).map("".join) | st.text(max_size=12))
 def test_any_text_gives_a_tree_or_an_input_error(text):
     with suppress(InputError):
-        node = parse(text, NAMES)
+        node = parse(text, Vocabulary(NAMES))
         assert evaluate(node, 0.5, POINT).shape == ((node.size, 1) if node.size else (1,))
 
 

@@ -32,7 +32,7 @@ X = {"start": 1, "drift": "a * X", "volatility": "0.2 * X"}
         ({"controls": {"a": {"min": 0}}}, "between: \\[0, 1\\]"),
         ({"controls": {"X": {}}}, "X is both a state and a control"),
         ({"states": {"X": X}, "between": [0, "inf"]}, "there is no best a, since it acts in proportion"),
-        ({"states": {"X": X | {"drift": "1.5 - a", "above": 0}}, "between": [0, 4]}, "can cross its bound"),
+        ({"states": {"X": X | {"drift": "1.5 - a", "above": 0}}, "between": [2, 4]}, "can cross its bound"),
         ({"shocks": {"W": 1}, "correlation": 0.5}, "shocks or correlation, and not both"),
         ({"shocks": {"W": 1}}, "say which of them moves the state"),
         ({"states": {"X": X | {"volatility": {"W": "X"}}}}, "the problem must list them"),
@@ -90,9 +90,10 @@ REWARDS = {
 def test_no_control_beats_the_one_that_is_chosen(reward):
     state = {"start": 1, "drift": "a - 0.5 * b", "volatility": "1 + 0.3 * b"}
     controls = {"a": {"between": [-1, 2]}, "b": {"between": [-2, 1]}}
-    system = Problem(kind="stopping", states={"X": state}, controls=controls, reward=reward, terminal="X").scheme.system
+    scheme = Problem(kind="stopping", states={"X": state}, controls=controls, reward=reward, terminal="X").scheme
+    system = scheme.system
     value, slope, bend = np.random.default_rng(0).normal(size=(3, 40))
-    best = system.hamiltonian.best(np.zeros(40), np.ones((1, 40)), Derivatives(value, slope[None], bend[None, None]))
+    best = scheme.hamiltonian.best(np.zeros(40), np.ones((1, 40)), Derivatives(value, slope[None], bend[None, None]))
     lattice = np.reshape(np.meshgrid(np.linspace(-1, 2, 61), np.linspace(-2, 1, 61)), (2, -1))
 
     def gain(tried, i):

@@ -29,10 +29,10 @@ THREE = {"S": STOCK | {"size": 3}}
         ({"states": {"S": STOCK | {"size": 60}, "B": FREE | {"size": 60}}}, "from 1 to 100 states, got 120"),
         ({"constants": {"S": 1}}, "S is both a constant and a state"),
         ({"constants": {"exp": 1}}, "the name exp is taken"),
-        ({"jumps": 1}, "jumps at random times are not offered"),
+        ({"jumps": 1}, "jumps: should list names"),
         ({"stock": {"barrier": 80}}, "a barrier is written at the top level"),
         ({"exercise_dates": [0.5]}, "the key for that is exercise"),
-        ({"actions": {}}, "what one chooses goes under controls"),
+        ({"policy": {}}, "what one chooses goes under controls"),
     ],
 )
 def test_a_mistake_names_its_key(keys, message):
@@ -91,15 +91,14 @@ def event(**keys):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"exercise": [0.5, 1.5]}, "exercise: the date 1.5 is past the last date"),
+        ({"exercise": [30, 60]}, "exercise: 60 is far past the last date.*days"),
         ({"exercise": [0.5, 0.25]}, "exercise: the dates are out of order"),
         ({"exercise": {"count": 2.5}}, "exercise.count: should be a whole number"),
         ({"exercise": {"every": 1e-6}}, "the limit is 20,000"),
         ({"exercise": ["2027-03-19"]}, "a day of the calendar"),
-        (event(at=2), "events.d.at: the date 2 is past"),
+        (event(at=-1), "events.d.at: the date -1 lies in the past"),
         (event(set={"S": "S - 200"}), r"events.d.set: .* sends S .* past its bound, 0; write max\("),
         (event(set={"X": 1}), "events.d.set: unknown state 'X'"),
-        ({"barriers": {"S": {"high": 90}}}, "barriers.S: the start, S = 100, is beyond the barrier"),
         ({"barriers": {"S": {"pay": 1}}}, "needs a level"),
         ({"curves": {"v": {"at": [[0, 1], [1, 2]], "values": [[1, 2], [3]]}}}, "curves.v: the table is ragged"),
         ({"curves": {"v": {"at": [1, 0], "values": [1, 2]}}}, "curves.v.at: the places are out of order"),
@@ -109,7 +108,7 @@ def event(**keys):
         ({"dividends": [1]}, "that is an event"),
         ({"bermudan": True}, "the key for that is exercise"),
         ({"knock_out": 120}, "barriers: "),
-        ({"regimes": 2}, "not offered"),
+        ({"regimes": 2}, "a state with `values`"),
         ({"payoff": None}, "payoff: is required"),
     ],
 )

@@ -16,7 +16,7 @@ from fbr_core.engine.jets import Carry
 from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.scoring.scoring import FormulaScoring
 from fbr_core.recipes import resolve
-from tests.fbr_core.formulas.neural.test_networks import MIXED
+from tests.fbr_core.formulas.networks.continuous.test_networks import MIXED
 from tests.formulas import KNOWN, known, option
 
 SCORING = FormulaScoring()
@@ -148,7 +148,7 @@ def test_the_torch_problem_and_autograd_agree_with_our_own_jets():
     assert (problem.sample(2, time=1)[0] == 1).all() and problem.correlation[0, 2] == pytest.approx(0.3)
     assert problem.reward(t, x) == pytest.approx(evaluate(system.reward, time, states))
     seen = model_of(MIXED, problem.payoff).see(time, states, Carry.MOTION)
-    assert seen.operator == pytest.approx(system.waiting_cost(time, states))
+    assert seen.operator == pytest.approx(MIXED.scheme.hamiltonian.waiting_cost(time, states))
 
 
 def test_paths_have_the_real_noise_and_their_accounts():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fbr_core import InputError, Problem, Solution, solve
+from fbr_core import InputError, PortfolioSolution, Problem, solve
 from fbr_core.portfolio.checks.simulation import judge, pooled, simulate
 from fbr_core.settings import CheckSettings
 from tests.markets import CASES
@@ -11,7 +11,7 @@ FD = solve()
 WEALTH = np.array([1.1, 1.3, 1.5, 1.8])
 
 
-class Distorted(Solution):
+class Distorted(PortfolioSolution):
     """The true solution, with its value raised or its holding multiplied."""
 
     def __init__(self, value=0.0, holding=1.0):

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from benchmarks.american_put import AmericanPut
-from benchmarks.quantlib_peer import crr_price, precise_price
 from fbr_core import InputError, Problem, solve
 from fbr_core.basics.errors import AccuracyWarning
 from tests.markets import CASES, holding_error, random_market, random_markets
+from tests.peers.american_put import AmericanPut
+from tests.peers.quantlib_peer import crr_price, precise_price
 
 
 @pytest.mark.parametrize("case", CASES)

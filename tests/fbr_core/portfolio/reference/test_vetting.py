@@ -77,5 +77,7 @@ def test_in_any_market_a_method_is_right_or_warns(method, changes, seed, share):
         points, right = solution.evaluate(time, wealth), exact.evaluate(time, wealth)
     far = (np.abs(wealth[:, None] - edges) > 0.005 * (edges - floor)).all(axis=1)
     sound = (np.diff(points.value) > 0).all() and (points.stop == right.stop)[far].all()
-    assert sound or any(one.category is AccuracyWarning for one in caught)
+    # Only a warning about this method's own answers excuses them.
+    own = "the grid " if method == "fd" else f"{method} is off here"
+    assert sound or any(own in str(one.message) for one in caught)
     assert all(one.category is AccuracyWarning for one in caught)

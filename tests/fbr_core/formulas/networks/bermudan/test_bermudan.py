@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 import fbr_core
-from benchmarks.dates import spoiled
 from fbr_core import InputError
 from fbr_core.recipes import resolve
-from tests.formulas import known, option, random_dated_problem, resumes_to_the_same_weights
+from tests.formulas import known, option, random_dated_problem, resumes_to_the_same_weights, spoiled
 
 SMALL = {"network.width": 10, "sampling.interior": 1000, "optimiser.bracket": 0}
 QUARTERLY = {"exercise": {"count": 4}, "events": {"dividend": {"at": 0.6, "set": {"S": "0.98 * S"}}}}

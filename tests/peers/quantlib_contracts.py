@@ -7,7 +7,7 @@ import numpy as np
 import QuantLib as ql
 
 import fbr_core
-from benchmarks.quantlib_peer import DAYS, TODAY, flat_curve, stock_process
+from tests.peers.quantlib_peer import DAYS, TODAY, flat_curve, stock_process
 
 SPOT = 100.0
 Keys = dict[str, Any]

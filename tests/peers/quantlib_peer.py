@@ -5,7 +5,7 @@ from typing import Any
 
 import QuantLib as ql
 
-from benchmarks.american_put import AmericanPut
+from tests.peers.american_put import AmericanPut
 
 TODAY, DAYS = ql.Date(1, 1, 2025), ql.Actual360()
 

@@ -1,0 +1,9 @@
+kind: stopping
+T: inf
+constants: {alpha: 0.3, delta: 0.05, rho: 0.05, gamma: 0.3}
+controls:
+  c: {between: [0, k^alpha + k]}
+states:
+  k: {start: 1, drift: k^alpha - delta * k - c, volatility: 0.1 * k, above: 0, range: [0.5, 10]}
+discount: rho
+reward: c^(1 - gamma) / (1 - gamma)

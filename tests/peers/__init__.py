@@ -1,0 +1,1 @@
+"""Independent implementations, against which the tests and the benchmarks compare."""

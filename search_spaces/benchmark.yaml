@@ -1,4 +1,4 @@
-description: At equal time, how does each method fare on ten problems that the field reports, with 1 to 100 states?
+description: At equal time, how does each method fare on the problems that the field reports, with 1 to 100 states?
 seeds: 3
 seconds: 15
 objective: regret
@@ -20,4 +20,5 @@ fixed:
     set: {loss.fbr_initial: 1, loss.fbr_lateral: 1, loss.fbr_slope: 1}
     against: dgm
 problems:  # `fbr problems` describes them
-  [put, heston, geometric_20, bermudan_put, best_of_2, best_of_5, best_of_20, best_of_100, butterfly, steer_100]
+  [put, heston, geometric_20, bermudan_put, best_of_2, best_of_5, best_of_20, best_of_100, butterfly, steer_100,
+   crash_5, swing, reverse_convertible]

@@ -108,7 +108,7 @@ class Problem(Schema, init=False):
     @overload
     def __new__(cls, /, **keys: object) -> "Problem": ...
     def __new__(cls, /, **keys: object) -> "Problem":
-        if cls.family:
+        if "kind" in cls.model_fields:
             return super().__new__(cls)
         return super().__new__(kind_of(keys) if cls is Problem else _of_kind(cls, kind_of(keys)))
 
@@ -116,7 +116,7 @@ class Problem(Schema, init=False):
     @classmethod
     def _by_its_kind(cls, keys: object, handler: ModelWrapValidatorHandler[Self]) -> "Problem":
         """So that `Problem.model_validate` builds a problem of any kind too."""
-        return cls(**keys) if isinstance(keys, dict) and not cls.family else handler(keys)
+        return cls(**keys) if isinstance(keys, dict) and "kind" not in cls.model_fields else handler(keys)
 
     @classmethod
     def with_market(cls, keys: dict[str, Any], market: str | Path) -> dict[str, Any]:

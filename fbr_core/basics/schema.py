@@ -147,7 +147,7 @@ def read_by(function: Callable[[Any], object], as_typed: object) -> GetPydanticS
 
 
 def described(default: object, meaning: str, **limits: Any) -> Any:
-    """A key with its one description, for `help`, the JSON Schema and the manual. A default of ... makes it required."""
+    """A key with its one description, for `help`, the JSON Schema and the manual. With ..., it is required."""
     return Field(default, description=meaning, **limits)
 
 

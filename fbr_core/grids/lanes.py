@@ -238,7 +238,7 @@ def last_level(tau: Array, nodes: Array, terms: Lanes, first: Array) -> Array:
 def solve_obstacle(
     tau: Array, lower: Array, upper: Array, rate: Array, source: Array, obstacle: Array
 ) -> tuple[Array, Mask]:
-    """One lane, whose ends keep max(obstacle, 0). `obstacle` is [levels, nodes], and its first row is the initial value."""
+    """One lane, whose ends keep max(obstacle, 0). `obstacle` is [levels, nodes], and begins with the initial value."""
     rate, source = rate.copy(), np.atleast_2d(source).copy()
     rate[[0, -1]] = HELD
     source[:, [0, -1]] = 0.0

@@ -91,7 +91,7 @@ def stencil_of(nodes: Array, places: Array) -> tuple[Indices, Array]:
 
 @compiled(error_model="numpy")
 def interpolate(rows: Array, columns: Array, layers: Array, layer: Indices, at_rows: Array, at_columns: Array) -> Array:
-    """`layers` is [layers, rows, columns], and `rows` has the nodes of each layer or of all. One state has one column."""
+    """`layers` is [layers, rows, columns], and `rows` has the nodes of each layer or of all. A line is one column."""
     result, along, across = np.zeros(len(at_rows)), np.empty(4), np.empty(4)
     row = column = 0
     for p in range(len(result)):

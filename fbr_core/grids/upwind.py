@@ -64,7 +64,7 @@ def minmod(first: float, second: float, third: float) -> float:
 
 
 class Differences(NamedTuple):
-    """`down` and `up` are p[i - 1] - p[i] and p[i + 1] - p[i]. At an end the slope is one-sided, and the curvature 0."""
+    """`down` and `up` are p[i - 1] - p[i] and p[i + 1] - p[i]. An end has a one-sided slope and no curvature."""
 
     down: Array
     up: Array

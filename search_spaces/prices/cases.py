@@ -21,7 +21,7 @@ MOST_YEARS = 10_000
 
 
 def _header(text: Text, names: Collection[str]) -> tuple[str, Row] | None:
-    """The separator and the first line with which the most cells are names. Spaces part cells only if nothing else does."""
+    """The separator and the first line with which the most cells are names. Spaces are the last resort."""
     start, folded = first_lines(text), {name.lower() for name in names}
     for separators in (SEPARATORS.strip(" "), " "):
         found = [(separator, row) for separator in separators for row in rows_in(start, separator)]

@@ -220,6 +220,4 @@ def simulate(
     write_atomically(output, csv_of(table).encode())
     earned = table.groupby("path")["discounted_cash"].sum()
     noise = f", with a standard error of {earned.sem():.2g}" if paths > 1 else ""
-    print(
-        f"Wrote {len(table):,} rows to {output}. The discounted cash of a path is {earned.mean():,.6g} on average{noise}."
-    )
+    print(f"Wrote {len(table):,} rows to {output}. The mean discounted cash is {earned.mean():,.6g}{noise}.")

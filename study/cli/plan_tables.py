@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import fbr_core
-from fbr_core import PortfolioSolution
 from fbr_core.basics.where import Where
+from fbr_core.portfolio.answers.solution import PortfolioSolution
 from fbr_core.portfolio.checks.outlook import Outlook
 from fbr_core.portfolio.family import NO_STATES
 from study.cli.cases import Answer, Case, Question, shown

@@ -8,9 +8,10 @@ import typer
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue, models_json_schema
 from pydantic_core import CoreSchema
 
-from fbr_core import FormulaProblem, PortfolioProblem
 from fbr_core.basics.problem import PUBLISHED
 from fbr_core.basics.schema import Schema
+from fbr_core.formulas.problem import FormulaProblem
+from fbr_core.portfolio.problems.problem import PortfolioProblem
 
 KINDS = (PortfolioProblem, FormulaProblem)
 

@@ -119,7 +119,7 @@ class Hamiltonian:
     def _slopes_and_curvatures(
         self, at: AtPoints, here: Array, low: Array, high: Array, small: Array
     ) -> tuple[Array, Array]:
-        """In each control by itself. A curvature is a difference of slopes, which for a quadratic is exact over any step."""
+        """In each control by itself. A curvature is a difference of slopes, which is exact for a quadratic."""
         free = low < high
         slopes = np.where(free, at.gradient(here), 0.0)
         # The difference is taken downhill, so that it meets a kink at which the least value lies.
@@ -220,7 +220,7 @@ class Hamiltonian:
     def _on_a_bound(
         self, side: int, i: int, time: Array, states: Array, local: Derivatives, free: Array, most: Array | None
     ) -> Array:
-        """`free` would be best with no bound. No noise is allowed there, which is what an endless concavity asks for."""
+        """`free` would be best with no bound. No noise is allowed there, as an infinite concavity would ask."""
         bounds, hessian = self._bounds, local.hessian.copy()
         steepness = np.abs(local.slopes[i]) + 1e-9 * np.abs(local.value) / bounds.scale[i] + 1e-100
         hessian[self.terms.shaken == i, i] = -1e15 * steepness / bounds.scale[i]
@@ -269,7 +269,7 @@ class Hamiltonian:
             return np.where(np.isnan(best).any(axis=0), 0.0, np.fmax(at.value(controls) - at.value(best), 0))
 
     def local(self, function: Gradient, time: Array, states: Array, share: float = DIFFERENCE) -> Derivatives:
-        """What the best control depends on. Second derivatives are differences of the gradient, over this share of a state."""
+        """What the best control depends on. Curvatures are differences of the gradient, over this share of a state."""
         here, shaken = function(time, states), self.terms.shaken
         hessian, size = np.empty((len(shaken), *states.shape)), np.abs(self._system.hull).max(axis=0)
         for row, i in zip(hessian, shaken, strict=True):

@@ -1,4 +1,4 @@
-"""The solution by finite differences. It estimates its error at each point that it is asked about, and solves again where needed.
+"""The solution by finite differences. It estimates its error at each point, and solves again where needed.
 
 A *patch* is a Richardson family of grids. One covers the ranges from time 0. A point that it answers poorly gets a
 patch of its own, which begins at that point's time, and so spends all its nodes and steps on what is left.

@@ -1,8 +1,8 @@
 """Policy improvement: the best controls at the nodes, by the scheme's own monotone weights.
 
 Controls are first chosen by central differences. Where the scheme is upwind and the value is not smooth, the slopes
-from each side give further candidates, and so does the control that stops the state (Achdou, Han, Lasry, Lions and Moll,
-Review of Economic Studies 89, 2022). A node keeps its old control unless a new one does better.
+from each side give further candidates, and so does the control that stops the state (Achdou, Han, Lasry, Lions and
+Moll, Review of Economic Studies 89, 2022). A node keeps its old control unless a new one does better.
 """
 
 from itertools import product
@@ -149,7 +149,7 @@ class PolicyImprovement:
 
     @np.errstate(all="ignore")
     def improve(self, time: float, values: Array, limited: Array, afresh: bool = False, grows: bool = False) -> Stencil:
-        """`limited` has the curvatures of the deferred correction. With `afresh`, the search ignores the last controls."""
+        """`limited` has the curvatures of the deferred correction. `afresh` ignores the last controls."""
         along = differences_of(self._mesh, values)
         mixed = differences(self._mesh.nodes[1], along[0].slope.reshape(self._mesh.shape)).slope if along[1:] else 0.0
         shape, is_stale = Shape(values, along, mixed, limited), self._equation.timed and time != self._time

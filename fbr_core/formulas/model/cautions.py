@@ -89,8 +89,8 @@ def _of_a_curve(name: str, lookups: list[Node], model: Outcomes) -> Iterator[str
         ):
             advice = "give them in years, and not in days" if in_days else "check their unit, and the arguments' order"
             yield (
-                f"curves.{name}: it is looked up from {low:.4g} to {high:.4g}, but its places run from {places[0]:g} to "
-                f"{places[-1]:g}, so only its edge is used; {advice}"
+                f"curves.{name}: it is looked up from {low:.4g} to {high:.4g}, but its places run from "
+                f"{places[0]:g} to {places[-1]:g}, so only its edge is used; {advice}"
             )
 
 

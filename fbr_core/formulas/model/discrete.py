@@ -42,7 +42,7 @@ class DiscreteStates:
         self.modes = math.prod(len(one.values) for one in each)
         if self.modes > MAX_MODES:
             raise InputError(
-                f"states: the discrete states have {self.modes:,} combinations of values, and the limit is {MAX_MODES:,}"
+                f"states: the discrete states have {self.modes:,} combinations of values; the limit is {MAX_MODES:,}"
             )
 
     def __bool__(self) -> bool:

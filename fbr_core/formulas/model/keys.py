@@ -109,8 +109,12 @@ class FormulaKeys(Problem):
     }
 
     kind: Literal["stopping"] = described("stopping", "`stopping`, for a problem in formulas")
-    T: LastDate = described(1.0, "The last date, in years from now, or `inf`; by default 1. With `inf`, no formula may use `t`.")
-    goal: Literal["maximise", "minimise"] = described("maximise", "`maximise`, the default; or `minimise`, with which all money is a cost")
+    T: LastDate = described(
+        1.0, "The last date, in years from now, or `inf`; by default 1. With `inf`, no formula may use `t`."
+    )
+    goal: Literal["maximise", "minimise"] = described(
+        "maximise", "`maximise`, the default; or `minimise`, with which all money is a cost"
+    )
     constants: dict[str, Numbers] = described({}, "Names for numbers, or for lists of them")
     states: dict[str, StateKeys] = described(..., "A name for each state")
     correlation: Correlation = described(0.0, "One number for every pair of continuous states, or a matrix over them")

@@ -117,7 +117,7 @@ class Names:
             self._work_out(name)
 
     def lifted(self, rows: dict[str, int], longest: float | None) -> "Names":
-        """A copy in which these constants, or T, are rows as states are. `longest` stands in for T where dates need one.
+        """A copy in which these constants, or T, are rows as states are. For dates, `longest` stands in for T.
 
         Raises `InputError` if a list or a curve depends on them.
         """

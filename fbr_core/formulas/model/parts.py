@@ -34,11 +34,13 @@ from fbr_core.formulas.model.values import (
 MAX_CURVE_VALUES = 100_000
 # For keys that people guess: what to write instead, or that there is no such thing.
 GUESSES = {
-    "jump|poisson|intensit|default": "what happens at random times goes under jumps, as in jumps: {j: {rate: 0.1, pay: 1}}",
+    "jump|poisson|intensit|default": "what happens at random times goes under jumps, as in "
+    "jumps: {j: {rate: 0.1, pay: 1}}",
     "regime|mode|discrete": "that is a state with `values`, as in regime: {start: calm, values: [calm, storm]}, which "
     "jumps or actions change",
     "right|swing": "count them in a state with `values: {from: 0, to: 5}`, and use them up under actions",
-    "impulse|switch|order|callable|action": "what one does at once goes under actions, as in actions: {buy: {pay: -1, set: {X: X + 1}}}",
+    "impulse|switch|order|callable|action": "what one does at once goes under actions, as in "
+    "actions: {buy: {pay: -1, set: {X: X + 1}}}",
     "knock.?in": "that is a barrier that sets a discrete state, as in barriers: {S: {low: 70, set: {hit: 1}}}",
     "barrier|knock|rebate": "a barrier is written at the top level, as in barriers: {S: {high: 120, pay: 0}}",
     "dividend|coupon|cash.?flow|fixing": 'that is an event, as in events: {d: {at: 0.5, set: {S: "max(S - 2, 0)"}}}',

@@ -17,7 +17,7 @@ SAME_DATE = 1e-10
 
 
 class Schedule(NamedTuple):
-    """On the `dates`, and at any time from `free_from` on. `listed` has the dates of a list, before any are left out."""
+    """On the `dates`, and at any time from `free_from` on. `listed` has all of a list, with any after T."""
 
     dates: Array
     free_from: float = math.inf

@@ -90,8 +90,8 @@ class System:
             return self.payoff if self.can_stop else number(0.0)
         if self.perpetual:
             raise InputError(
-                "terminal: this needs a last date, and T is inf; give a finite T, or leave out terminal. With no payoff "
-                "either, one goes on for ever"
+                "terminal: this needs a last date, and T is inf; give a finite T, or leave out terminal. With no "
+                "payoff either, one goes on for ever"
             )
         return self.names.formula("terminal", keys.terminal) * self.sign
 

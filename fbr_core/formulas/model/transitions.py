@@ -89,7 +89,7 @@ class Transition(Generic[Trigger]):
         return any(one.timed for one in [*self.formulas, *limits])
 
     def typical(self, formula: Node) -> Node:
-        """With its draws at their medians and its amounts at moderate values, so that it holds time and states alone."""
+        """With its draws at their medians and its amounts at moderate values, so it holds only time and states."""
         for one in self.amounts:
             formula = substituted(formula, one.leaf, one.neutral)
         return self.draws.at(formula, np.zeros(self.draws.count))

@@ -15,7 +15,7 @@ from fbr_core.formulas.simulation.scheme import Scheme
 
 @dataclass(frozen=True)
 class CheckedState:
-    """The true value should lie from `value_low` to `value_high`. `control_check` is the second opinion."""
+    """The true value should lie from `value_low` to `value_high`. `control_check` is by simulation."""
 
     state: NamedState
     value: float

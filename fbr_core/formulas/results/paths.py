@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from fbr_core.basics.progress import report
 from fbr_core.basics.stop_times import DATES, OVERSHOOT
 from fbr_core.formulas.control.date_rule import FIRST_ACTION, STOP, WAIT
 from fbr_core.formulas.results.points import Column, action_names, by_name, flat_columns, split_rows
+from fbr_core.formulas.results.regions import Edge
 from fbr_core.formulas.results.solution import FormulaSolution
 from fbr_core.formulas.simulation.simulator import Simulator
 
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 # With no last date, paths by default run for so many spans, after which the discount has left a thousandth.
 PERPETUAL_SPANS = 7
 MOST_ACTIONS_IN_A_ROW = 1000
+SOME_MODES = 16
 
 
 class Rows(NamedTuple):
@@ -65,6 +68,27 @@ class Follower:
             scheme, time, states.repeat(paths, axis=1), self._random, accounts=True, policy=self._solution.path_policy
         )
         self._paths.cash = np.zeros(paths)
+        self._before = self._paths.states[0]
+        is_capped = self._system.continuous == 1 and self._system.payoff.kinked
+        self._has_lone_points = is_capped and any(self._lone_points(one) for one in self.dates[:: DATES // 4].tolist())
+
+    def _lone_points(self, time: float) -> list[Edge]:
+        """With one state: the stopping regions that are a single point, as at a cap."""
+        if not self._timeline.free_from <= time < self._system.T:
+            return []
+        edges = self._solution.edges(time, self._system.discrete.some_modes(SOME_MODES))
+        return [one for one, after in pairwise(edges) if one.above == STOP and one[:2] == after[:2]]
+
+    def _touches_a_lone_point(self, now: float, shift: Array) -> Mask:
+        """No step would ever end on one. So a path that has passed it, or come within the `shift`, is put on it."""
+        paths, touches = self._paths, np.zeros(len(self._paths), dtype=bool)
+        ends, modes = (self._before[paths.paths], paths.states[0]), self._system.discrete.mode(paths.states)
+        low, high = np.minimum(*ends) - shift, np.maximum(*ends) + shift
+        paths.states = paths.states.copy()
+        for edge in self._lone_points(now):
+            rows = (low <= edge.place) & (edge.place <= high) & (modes == edge.mode)
+            paths.states[0, rows], touches[rows] = edge.place, True
+        return touches
 
     def _rows(self, rows: Mask, choice: Indices | int = WAIT, earlier: float = 0.0) -> Rows:
         paths, system = self._paths, self._system
@@ -92,7 +116,8 @@ class Follower:
         else:
             shift = OVERSHOOT * dt**0.5 * generator.moves(scheme.shocks(self._random, len(now)) * (np.pi / 2) ** 0.5)
         sides = (scheme.bounds.inside(paths.states + side) for side in (-shift, shift))
-        return np.any([self._solution.stops_within(now, one) for one in sides], axis=0)
+        stops = np.any([self._solution.stops_within(now, one) for one in sides], axis=0)
+        return stops | self._touches_a_lone_point(float(now[0]), shift[0]) if self._has_lone_points else stops
 
     def _act(self, choice: Indices, amounts: Array) -> Iterator[Rows]:
         paths, transitions = self._paths, self._system.transitions
@@ -144,6 +169,8 @@ class Follower:
         for now in self._times.tolist():
             report(f"paths at time {now:.4g} of {self._times[-1]:.4g}")
             if dt := now - float(self._paths.time):
+                self._before = np.zeros(len(self._before))
+                self._before[self._paths.paths] = self._paths.states[0]
                 self._paths.step(now)
             yield from (one for one in self._at(now, dt) if len(one.paths))
             if not len(self._paths):

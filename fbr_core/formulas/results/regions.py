@@ -31,7 +31,7 @@ class Region:
 
 
 def stretches(edges: list[Edge], with_none: int) -> list[tuple[int, float | None, float | None]]:
-    """The choice and the two ends of each stretch in which one does not wait. `edges` are one mode's, in rising order."""
+    """The choice and the two ends of each stretch in which one does not wait. `edges` rise, in one mode."""
     choices = [edges[0].below if edges else with_none, *(one.above for one in edges)]
     places = [None, *(one.place for one in edges), None]
     return [found for found in zip(choices, places, places[1:], strict=False) if found[0] >= STOP]

@@ -183,7 +183,7 @@ class FormulaSolution(Feedback, Solution):
     def decide(self, date: float, states: Array, side: int = 1, with_amounts: bool = True) -> Decision:
         """What is chosen at one time, where no barrier is touched. Only its `choice` and `amounts` are to be used.
 
-        On a date it is the choice of one `side`: the holder's is 1, and the opponent's -1. Between dates it is either's.
+        On a date it is the choice of one `side`: 1 for the holder, -1 for the opponent. Between dates it is either's.
         """
         time, timeline = np.full(states.shape[1], date), self.scheme.timeline
         if timeline.is_busy(np.array(date)) or date == self.system.T:
@@ -381,7 +381,7 @@ class FormulaSolution(Feedback, Solution):
 
     @usual_floating_point()
     def regions(self, time: float = 0.0) -> list[Region]:
-        """With one continuous state: each interval in which one stops or acts, for each value of the discrete states."""
+        """With one continuous state: each interval in which one stops or acts, in each mode."""
         system, now, timeline = self.system, self._one_time(time, "regions"), self.scheme.timeline
         if not (timeline.may_stop(now) or timeline.free_actions(now) or now in timeline.actions):
             return []

@@ -140,7 +140,7 @@ class PathEnvelope:
         self.near = np.clip([np.minimum(low, self.box[0]), np.maximum(high, self.box[1])], *self.far)
 
     def holds(self, time: Array, places: Array) -> Mask:
-        """Which points lie where its paths were at that time, or near. Only their future is sure to lie within `far`."""
+        """Which points lie near where its paths were at that time. Only their future is sure to lie within `far`."""
         low, high = self.by_time[..., np.minimum(np.searchsorted(self.times, time), len(self.times) - 1)]
         margin = 1.5 * np.minimum(self.noise, self.first_noise)[:, None]
         first = np.where(time <= self.times[0], self.box[..., None], np.array([low, high]))

@@ -28,7 +28,7 @@ def _some_amounts(scheme: Scheme, action: Action, time: float, states: Array, ra
 
 
 def try_actions(scheme: Scheme, simulator: Simulator, random: np.random.Generator, steps: int, one_in: int) -> None:
-    """One path in so many takes them, each with its own keenness. Discrete states alone are left to start in any mode."""
+    """One path in so many takes them, each with its own keenness. Discrete states start in any mode anyway."""
     time, transitions = float(simulator.time), scheme.system.transitions
     chances = dict.fromkeys(scheme.timeline.free_actions(time), ACTIONS_TRIED / steps)
     for action, chance in (chances | dict.fromkeys(scheme.timeline.actions.get(time, ()), 1.0)).items():

@@ -31,7 +31,7 @@ class Noise:
 
 
 class GivenNoise(Noise):
-    """The shocks of each step are given, and so are the numbers for each path's first jump. The rest is from the seed."""
+    """The shocks of each step are given, as are the numbers for each first jump. The rest is from the seed."""
 
     def __init__(self, seed: int, by_step: Iterable[Array], first_jump: Array) -> None:
         self._seed = seed

@@ -63,7 +63,7 @@ class _Basics:
             out[1:-1] = matrix.T[:, None]
 
     def expected(self, q: float, factor: Expected, reward: Array | float) -> Jet:
-        """exp(q z) factor, which is the expected discounted sum of `reward` exp(q z) a year, so its PDE term is known."""
+        """exp(q z) factor: the expected discounted sum of `reward` exp(q z) a year, so its PDE term is known."""
         power, beta = np.exp(q * self.z.value), self.dual.problem.beta
         value = power * factor.value
         pde = (reward * power - beta * value) / self.dual.pace if self._moving else -q * q * value

@@ -26,7 +26,7 @@ LARGEST_LOG_TERM = 300
 
 
 def solve_dual(dual: Dual, tau: Array, z: Array, obstacle: Array, source: Array | None = None) -> tuple[Array, Mask]:
-    """min(G[p] - source, p - obstacle) = 0, for G[p] = p_tau - p_zz + kappa p_z + rho p. Returns where one stops too."""
+    """min(G[p] - source, p - obstacle) = 0, for G[p] = p_tau - p_zz + kappa p_z + rho p. Returns the stops too."""
     lower, upper, _ = weights(*spacings(z), 2.0, -dual.kappa)
     return solve_obstacle(tau, lower, upper, np.full(len(z), dual.rho), 0 * z if source is None else source, obstacle)
 

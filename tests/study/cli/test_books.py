@@ -117,7 +117,8 @@ plan, read = f.Problem(beta=0.1), f.Problem.read("put.yaml")
 for_put = f.solve(put).evaluate().value, f.train(put).evaluate().slopes, f.check(f.train(put)).points[0].state
 for_plan = f.solve(plan).evaluate(0, 2).holding, f.check(f.train(plan)).convex, f.outlook(f.solve(plan), 2).times
 reveal_type((put, plan, read, f.solve(read), f.train(read), f.load("m"), f.check(f.load("m")), f.outlook(f.load("m"))))
-reveal_type((f.simulate(f.solve(put)), f.calibrate(put, {}, free=[], target=""), f.score({}, put), f.plot(f.solve(put))))
+reveal_type((f.simulate(f.solve(put)), f.calibrate(put, {}, free=[], target=""), f.score({}, put)))
+reveal_type(f.plot(f.solve(put)))
 f.solve(put).evaluate().holding
 """
 
@@ -129,4 +130,4 @@ def test_a_users_script_is_typed(tmp_path):
     printed = subprocess.run([sys.executable, "-m", *words], cwd=ROOT, capture_output=True, text=True).stdout
     (error,) = (line for line in printed.splitlines() if "error:" in line)
     assert '"StatePoints" has no attribute "holding"' in error
-    assert printed.count("Revealed type") == 2 and "Any" not in printed
+    assert printed.count("Revealed type") == 3 and "Any" not in printed

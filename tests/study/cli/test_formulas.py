@@ -24,7 +24,18 @@ def test_solve_prints_json_with_the_promised_fields(fbr):
     answer, right = json.loads(out), KNOWN["put"]
     (point,) = answer["points"]
     assert code == 0
-    assert set(point) == {"time", "state", "value", "payoff", "stop", "slopes", "curvatures", "time_slope"}
+    assert set(point) == {
+        "time",
+        "state",
+        "value",
+        "payoff",
+        "stop",
+        "slopes",
+        "curvatures",
+        "time_slope",
+        "action",
+        "amounts",
+    }
     assert point["value"] == pytest.approx(right["points"][1]["value"], rel=2e-6) and point["state"] == {"S": 90}
     assert answer["boundaries"] == pytest.approx(right["boundaries"], rel=1e-3)
     assert 0 < answer["outlook"][0]["stopped_early"] < 1
@@ -103,10 +114,10 @@ def test_a_constant_control_is_drawn_in_one_shade():
     assert sum(len(path.vertices) > 0 for path in shades.get_paths()) == 1
 
 
-def test_the_outlook_of_a_problem_with_no_stopping_speaks_of_its_barrier_alone(fbr):
+def test_the_outlook_of_a_problem_with_no_stopping_speaks_of_its_barrier(fbr):
     keys = ["problem.T=inf", "problem.payoff=null", "problem.reward=1", "problem.barriers.S.low=80"]
     out = fbr("solve", "--problem", EXAMPLES / "put.yaml", "--outlook", *(f"--set={key}" for key in keys))[1]
-    assert "knocked out at a barrier" in out and "median" not in out and "go on for ever" in out
+    assert "knocked out at a barrier" in out and "stopped" not in out and "go on for ever" in out
 
 
 CONTRACTS = ("bermudan_put", "dividends", "american_barrier", "callable_bond", "staff_option")

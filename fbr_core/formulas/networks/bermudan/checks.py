@@ -18,14 +18,14 @@ from fbr_core.formulas.networks.shared.rare_paths import WARNING, rare_paths_car
 from fbr_core.formulas.results.checked import CheckedState, StateCheck, as_the_user_counts, where_to_check
 from fbr_core.formulas.results.points import named_state
 
-# The inner samples in each mean. With few states, more inner samples gain more than more paths do.
+# The inner samples in each mean. With few states, or with jumps, more inner samples gain more than more paths do.
 FEW_STATES, SAMPLES_WITH_FEW, SAMPLES_WITH_MANY = 3, 2048, 512
 # If the least paths would take over so many times a check's work, the inner samples are halved, down to this number.
 OVERRUN, LEAST_SAMPLES = 2, 64
 BLOCK_PATHS = 1024
 # Unless it is told how many, a check takes the paths that this width needs.
 AIM = 1.8e-4
-# One inner sample over one period is a unit of work, and one more for every so many states.
+# One inner sample over one period is a unit of work, and one more for every so many states. Jumps double it.
 STATES_A_UNIT = 20
 # The table of normal shocks and single precision leave this share of the value open.
 LEAST_WIDTH = 2e-6
@@ -72,7 +72,8 @@ class BoundsCheck(StateCheck):
 
 
 def _samples(model: BermudanModel, effort: CheckEffort) -> int:
-    return (SAMPLES_WITH_FEW if model.system.count <= FEW_STATES else SAMPLES_WITH_MANY) // effort.fewer_samples
+    takes_more = model.system.count <= FEW_STATES or model.system.transitions.jumps
+    return (SAMPLES_WITH_FEW if takes_more else SAMPLES_WITH_MANY) // effort.fewer_samples
 
 
 def block_tally(
@@ -84,12 +85,12 @@ def block_tally(
 
 
 def _affordable_paths(model: BermudanModel, effort: CheckEffort, time: float) -> float:
-    units = model.fits.finer(effort.finer).work(time)
+    units = model.fits.finer(effort.finer).work(time) * (2 if model.system.transitions.jumps else 1)
     return effort.work / (_samples(model, effort) * units * (1 + model.system.count / STATES_A_UNIT))
 
 
 def _within_its_work(model: BermudanModel, effort: CheckEffort, time: float, points: int) -> CheckEffort:
-    """With fewer inner samples in each mean, where long periods in short steps would make even the least paths too dear."""
+    """With fewer inner samples in each mean, where short steps would make even the least paths too dear."""
     while (
         OVERRUN * _affordable_paths(model, effort, time) < points * effort.least_paths
         and _samples(model, effort) > LEAST_SAMPLES

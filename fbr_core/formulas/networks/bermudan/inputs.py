@@ -27,7 +27,7 @@ class BermudanScales(Coverage):
 
     # For each maximum, the noise a year between its two leaders: at 0, its rise with their level, and its floor.
     noises: Array
-    # [4, terms of all large maxima]: each one's noise and trend a year, each at 0 and as its rise with the term's value.
+    # [4, terms of all large maxima]: the noise and the trend a year, at 0 and as its rise with the term's value.
     prospects: Array
     # [shown, states]: the mixtures of the states' charts that are shown.
     mixtures: Array

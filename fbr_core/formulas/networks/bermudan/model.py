@@ -15,7 +15,7 @@ from fbr_core.formulas.results.judged import Judged
 from fbr_core.formulas.results.points import Reading
 from fbr_core.settings import Settings
 
-# The inner samples in a mean: for a value that a user asks for, for each of its differences, and for one of many values.
+# The inner samples in a mean: for a value that is asked for, for each of its differences, and for one of many.
 VALUE_SAMPLES, DIFFERENCE_SAMPLES, ROUGH_SAMPLES = 2**15, 2**12, 2**10
 # A value takes several such means, which together draw about so many numbers.
 VALUE_NUMBERS, MOST_MEANS = 2**23, 8

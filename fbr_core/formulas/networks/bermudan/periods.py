@@ -103,7 +103,7 @@ class Period:
         return simulator
 
     def _numbers(self, shifts: Indices, count: int, split: int) -> _Numbers:
-        """The source of risk that moves the states most comes last, and gets the first dimension. A jump gets the next."""
+        """The strongest source of risk comes last, and gets the first dimension. A jump gets the next."""
         sources, matrix, jump = self._scheme.system.mixing.sources, self._bridges[split], self._jump_numbers
         normals = even_shocks(shifts, count).reshape(len(shifts), -1)
         first_jump = normals[1 : 1 + jump].copy()

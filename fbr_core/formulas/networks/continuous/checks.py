@@ -93,7 +93,7 @@ def _has_an_open_control(model: Seeing, time: float, states: Array) -> bool:
 def check_model(
     model: Seeing, time: float, state: Mapping[str, ArrayLike] | None, paths: int | None, spread: Spread = one_by_one
 ) -> StateCheck:
-    """At the scored points, or at `state`. `paths` is for each point's second opinion; 0 skips it."""
+    """At the scored points, or at `state`. `paths` is for each point's simulation; 0 skips it."""
     system = model.system
     paths = USUAL_PATHS if paths is None else paths
     seeds = model.settings.checks.seeds
@@ -123,7 +123,7 @@ def check_model(
         points.append(CheckedState(named_state(system, asked[:, i]), own, least, most, float(estimates[i]), opinion))
         if opinion and not opinion.consistent:
             warnings.append(
-                f"the second opinion fails at {system.place(asked[:, i])}: following the model does not earn the "
+                f"the simulation fails at {system.place(asked[:, i])}: following the model does not earn the "
                 "value that it claims"
             )
     return StateCheck(

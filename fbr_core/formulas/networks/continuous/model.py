@@ -42,7 +42,7 @@ class Seen(NamedTuple):
 
 
 class Seeing(Judged):
-    """A function over all times, whose derivatives the bracket and the second opinion can ask for."""
+    """A function over all times, whose derivatives the bracket and the simulation can ask for."""
 
     exact_at_the_end: bool
     # The step between two gradients that gives a second derivative, as a share of the state.

@@ -7,7 +7,7 @@ from fbr_core import InputError, Problem, solve
 from tests.markets import DATA
 from tests.mixes import judge
 
-# Each has its right value from a closed form or an independent quadrature, with any time and state that are asked about.
+# Each has its right value from a closed form or an independent quadrature, with any time and state to ask about.
 RIGHT = {
     "american_on_barrier": (3,),
     "beyond_barrier": ([4.257483, 2], 0, {"S": [110, 125]}),

@@ -98,7 +98,7 @@ def test_the_second_opinion_catches_a_spoiled_operator_that_the_bracket_cannot_s
     monkeypatch.setattr(System, "jets", with_too_much_noise)
     checked = fbr_core.check(fbr_core.train(known("basket_2"), settings=BRIEF), paths=500)
     assert checked.bracket_width < 1e-3 and not checked.points[0].control_check.consistent
-    assert "the second opinion fails" in checked.warnings[0]
+    assert "the simulation fails" in checked.warnings[0]
 
 
 def test_many_states_that_reduce_to_one():

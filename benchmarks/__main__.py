@@ -58,6 +58,8 @@ BENCHMARKS = {
         books.long_books,
         dates.bounds_on_dates,
         dates.random_dated,
+        dates.transitions_on_dates,
+        dates.random_transitions,
         dates.cost_of_a_fit,
         controls.control_grids,
         controls.awkward_controls,

@@ -13,6 +13,7 @@ from benchmarks.timing import Row, best_times
 from fbr_core.api import start_training
 from fbr_core.recipes import resolve
 from tests.formulas import KNOWN, known, random_dated_problem, spoiled
+from tests.mixes import dated_mix
 
 NAMES = ("best_of_2", "best_of_5", "best_of_20", "best_of_100", "best_of_10_uneven", "geometric_30", "heston_bermudan")
 
@@ -58,6 +59,28 @@ def random_dated(indices: Sequence[int] = range(40)) -> Iterator[Row]:
         error = abs(float(model.evaluate(0).value) / right - 1)
         yield f"{index}: {problem.state_count} states", f"error {error:.1e}; widths: {', '.join(widths)}"
     yield "all", f"{missed} of {3 * len(indices)} brackets miss the grid's value"
+
+
+def transitions_on_dates() -> Iterator[Row]:
+    return bounds_on_dates(
+        ["crash_10_dates", "storm_10_dates", "swing_20", "reverse_convertible_2", "reverse_convertible_30"]
+    )
+
+
+def random_transitions(indices: Sequence[int] = range(30)) -> Iterator[Row]:
+    """Small networks, briefly trained, since the bounds must hold whatever the fit."""
+    missed, brief = 0, {"network.width": 10, "sampling.interior": 1000, "optimiser.steps": 60}
+    for index in indices:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            problem = dated_mix(index)
+            model, right = fbr_core.train(problem, settings=brief), fbr_core.solve(problem).evaluate().value
+        points = [fbr_core.check(one, paths=0).points[0] for one in (model, spoiled(model, 0.05))]
+        missed += sum(not one.value_low <= right <= one.value_high for one in points)
+        yield (
+            str(index),
+            f"{right:.5f} in " + " and ".join(f"[{one.value_low:.5f}, {one.value_high:.5f}]" for one in points),
+        )
+    yield "all", f"{missed} of {2 * len(indices)} brackets miss the grid's value"
 
 
 def _one_sweep(dates: int, states: int) -> None:

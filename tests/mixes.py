@@ -7,6 +7,7 @@ and an idle event or state added. Both must give one value, which simulated path
 import math
 import warnings
 from dataclasses import dataclass
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -158,6 +159,26 @@ class Mix:
 
 _PARTS = [Mix.curve, Mix.dividends, Mix.coupons, Mix.leap, Mix.barrier, Mix.income, Mix.skew, Mix.effort]
 _TRANSITIONS = [Mix.crash, Mix.default, Mix.regimes, Mix.rights, Mix.autocall, Mix.opponent, Mix.knock_in, Mix.impulse]
+
+
+def dated_mix(index):
+    """One that a network takes: every choice is on dates, and it has some transition."""
+    parts = [
+        Mix.curve,
+        Mix.dividends,
+        Mix.coupons,
+        Mix.crash,
+        Mix.default,
+        Mix.regimes,
+        Mix.rights,
+        Mix.autocall,
+        Mix.impulse,
+    ]
+    for attempt in count():
+        mix = Mix([37, index, attempt], Spelling(), parts)
+        if mix.count < 12 and any(part.__name__ in mix.names for part in _TRANSITIONS):
+            dates = {"exercise": mix.even_dates()} if "payoff" in mix.keys else {}
+            return fbr_core.Problem(kind="stopping", **mix.keys | dates)
 
 
 def spellings(index, transitions):

@@ -1,8 +1,8 @@
 """Unresolved features: peaks of the formulas that fall between a grid's nodes.
 
 Nodes and steps cluster at the peaks that a survey finds, but a peak that moves, or lies off the surveyed lines, may
-still slip through. All three grids then miss the same thing, and comparing them shows nothing. So the formulas are searched
-once more, along several lines in time and along each axis, and set beside what the finest grid sees of them.
+still slip through. All three grids then miss the same thing, and comparing them shows nothing. So the formulas are
+searched once more, along several lines in time and along each axis, and set beside what the finest grid sees of them.
 """
 
 from functools import partial

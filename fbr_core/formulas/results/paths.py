@@ -109,7 +109,8 @@ class Follower:
         normal step to either side reaches as far across it on average.
         """
         paths, scheme = self._paths, self._solution.scheme
-        now = self._system.before_the_end(np.full(len(paths), paths.time))
+        # The rule on a date is that for after its events, so there the step's own is asked.
+        now = np.full(len(paths), paths.time - dt / 2 * self._timeline.is_busy(np.array(paths.time)))
         generator = self._system.generator(now, paths.states, paths.controls)
         if self._system.continuous == 1:
             shift = OVERSHOOT * dt**0.5 * generator.mixing.total(generator.volatility)

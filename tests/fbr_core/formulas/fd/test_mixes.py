@@ -100,3 +100,8 @@ def test_a_caution_names_the_cause(name, cause):
 @pytest.mark.parametrize("index", [0, 1, *(pytest.param(index, marks=pytest.mark.slow) for index in range(2, 12))])
 def test_a_generated_mix_is_right_or_says_so(index, transitions):
     assert judge(index, transitions).fault is None
+
+
+@pytest.mark.parametrize(("index", "transitions"), [(15, False), (27, True)], ids=["a dividend", "a cap"])
+def test_paths_wait_for_a_dividend_and_stop_on_a_cap(index, transitions):
+    assert judge(index, transitions).fault is None

@@ -49,7 +49,7 @@ def test_training_resumes_within_a_round_to_the_same_weights():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["factor_exit", "steer_10_stop"])
+@pytest.mark.parametrize("name", ["factor_exit", "steer_10_stop", "factors_9"])
 def test_known_answers(name):
     found = errors(fbr_core.train(known(name), settings={"optimiser.steps": 60}), name)
     assert found["value"] < 2e-5 and found["controls"] < 5e-3

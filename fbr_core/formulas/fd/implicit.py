@@ -96,7 +96,8 @@ class ImplicitLevel:
         paid = np.where(outcome.happens, outcome.paid, np.nan)
         if action.end:
             return Option(action.trigger.side, paid, np.empty((0, mesh.size), dtype=np.intp), np.empty((0, mesh.size)))
-        columns, weights = mesh.stencil(self.time, outcome.states)
+        # Across wide cells, the overshoot of cubics could feed on itself along a chain of actions.
+        columns, weights = mesh.stencil(self.time, outcome.states, cubic_within=0.0)
         return Option(action.trigger.side, paid, columns, weights * outcome.alive)
 
     def search_again(self) -> None:
@@ -129,8 +130,10 @@ class ImplicitLevel:
         return Waiting(mesh.shape, neighbours, past.own + stencil.rate + coupling.rate, load, coupling.matrix)
 
     def _require_no_loop(self) -> None:
-        loops = self._solver.loops
-        has_looped, self._has_looped = self._has_looped, loops is not None and bool(loops.any())
+        if (loops := self._solver.loops) is None:
+            return
+        gains = (one.side * one.paid[loops & (self.choice == i)] > 0 for i, one in enumerate(self.options()))
+        has_looped, self._has_looped = self._has_looped, any(one.any() for one in gains)
         if has_looped and self._has_looped:
             actions = self._system.transitions.actions
             names = " and ".join(

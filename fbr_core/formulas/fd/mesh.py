@@ -130,13 +130,19 @@ class Mesh:
         layers = level.reshape(self.shape[0], self.shape[1], -1)
         return interpolate(self.nodes[0][None], columns, layers, modes, points[0], points[-1])
 
-    def stencil(self, time: float, states: Array) -> tuple[Indices, Array]:
-        """The same as columns of a level with their weights, each [stencil, points]."""
+    def stencil(self, time: float, states: Array, cubic_within: float = np.inf) -> tuple[Indices, Array]:
+        """The same as columns of a level with their weights, each [stencil, points].
+
+        More than so many deviations from where paths stay, it takes straight lines, whose weights are never negative.
+        """
         modes, points = self._places(time, states)
         columns, weights = modes[None], np.ones((1, len(modes)))
-        for nodes, places in zip(self.nodes, points, strict=True):
+        for axis, nodes, places in zip(self.layout.axes, self.nodes, points, strict=True):
             # With no last date, a straight line beyond the end could make the value feed on itself.
             first, own = stencil_of(nodes, np.clip(places, nodes[0], nodes[-1]) if self.system.perpetual else places)
+            if np.isfinite(cubic_within) and (far := ~axis.within(places, cubic_within)).any():
+                position = np.interp(places[far], nodes, np.arange(len(nodes))) - first[far]
+                own[:, far] = np.maximum(1 - np.abs(np.arange(4)[:, None] - position), 0)
             used = np.flatnonzero(own.any(axis=1))
             columns = (columns[:, None] * len(nodes) + first + used[:, None]).reshape(-1, len(modes))
             weights = (weights[:, None] * own[used]).reshape(-1, len(modes))

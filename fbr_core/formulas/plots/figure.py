@@ -197,7 +197,7 @@ def _stopping(region: Axes, chance: Axes, cases: list[PlottedCase], directions: 
     _finish(chance, "Chance of having stopped", f"time, from {system.place(first.start, 2)}")
     chance.set_ylim(0, 1)
     chance.yaxis.set_major_formatter(PercentFormatter(1.0))
-    if alone and system.transitions.barriers:
+    if alone and (system.transitions.barriers or outlook.knocked_out):
         chance.text(0.04, 0.92, f"knocked out by T: {outlook.knocked_out:.0%}", transform=chance.transAxes)
     if not system.can_stop:
         region.text(0.5, 0.75, "There is no stopping.", ha="center", transform=region.transAxes)

@@ -164,8 +164,8 @@ def make_card(
 
 
 def make_cards(judge: FormulaSolution, start_value: float) -> list[Card]:
-    walkers = (shared_simulator(judge.scheme, *block) for block in enumerate(block_sizes(judge.scheme)))
-    return [make_card(judge, simulator, start_value) for simulator in walkers]
+    simulators = (shared_simulator(judge.scheme, *block) for block in enumerate(block_sizes(judge.scheme)))
+    return [make_card(judge, simulator, start_value) for simulator in simulators]
 
 
 class AnyTimeScorecard(Scorecard):

@@ -25,7 +25,7 @@ OVERRUN, LEAST_SAMPLES = 2, 64
 BLOCK_PATHS = 1024
 # Unless it is told how many, a check takes the paths that this width needs.
 AIM = 1.8e-4
-# One inner sample over one period is a unit of work, and one more for every so many states. Jumps double it.
+# One inner sample over one period is a unit of work, and one more for every so many states. Jumps and actions add to it.
 STATES_A_UNIT = 20
 # The table of normal shocks and single precision leave this share of the value open.
 LEAST_WIDTH = 2e-6
@@ -85,7 +85,8 @@ def block_tally(
 
 
 def _affordable_paths(model: BermudanModel, effort: CheckEffort, time: float) -> float:
-    units = model.fits.finer(effort.finer).work(time) * (2 if model.system.transitions.jumps else 1)
+    units = model.fits.finer(effort.finer).work(time)
+    units *= (2 if model.system.transitions.jumps else 1) * (4 if model.fits.options else 1)
     return effort.work / (_samples(model, effort) * units * (1 + model.system.count / STATES_A_UNIT))
 
 

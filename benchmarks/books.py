@@ -29,7 +29,7 @@ PAYING = option(PAYOFF, constants={"side": -1}, events=DIVIDENDS)
 @contextmanager
 def one_core() -> Iterator[None]:
     cores = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, [min(cores)])
+    os.sched_setaffinity(0, [max(cores)])
     try:
         yield
     finally:
@@ -90,11 +90,11 @@ def plain_book() -> Iterator[Row]:
 def dividend_book() -> Iterator[Row]:
     """QuantLib prices a sample, on ever finer grids, until it is as accurate or too slow. The judge is our own grid."""
     book = _random_book(1000, 360).assign(q=0.0)
-    ours, sample = partial(_ours, PAYING, book, 1e-3), book[:20]
+    ours, sample = partial(_ours, PAYING, book, 1e-4), book[:20]
     right = _ours(PAYING, sample, 1e-6)
     with one_core():
         (mine,), error = best_times(ours, repeats=1), _rms(ours()[:20] - right)
-        yield "ours, tolerance 0.001", f"error {error:.1e}, {mine:.2f} s"
+        yield "ours, tolerance 0.0001", f"error {error:.1e}, {mine:.2f} s"
         for size in (200, 400, 800, 1600):
             found: list[Array] = []
             other = 50 * seconds(lambda: found.append(_quantlib(sample, _grid(size, 2 * size))))  # noqa: B023

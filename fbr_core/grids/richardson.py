@@ -45,6 +45,19 @@ def error_of_three(coarsest: Array, coarse: Array, fine: Array) -> ErrorEstimate
     return ErrorEstimate(np.where(np.isfinite(error), error, np.inf), ~(np.abs(gain) < 1.25))
 
 
+def error_of_many(answers: list[Array]) -> ErrorEstimate:
+    """Where four grids have twice shown the error falling to a quarter, less of the last change is in doubt."""
+    error, converging = error_of_three(*answers[-3:])
+    if len(answers) < 4:
+        return ErrorEstimate(error, converging)
+    changes = np.diff(answers[-4:], axis=0)
+    with np.errstate(all="ignore"):
+        is_steady = (np.abs(changes[:-1] / changes[1:] - 4) < 0.5).all(axis=0)
+    earlier, later = np.abs(4 * changes[1:] - changes[:-1]) / 3
+    steady_error = np.max([later, earlier / 4, 0.015 * np.abs(changes[-1])], axis=0)
+    return ErrorEstimate(np.where(is_steady, np.minimum(error, steady_error), error), converging)
+
+
 def refined(
     first: Solved, finer: Callable[[Solved], Solved], error_of: Callable[[Solved], float], above: float, most: int
 ) -> tuple[Solved, float]:

@@ -17,7 +17,7 @@ from fbr_core.formulas.model.transitions import ANY_TIME
 from fbr_core.formulas.model.values import Amount, DateKeys
 
 # On the coarsest grid: the steps of a lone stage, and of the shortest.
-STEPS, LEAST_STEPS = 8, 2
+STEPS, LEAST_STEPS = 7, 2
 # The first stage has at least this share of a lone stage's steps, since nothing later smooths its error away.
 FIRST_SHARE = 0.5
 NEVER = Schedule(np.empty(0))

@@ -10,6 +10,7 @@ import pandas as pd
 from fbr_core.basics.arrays import Array, chunks
 from fbr_core.basics.days import day_as_text
 from fbr_core.basics.errors import InputError
+from fbr_core.basics.progress import report
 from fbr_core.basics.schema import brief, unknown_name
 from fbr_core.formulas.books.implied import ImpliedSearch
 from fbr_core.formulas.books.pricing import CASES_AT_A_TIME, Book, greek_column
@@ -90,26 +91,27 @@ class Cases:
         return numbers
 
 
-def _implied(book: Book, cases: Cases, implied: Mapping[str, str]) -> dict[str, Array]:
-    """The implied constant by name, which also goes among the cases' changes."""
+def _implied(book: Book, cases: Cases, implied: Mapping[str, str], greeks: list[str]) -> tuple[str, ImpliedSearch]:
     if not isinstance(implied, Mapping) or len(implied) > 1:
         raise InputError("implied takes one constant with its column of prices, as in {'sigma': 'mid'}")
-    found = {}
-    for name, column in zip(read_constants(book.problem, list(implied), "implied"), implied.values(), strict=True):
-        search = ImpliedSearch(book, cases.changes, name, cases.numbers(str(column)))
-        rows = np.flatnonzero(cases.message == "")
-        for part in chunks(len(rows), CASES_AT_A_TIME):
-            search.run(rows[part])
-        cases.message[rows] = search.message[rows]
-        cases.changes[name] = found[f"implied_{name}"] = search.found
-    return found
+    (name,), (column,) = read_constants(book.problem, list(implied), "implied"), implied.values()
+    search = ImpliedSearch(book, cases.changes, name, cases.numbers(str(column)), greeks)
+    rows = np.flatnonzero(cases.message == "")
+    for part in chunks(len(rows), CASES_AT_A_TIME):
+        report(f"row {rows[part.start] + 1:,} of {cases.count:,}")
+        search.run(rows[part])
+    return name, search
 
 
 def solve_table(book: Book, frame: object, greeks: Sequence[str] | str, implied: Mapping[str, str]) -> pd.DataFrame:
     cases, system = Cases(book.problem, frame), book.problem.system
     greeks = read_constants(book.problem, greeks, "greeks")
-    columns: dict[str, object] = dict(_implied(book, cases, implied))
-    prices = book.price(cases.changes, cases.count, greeks)
+    columns: dict[str, object] = {}
+    if implied:
+        name, search = _implied(book, cases, implied, greeks)
+        columns[f"implied_{name}"], prices = search.found, search.prices
+    else:
+        prices = book.price(cases.changes, cases.count, greeks)
     columns["time"] = np.where(np.isnan(prices.numbers("value")), np.nan, book.time)
     for name in (name for name, one in book.problem.states.items() if name not in cases.used):
         leaf, start = system.names.starts[name]

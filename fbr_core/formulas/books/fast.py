@@ -17,12 +17,12 @@ from fbr_core.formulas.fd.adaptive import TINY
 from fbr_core.formulas.language.tree import Node
 from fbr_core.grids.lane_levels import Read
 from fbr_core.grids.lanes import LANES
-from fbr_core.grids.richardson import error_of_three, extrapolated
+from fbr_core.grids.richardson import error_of_many, extrapolated
 
 # The coarsest grid has so many cells, and each later one twice the cells and the steps of the last.
-CELLS, FINEST = 24, 7
-# The first three grids are the coarsest ones, or one finer for each of these that the tolerance is below.
-FINER_BELOW = (3e-3, 3e-5, 3e-7)
+CELLS, FINEST = 22, 7
+# Below this tolerance, the coarsest grid is left out.
+ROUGH = 3e-3
 # A block has at most so many nodes in all; and with curves of time, so many nodes and steps.
 BLOCK_NODES, BLOCK_CELLS = 2**15, 2**21
 # A derivative in a constant is refined until it is within this share of itself, or within the tolerance of the value.
@@ -50,7 +50,7 @@ class LaneAnswers(NamedTuple):
 class LaneSolver:
     """`cases` is [rows, variants, cases]. The first variant is the case itself.
 
-    Each later pair has one constant moved down and up by the `bump`, and is refined along with the first.
+    Each later pair has one constant moved down and up by the `bump`, and is refined until its difference settles.
     """
 
     def __init__(self, lifted: LiftedProblem, cases: Array, bump: float) -> None:
@@ -75,9 +75,9 @@ class LaneSolver:
         return at(node, 0.0, states, cases) + np.zeros(states.shape)
 
     def _grid(self, fineness: int, active: Mask) -> Array:
-        """[`Read`, variants, cases], which is NaN for the cases that are not active."""
+        """[`Read`, variants, cases], which is NaN where they are not `active`."""
         found, cells = np.full((len(Read), self._cases.shape[1]), np.nan), CELLS << fineness
-        wanted, is_timed = np.tile(active, self._variants), any(one.timed for one in self._lifted.running)
+        wanted, is_timed = active.ravel(), any(one.timed for one in self._lifted.running)
         most = 4 * BLOCK_CELLS // cells**2 if is_timed else max(BLOCK_NODES // cells // LANES, 1) * LANES
 
         def solve(job: tuple[Group, Domains, Indices]) -> None:
@@ -127,36 +127,38 @@ class LaneSolver:
         return np.where(grid[Read.STOP] == 1, payoffs, grid[Read.VALUE])
 
     def _errors(self, grids: list[Array], payoffs: Array, least: Array, tolerance: float) -> tuple[Array, Mask]:
-        """Of each case's value as a share, and whether its derivatives have settled."""
+        """Of each case's value as a share, and which of its derivatives have settled."""
         values = [self._values(one, payoffs) for one in grids]
-        error, converging = error_of_three(*(one[0] for one in values))
+        error, converging = error_of_many([one[0] for one in values])
         size = np.maximum(np.abs(values[-1][0]), least)
         error = np.where(converging, error, 4 * error) + grids[-1][Read.DOUBT, 0] + self._beyond[: self._count]
         changes = [one[2::2] - one[1::2] for one in values]
         allowed = np.maximum(GREEK_TOLERANCE * np.abs(changes[-1]), 2 * self._bump * tolerance * size)
-        settled = (error_of_three(*changes).error <= allowed).all(axis=0)
+        settled = error_of_many(changes).error <= allowed
         return np.nan_to_num(error / size, nan=np.inf), settled
 
     def answers(self, tolerance: float) -> LaneAnswers:
         lifted, shape = self._lifted, (self._variants, self._count)
         payoffs = self._now(lifted.payoff, self._cases).reshape(shape) if lifted.payoff else np.full(shape, np.nan)
-        active, least = np.logical_and.reduce(self._usable.reshape(shape)), self._least_size()
-        first = sum(tolerance < limit for limit in FINER_BELOW)
+        usable, least = self._usable.reshape(shape).all(axis=0), self._least_size()
+        active = np.tile(usable, (self._variants, 1))
+        first = int(tolerance < ROUGH)
         grids = [self._grid(fineness, active) for fineness in (first, first + 1)]
         found, error = np.full(grids[0].shape, np.nan), np.full(self._count, np.inf)
         for fineness in range(first + 2, FINEST + 1):
-            grids = [*grids[-2:], self._grid(fineness, active)]
+            grids = [*grids[-3:], self._grid(fineness, active)]
             own, settled = self._errors(grids, payoffs, least, tolerance)
-            coarse, fine = (one.copy() for one in grids[1:])
+            coarse, fine = (one.copy() for one in grids[-2:])
             coarse[Read.VALUE], fine[Read.VALUE] = self._values(coarse, payoffs), self._values(fine, payoffs)
             smooth, agree = slice(Read.STOP), coarse[Read.STOP] == fine[Read.STOP]
             fine[smooth] = np.where(agree, extrapolated(coarse[smooth], fine[smooth]), fine[smooth])
-            found[..., active], error[active] = fine[..., active], own[active]
+            found[:, active], error[active[0]] = fine[:, active], own[active[0]]
             # Refining cannot mend what lies beyond the ends, nor an error that is far above the tolerance.
-            is_hopeful = (own < tolerance * 16.0 ** (FINEST - fineness)) & (
+            is_hopeful = (own < tolerance * 16.0 ** (FINEST + 1 - fineness)) & (
                 self._beyond[: self._count] < tolerance * np.maximum(np.abs(fine[Read.VALUE, 0]), least)
             )
-            active = active & ((own > tolerance) | ~settled) & is_hopeful
+            active[1:] &= ~settled.repeat(2, axis=0) & is_hopeful
+            active[0] &= ((own > tolerance) & is_hopeful) | active[1:].any(axis=0)
             if not active.any():
                 break
         return self._finished(found, payoffs[0], error)

@@ -1,25 +1,34 @@
 """The value of a constant at which each case is worth a quoted price, as an implied volatility is."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fbr_core.basics.arrays import Array, Indices
-from fbr_core.formulas.books.pricing import SIZE_OF_ZERO, Book, Changes
+from fbr_core.formulas.books.pricing import SIZE_OF_ZERO, Book, Changes, Prices, greek_column
 
 # The search looks at these multiples of the constant's stated value, and then at 0 and at their opposites.
 MULTIPLES = 2.0 ** np.array([-8, -5, -3, -2, -1, 0, 1, 2, 3, 3.8, 6])
-ROUGH_STEPS, MOST_STEPS = 6, 12
+ROUGH_STEPS, MOST_STEPS = 5, 12
+# The first Newton step takes values to this tolerance. The last one moves the constant by less than the second share.
+FIRST_TOLERANCE, LAST_STEP = 1e-3, 5e-5
 # A price says nothing of the constant if moving that by this share changes the value by less than its tolerance.
 TELLING = 0.1
 
 
 class ImpliedSearch:
-    """A scan on rough values brackets each root, regula falsi narrows it, and secants on accurate values finish it."""
+    """A scan on rough values brackets each root, regula falsi narrows it, and Newton's method finishes it.
 
-    def __init__(self, book: Book, changes: Changes, name: str, quotes: Array) -> None:
+    `found` has the roots, and `prices` the answers there, with these `greeks`.
+    """
+
+    def __init__(self, book: Book, changes: Changes, name: str, quotes: Array, greeks: Sequence[str]) -> None:
         self._book, self._changes, self._name, self._quotes = book, changes, name, quotes
         self._scale = book.stated(name) or SIZE_OF_ZERO
         self.found = np.full(len(quotes), np.nan)
-        self.message = np.full(len(quotes), "", dtype=object)
+        self._greeks = greeks
+        self.prices = Prices(len(quotes))
+        self.message = self.prices.message
 
     def _cases(self, rows: Indices, tried: Array) -> dict[str, Array]:
         return {name: column[rows] for name, column in self._changes.items()} | {self._name: tried}
@@ -62,8 +71,8 @@ class ImpliedSearch:
                 brackets[rows[i]] = self._bracket(rows[i], np.append(opposite, points), np.append(own, misses[:, i]))
         return {row: one for row, one in brackets.items() if one is not None}
 
-    def _narrowed(self, rows: Indices, brackets: Array) -> tuple[Array, Array]:
-        """The rough roots with the value's slopes there, by the Illinois method."""
+    def _narrowed(self, rows: Indices, brackets: Array) -> Array:
+        """The rough roots, by the Illinois method."""
         (a, b), (at_a, at_b) = brackets.transpose(1, 2, 0)
         for step in range(ROUGH_STEPS):
             root = (a + b) / 2 if step < 2 else (a * at_b - b * at_a) / (at_b - at_a)
@@ -71,27 +80,36 @@ class ImpliedSearch:
             crosses = there * at_b < 0
             a, at_a = np.where(crosses, b, a), np.where(crosses, at_b, at_a / (1 + (step >= 2)))
             b, at_b = root, there
-        shift = 1e-2 * np.abs(b)
-        return b, (self._rough_misses(rows, (b + shift)[None])[0] - at_b) / shift
+        return b
 
-    def _finish(self, rows: Indices, root: Array, slope: Array) -> None:
-        name, last, last_miss = self._name, root, np.full(len(rows), np.nan)
+    def _size(self, root: Array) -> Array:
+        return np.maximum(np.abs(root), 0.1 * abs(self._scale))
+
+    def _newton_step(self, root: Array, miss: Array, slope: Array) -> Array:
+        return np.nan_to_num(np.clip(-miss / slope, -self._size(root) / 2, self._size(root) / 2))
+
+    def _finish(self, rows: Indices, root: Array) -> None:
+        book, name, quotes = self._book, self._name, self._quotes
+        first = book.price(self._cases(rows, root), len(rows), [name], max(book.tolerance, FIRST_TOLERANCE))
+        slope = first.numbers(greek_column(name))
+        step, last_miss = self._newton_step(root, first.numbers("value") - quotes[rows], slope), np.nan * root
         for _ in range(MOST_STEPS):
-            prices = self._book.price(self._cases(rows, root), len(rows))
-            miss, allowed = (
-                prices.numbers("value") - self._quotes[rows],
-                self._book.tolerance * np.abs(self._quotes[rows]),
+            root = root + step
+            prices = book.price(self._cases(rows, root), len(rows), self._greeks)
+            miss, allowed = prices.numbers("value") - quotes[rows], book.tolerance * np.abs(quotes[rows])
+            slope = np.where(np.abs(miss - last_miss) > 30 * allowed, (miss - last_miss) / step, slope)
+            step, size = self._newton_step(root, miss, slope), self._size(root)
+            is_met = (np.abs(miss) <= allowed) | (np.abs(miss) < LAST_STEP * size * np.abs(slope))
+            done = is_met & (np.abs(slope) * TELLING * size > allowed)
+            self.found[rows[done]] = (root + step)[done]
+            columns = prices.columns | {"value": prices.numbers("value") + slope * step}
+            self.prices.put(rows[done], {key: column[done] for key, column in columns.items()})
+            self.message[rows] = np.where(
+                done | np.isnan(miss), prices.message, f"the search for {name} did not settle"
             )
-            slope = np.where(np.abs(miss - last_miss) > 30 * allowed, (miss - last_miss) / (root - last), slope)
-            size = np.maximum(np.abs(root), 0.1 * abs(self._scale))
-            is_met, is_telling = np.abs(miss) <= 3 * allowed, np.abs(slope) * TELLING * size > allowed
-            following = root - np.clip(miss / slope, -size / 2, size / 2)
-            self.found[rows[is_met & is_telling]] = following[is_met & is_telling]
-            self.message[rows] = np.where(np.isnan(miss), prices.message, f"the search for {name} did not settle")
-            self.message[rows[is_met]] = ""
-            self.message[rows[is_met & ~is_telling]] = f"many values of {name} give this price, within the tolerance"
-            going = ~is_met & np.isfinite(following)
-            rows, last, last_miss, root, slope = rows[going], root[going], miss[going], following[going], slope[going]
+            self.message[rows[is_met & ~done]] = f"many values of {name} give this price, within the tolerance"
+            going = ~is_met & np.isfinite(miss)
+            rows, root, step, slope, last_miss = (one[going] for one in (rows, root, step, slope, miss))
             if not len(rows):
                 return
 
@@ -100,7 +118,7 @@ class ImpliedSearch:
             brackets = self._scan(rows)
             if brackets:
                 bracketed = np.array(list(brackets))
-                self._finish(bracketed, *self._narrowed(bracketed, np.array(list(brackets.values()))))
+                self._finish(bracketed, self._narrowed(bracketed, np.array(list(brackets.values()))))
         # The cause is then most likely in the case itself.
         if len(silent := rows[np.isnan(self.found[rows]) & (self.message[rows] == "")]):
             causes = self._book.price(self._cases(silent, np.full(len(silent), self._scale)), len(silent)).message

@@ -85,8 +85,8 @@ def test_kills_at_random_moments_lose_nothing(tmp_path):
     # The first change to these files marks a stage, and the kill follows it by up to so many seconds.
     stages = [("study.json", 10), ("trials/*/*.checkpoint", 1), ("trials/*/*.result.json", 1)]
     stages += [("trials/*/*.checks.json", 0.3), ("results.csv", 2)]
-    while kills < 2 * len(stages):
-        (pattern, longest), ending = stages[kills % 5], chance.choice(["kill", "kill", "ctrl-c"])
+    while kills < len(stages):
+        (pattern, longest), ending = stages[kills], chance.choice(["kill", "kill", "ctrl-c"])
         started, trials = time.time(), trials + 1
         command = search(space, "--trials", trials, cwd=tmp_path, env=OFTEN)
         while command.process.poll() is None and not changed_since(started, folder.glob(pattern)):

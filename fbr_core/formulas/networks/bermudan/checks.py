@@ -25,7 +25,7 @@ OVERRUN, LEAST_SAMPLES = 2, 64
 BLOCK_PATHS = 1024
 # Unless it is told how many, a check takes the paths that this width needs.
 AIM = 1.8e-4
-# One inner sample over one period is a unit of work, and one more for every so many states. Jumps and actions add to it.
+# One inner sample over one period is a unit of work, and one more for every so many states. Transitions add to it.
 STATES_A_UNIT = 20
 # The table of normal shocks and single precision leave this share of the value open.
 LEAST_WIDTH = 2e-6

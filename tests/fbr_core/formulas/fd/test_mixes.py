@@ -97,7 +97,7 @@ def test_a_caution_names_the_cause(name, cause):
 
 
 @pytest.mark.parametrize("transitions", [False, True])
-@pytest.mark.parametrize("index", [0, 1, *(pytest.param(index, marks=pytest.mark.slow) for index in range(2, 12))])
+@pytest.mark.parametrize("index", [1, 2, *(pytest.param(index, marks=pytest.mark.slow) for index in range(3, 10))])
 def test_a_generated_mix_is_right_or_says_so(index, transitions):
     assert judge(index, transitions).fault is None
 

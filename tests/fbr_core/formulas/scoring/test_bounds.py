@@ -56,7 +56,7 @@ def test_for_a_cost_the_bounds_change_places():
 def test_a_wrong_judge_cannot_move_what_a_rule_earns(keys):
     problem = option(**keys)
     grid = fbr_core.solve(problem)
-    for name in ("values", "slopes", "waiting"):
+    for name in ("values", "slopes", "continuation"):
         right = getattr(grid, name)
         setattr(grid, name, lambda *where, right=right: 1.3 * right(*where))
     cards = (on_dates if keys else any_time).make_cards(grid, 0.0)

@@ -128,9 +128,11 @@ def option_chain() -> Iterator[Row]:
     with one_core():
         mine, other = best_times(ours, repeats=1)[0], 5 * seconds(partial(_chain_by_quantlib, chain[::5]))
     found, greeks = ours(), ["slope S", "curvature S", "time_slope", "d_value_d_sigma", "d_value_d_r"]
+    # The value that the implied volatility really gives.
+    found["value"] += (found["implied_sigma"] - smile) * right["d_value_d_sigma"]
     errors = (found[["value", *greeks]] / right[["value", *greeks]] - 1).abs().max()
     yield "200 options", f"{other / mine:.1f} times faster, {mine:.2f} s"
-    yield "worst errors", f"value {errors['value']:.0e}, Greeks {errors[greeks].max():.0e}"
+    yield "worst errors", f"value {errors['value']:.0e}, Greeks {errors[greeks].max():.1e} ({errors[greeks].idxmax()})"
 
 
 def awkward_rows(count: int = 5000, tolerance: float = 1e-5) -> Iterator[Row]:

@@ -104,7 +104,9 @@ class FiniteDifferences(FormulaSolution):
             self._sizes *= FIRST_SIZE
         self._others: deque[RichardsonGrids] = deque(maxlen=KEPT_PATCHES)
         if not (self.is_lazy and self._adapts):
-            self._warn_of_the_main_patch()
+            error = self.error_estimate  # This makes the main patch.
+            if error > self._effort.tolerance and not self._adapts:
+                warn_of_coarseness("values", error)
 
     @cached_property
     def _main_and_its_error(self) -> tuple[RichardsonGrids, float]:
@@ -221,10 +223,6 @@ class FiniteDifferences(FormulaSolution):
             message = f"{best.unresolved_feature}, so the values cannot be trusted; {WIDEN}"
             warnings.warn(message, AccuracyWarning, stacklevel=2)
         return best, error
-
-    def _warn_of_the_main_patch(self) -> None:
-        if self.error_estimate > self._effort.tolerance and not self._adapts:
-            warn_of_coarseness("values", self.error_estimate)
 
     def _read(self, time: Array, states: Array) -> Reading:
         return self._main._read(time, states)

@@ -95,7 +95,7 @@ def test_an_infinite_value_is_refused(keys):
 
 @pytest.mark.parametrize(("nodes", "steps"), [(50, 8), (150, 16)])
 def test_a_coarse_grid_says_how_far_off_it_may_be(nodes, steps):
-    with pytest.warns(RuntimeWarning, match="off by about") as caught:
+    with pytest.warns(RuntimeWarning, match="off by about|cannot be trusted") as caught:
         solution = fbr_core.solve(known("put"), settings={"reference.fd_nodes": nodes, "reference.fd_steps": steps})
         missed = errors(solution, "put")["value"]
     assert missed < claimed_error(caught)

@@ -109,7 +109,7 @@ class ImpliedSearch:
             )
             self.message[rows[is_met & ~done]] = f"many values of {name} give this price, within the tolerance"
             going = ~is_met & np.isfinite(miss)
-            rows, root, step, slope, last_miss = (one[going] for one in (rows, root, step, slope, miss))
+            rows, root, step, slope, last_miss = rows[going], root[going], step[going], slope[going], miss[going]
             if not len(rows):
                 return
 

@@ -9,7 +9,7 @@ from scipy.special import exprel
 from torch import Tensor
 
 from fbr_core.basics.arrays import Array, chunks
-from fbr_core.formulas.language.tree import Node, evaluate
+from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.methods.tensors import TensorFormula
 from fbr_core.formulas.model.system import System
 from fbr_core.formulas.simulation.scheme import Scheme
@@ -61,18 +61,6 @@ def stepped_walk(scheme: Scheme, simulator: Simulator, times: Array, mix: Array)
     return Walk(*(whole.reshape(-1, count).T.contiguous().view(count, *whole.shape[:-1]) for whole in by_time))
 
 
-def _is_a_multiple(formula: Node, state: Node) -> bool:
-    """Is it a constant times this state, by its very form?"""
-    varying = [arg for arg in formula.args if not arg.constant]
-    if formula.op == "add":
-        return all(_is_a_multiple(arg, state) for arg in formula.args)
-    if formula.op == "mul" or (formula.op == "div" and formula.args[1].constant):
-        return len(varying) == 1 and _is_a_multiple(varying[0], state)
-    if formula.constant:
-        return not np.any(formula.value)
-    return formula.op == "state" and (formula.value, formula.size) == (state.value, state.size)
-
-
 def has_a_closed_solution(scheme: Scheme) -> bool:
     """Are all states geometric Brownian motions, or all arithmetic ones, with constant rates and nothing sudden?"""
     system = scheme.system
@@ -80,11 +68,8 @@ def has_a_closed_solution(scheme: Scheme) -> bool:
         return False
     if not (system.discount.constant and system.reward.constant):
         return False
-    formulas = [(one, own) for one in system.states for own in (one.drift, *(noise.volatility for noise in one.noises))]
-    if scheme.charts.plain.all():
-        return all(formula.constant for _, formula in formulas)
-    are_stocks = np.all((scheme.bounds.ends[0] == 0) & np.isinf(scheme.bounds.ends[1]))
-    return bool(are_stocks) and all(_is_a_multiple(formula, state.leaf) for state, formula in formulas)
+    formulas = [own for one in system.states for own in (one.drift, *(noise.volatility for noise in one.noises))]
+    return all(one.constant for one in formulas) if scheme.charts.plain.all() else scheme.has_plain_stocks
 
 
 class ExactWalks:

@@ -5,6 +5,7 @@ It is an exponential Euler step in the charts, which is exact for a stock and fo
 
 import math
 from copy import copy
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -12,10 +13,23 @@ from scipy.special import exprel
 
 from fbr_core.basics.arrays import Array
 from fbr_core.formulas.control.hamiltonian import Hamiltonian
+from fbr_core.formulas.language.tree import Node
 from fbr_core.formulas.model.controls import Policy
 from fbr_core.formulas.model.outcomes import Outcomes
 from fbr_core.formulas.model.timeline import Timeline
 from fbr_core.formulas.simulation.gamma import gamma_like
+
+
+def _is_a_multiple(formula: Node, state: Node) -> bool:
+    """Is it a constant times this state, by its very form?"""
+    varying = [arg for arg in formula.args if not arg.constant]
+    if formula.op == "add":
+        return all(_is_a_multiple(arg, state) for arg in formula.args)
+    if formula.op == "mul" or (formula.op == "div" and formula.args[1].constant):
+        return len(varying) == 1 and _is_a_multiple(varying[0], state)
+    if formula.constant:
+        return not np.any(formula.value)
+    return formula.op == "state" and (formula.value, formula.size) == (state.value, state.size)
 
 
 class Scheme:
@@ -54,6 +68,18 @@ class Scheme:
         first, second = self.charts.derivatives(states)
         first, second = np.where(self._touching, 1.0, first), np.where(self._touching, 0.0, second)
         return first * drift + second * volatility**2 / 2, first * volatility
+
+    @cached_property
+    def has_plain_stocks(self) -> bool:
+        """Is each continuous state a geometric Brownian motion with constant rates?"""
+        low, high = self.bounds.ends[:, : self.system.continuous]
+        states = [one for one in self.system.states if one.rows.start < self.system.continuous]
+        formulas = [(one, own) for one in states for own in (one.drift, *(noise.volatility for noise in one.noises))]
+        return bool(np.all((low == 0) & np.isinf(high))) and all(_is_a_multiple(own, one.leaf) for one, own in formulas)
+
+    @cached_property
+    def _stock_rates(self) -> tuple[Array, Array]:
+        return self.in_charts(0.0, self.system.start[:, None])
 
     def _rates(self) -> tuple[Array, float]:
         """How fast each state reverts, and how fast any coefficient changes along a path."""
@@ -117,13 +143,18 @@ class Scheme:
         branches = shocks.shape[1] // max(states.shape[1], 1)
         if branches > 1 and self._touching.any():
             states, branches = states.repeat(branches, axis=1), 1
-        drift, volatility = self.in_charts(time + dt / 2, states, controls)
+        drift, volatility = (
+            self._stock_rates if self.has_plain_stocks else self.in_charts(time + dt / 2, states, controls)
+        )
         move = drifting * drift * dt * exprel(-self._pull * dt)
         spread = wider * volatility * np.sqrt(dt * exprel(-2 * self._pull * dt))
         noise = self._by_state(time + dt / 2, states, shocks, controls)
         moving = slice(self.system.continuous)
-        centres = self._moving_charts.place(states[moving]) + move[moving]
-        moved = self._moving_charts.branched(centres, spread[moving], noise.reshape(*centres.shape, branches))
+        if self.has_plain_stocks and branches == 1:
+            moved = states[moving] * np.exp(move[moving] + spread[moving] * noise)
+        else:
+            centres = self._moving_charts.place(states[moving]) + move[moving]
+            moved = self._moving_charts.branched(centres, spread[moving], noise.reshape(*centres.shape, branches))
         if self._touching.any():
             # From the bound itself, all of a step's noise comes after the drift has moved the state off it.
             halfway = self.in_charts(time + dt / 2, self.bounds.inside(states + self._touching * move / 2), controls)[1]

@@ -112,7 +112,7 @@ class BermudanTask(Task):
         """What a check with its usual paths would find, from a few paths that take turns among the scored points."""
         starts = model.scheme.bounds.inside(scored_states(model.system))
         random, fits = np.random.default_rng(WATCH_SEED + closely), model.fits
-        paths = max(int(WATCH_PATHS / fits.scenarios) // starts.shape[1], 32)
+        paths = max(int(WATCH_PATHS / max(fits.scenarios, fits.dates_a_period / 4)) // starts.shape[1], 32)
         with np.errstate(all="ignore"):
             found = [tally(fits, 0.0, one[:, None], paths, random, WATCH_SAMPLES) for one in starts.T]
         sampling = 2 * STANDARD_ERRORS * (paths / USUAL_PATHS) ** 0.5

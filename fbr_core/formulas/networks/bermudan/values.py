@@ -94,6 +94,11 @@ class BermudanValue(ABC):
             period.follow(simulator)
         return float(np.mean(counts or 1.0))
 
+    @property
+    def dates_a_period(self) -> float:
+        """With those of events that have no network."""
+        return (len(self.scheme.timeline.cuts) - 1) / len(self.periods)
+
     def stopping(self, date: int, states: Array) -> Array:
         """The payoff, which is minus infinity if one may not stop."""
         if self.scheme.timeline.may_stop(self.dates[date]):

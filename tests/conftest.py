@@ -39,3 +39,9 @@ def poor_model():
 def pytest_collection_modifyitems(items):
     """The longest tests start first, so that no worker is left alone with one at the end."""
     items.sort(key=lambda item: not item.get_closest_marker("longest"))
+
+
+@pytest.fixture(autouse=True)
+def no_progress_lines(monkeypatch):
+    """Whether they appear depends on the machine's speed."""
+    monkeypatch.setattr("fbr_core.basics.progress.FIRST_WORDS", float("inf"))

@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 class _Work:
     doing: str
     start: float
-    due: float = FIRST_WORDS
+    due: float
 
 
 _work: ContextVar[_Work | None] = ContextVar("work", default=None)
@@ -26,7 +26,7 @@ _work: ContextVar[_Work | None] = ContextVar("work", default=None)
 @contextmanager
 def working(doing: str) -> Iterator[None]:
     """Within it, `report` speaks once the work has taken long. `doing` is a word such as `solving`."""
-    token = _work.set(_work.get() or _Work(doing, time.monotonic()))
+    token = _work.set(_work.get() or _Work(doing, time.monotonic(), FIRST_WORDS))
     try:
         yield
     finally:

@@ -75,6 +75,11 @@ def test_greeks_need_no_cases(fbr):
     assert 100 * point["d_value_d_K"] + 90 * point["slopes"]["S"] == pytest.approx(point["value"], rel=1e-3)
 
 
+def test_long_work_shows_its_progress(fbr, monkeypatch):
+    monkeypatch.setattr("fbr_core.basics.progress.FIRST_WORDS", 0)
+    assert "Still solving after 0 s" in fbr("solve", "--problem", "put").err
+
+
 def test_calibrate(fbr):
     words = [
         "--problem",

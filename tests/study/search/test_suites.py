@@ -96,7 +96,9 @@ def test_every_shipped_space_runs_on_a_users_problem(name):
 def test_in_the_benchmark_each_method_takes_the_problems_that_it_can():
     plan = make_plan(*load_space("benchmark"), None, {}, None, None)
     taking_part = {name: set(part.taking_part) for name, part in plan.parts.items()}
-    assert taking_part["put"] == set(plan.fixed) - {"policy"} and all(one.published for one in plan.parts.values())
+    assert taking_part["put"] == set(plan.fixed) - {"policy"}
+    assert {name for name, one in plan.parts.items() if not one.published} == {"crash_5", "swing"}
+    assert taking_part["swing"] == {"accurate", "lsm", "rlsm"}
     assert taking_part["best_of_100"] == {"accurate", "lsm", "rlsm", "dos", "rdbdp"}
     assert taking_part["butterfly"] == {"policy", "dgm", "fbr"}
 

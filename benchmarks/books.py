@@ -1,7 +1,6 @@
 """Books against QuantLib, on one core. QuantLib is driven from Python, with a new option for each row."""
 
 import os
-import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,7 +12,7 @@ import QuantLib as ql
 from scipy.optimize import brentq
 
 import fbr_core
-from benchmarks.timing import Row, best_times, seconds
+from benchmarks.timing import Row, best_times, peak_bytes, seconds
 from fbr_core.basics.arrays import Array
 from tests.formulas import option
 from tests.peers.quantlib_peer import TODAY, stock_process
@@ -183,12 +182,8 @@ def calibration() -> Iterator[Row]:
 def long_books() -> Iterator[Row]:
     solvers = [partial(_ours, AMERICAN, _random_book(count), 1e-3) for count in (1000, 10_000, 30_000)]
     with one_core():
-        (few, many), peaks = best_times(*solvers[:2], repeats=1), []
-    for solve in solvers[1:]:
-        tracemalloc.start()
-        solve()
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
+        few, many = best_times(*solvers[:2], repeats=1)
+    peaks = list(map(peak_bytes, solvers[1:]))
     yield (
         "10,000 rows against 1,000",
         f"{many / few:.1f} times the time; {(peaks[1] - peaks[0]) / 20_000:.0f} bytes a row",

@@ -1,12 +1,11 @@
 """Dates, events, barriers and curves on the grid: against known answers and QuantLib, and with many dates."""
 
-import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
 
 import fbr_core
 from benchmarks.formulas import formula_grids
-from benchmarks.timing import Row, best_times
+from benchmarks.timing import Row, best_times, peak_bytes
 from tests.formulas import KNOWN, ONE_STATE_CONTRACTS, known
 from tests.peers.quantlib_contracts import SPOT, Terms, by_differences, compare
 
@@ -63,10 +62,6 @@ def contract_speed() -> Iterator[Row]:
 
 def many_dates() -> Iterator[Row]:
     solvers = [partial(fbr_core.solve, known("bermudan_put", exercise={"count": count})) for count in (25, 250)]
-    (few, many), peaks = best_times(*solvers, repeats=3), []
-    for solve in solvers:
-        tracemalloc.start()
-        solve()
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
+    few, many = best_times(*solvers, repeats=3)
+    peaks = list(map(peak_bytes, solvers))
     yield "250 dates against 25", f"{many / few:.1f} times the time, {peaks[1] / peaks[0]:.1f} times the memory"

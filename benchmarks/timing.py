@@ -1,6 +1,7 @@
 """Timing that tolerates a noisy machine."""
 
 import time
+import tracemalloc
 from collections.abc import Callable
 
 Row = tuple[str, str]
@@ -18,3 +19,11 @@ def seconds(function: Callable[[], object]) -> float:
     start = time.perf_counter()
     function()
     return time.perf_counter() - start
+
+
+def peak_bytes(function: Callable[[], object]) -> int:
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak

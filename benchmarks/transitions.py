@@ -1,6 +1,5 @@
 """Jumps, discrete states and actions on the grid, and generated mixes of every key."""
 
-import tracemalloc
 from collections.abc import Iterator
 from functools import partial
 
@@ -9,7 +8,7 @@ import QuantLib as ql
 import fbr_core
 from benchmarks.contracts import cheapest, our_price
 from benchmarks.formulas import formula_grids
-from benchmarks.timing import Row, best_times
+from benchmarks.timing import Row, best_times, peak_bytes
 from tests.formulas import FILES, KNOWN, known
 from tests.mixes import judge
 from tests.peers.quantlib_peer import TODAY, flat_curve, stock_process
@@ -50,12 +49,8 @@ def transition_speed() -> Iterator[Row]:
 def many_modes() -> Iterator[Row]:
     changes = ({"problem.states.rights.values.to": most, "problem.actions.take.at.count": 50} for most in (5, 59))
     solvers = [partial(fbr_core.solve, known("swing"), settings=one) for one in changes]
-    (few, many), peaks = best_times(*solvers, repeats=1), []
-    for solve in solvers:
-        tracemalloc.start()
-        solve()
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
+    few, many = best_times(*solvers, repeats=1)
+    peaks = list(map(peak_bytes, solvers))
     yield (
         "60 values of a discrete state against 6",
         f"{many / few:.1f} times the time, {peaks[1] / peaks[0]:.1f} times the memory",

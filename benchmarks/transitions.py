@@ -47,7 +47,7 @@ def transition_speed() -> Iterator[Row]:
 
 
 def many_modes() -> Iterator[Row]:
-    changes = ({"problem.states.rights.values.to": most, "problem.actions.take.at.count": 50} for most in (5, 59))
+    changes = ({"problem.states.rights.values.to": most} for most in (5, 59))
     solvers = [partial(fbr_core.solve, known("swing"), settings=one) for one in changes]
     few, many = best_times(*solvers, repeats=1)
     peaks = list(map(peak_bytes, solvers))

@@ -45,8 +45,8 @@ class Spelling:
 class Mix:
     """The same seed gives the same problem in any spelling."""
 
-    def __init__(self, seed, spelling, parts):
-        self.random, self.spelling = np.random.default_rng(seed), spelling
+    def __init__(self, seed, spelling, parts, perpetual=False):
+        self.random, self.spelling, self.perpetual = np.random.default_rng(seed), spelling, perpetual
         self.u = self.random.uniform
         self.T = float(self.random.choice([0.25, 0.7, 1, 2.5]))
         self.count = int(self.random.choice([3, 6, 12]))
@@ -57,7 +57,7 @@ class Mix:
         self.keys["constants"] = {"r": self.u(0.01, 0.08), "sigma": self.u(0.12, 0.45), "K": self.u(85, 115)}
         self.reward, self.asked = "0", {}
         self.money()
-        self.names = [part.__name__ for part in parts if self.u() < 2.4 / len(parts)]
+        self.names = [part.__name__ for part in parts if self.u() < _RARE.get(part, 2.4 / len(parts))]
         for name in self.names:
             getattr(self, name)()
         self.keys["definitions"]["rate"] = self.rate
@@ -66,6 +66,8 @@ class Mix:
         self.keys["reward"] = f"({self.reward}) / {spelling.unit}"
         self.asked["x"] = spelling.x(self.u(88, 114))
         self.time = float(self.random.choice([0, 0, self.u(0, 0.9), 1 / self.count])) * self.T * spelling.unit
+        if perpetual:
+            self.keys["T"], self.time = math.inf, 0.0
 
     def pick(self, *options):
         return options[self.random.integers(len(options))]
@@ -83,6 +85,8 @@ class Mix:
         put, call = "max(K - S, 0)", "max(S - K, 0)"
         payoff = self.pick(put, put, call, "abs(S - K)", f"min({call}, 30)", "10 * sqrt(S)")
         style = self.pick("any", "any", "dates", "dates", "later", "never")
+        if self.perpetual:  # The stock must grow more slowly than money is discounted, whatever moves it.
+            self.rate, self.growth, style = "r + 0.25", f"{self.u(-0.04, 0.02):.3f}", "any"
         self.keys["terminal" if style == "never" else "payoff"] = payoff
         if style in ("dates", "later"):
             later = {"from": self.T * self.spelling.unit / 3}
@@ -118,6 +122,18 @@ class Mix:
     def effort(self):
         self.keys["controls"]["push"] = self.pick({"between": [-0.1, 0.1]}, {"values": [-0.05, 0, 0.05]})
         self.growth, self.reward = f"{self.growth} + push", f"{self.reward} - 300 * push^2"
+
+    def floor(self):
+        """What is paid is for each unit of x by which it is pushed, so a logged x would be another problem."""
+        pay = self.pick(0, -0.5, 0.3) * self.spelling.scale
+        self.keys["barriers"]["x"] = {"low": self.spelling.x(self.u(60, 86)), "reflect": True, "pay": pay}
+
+    def factor(self):
+        """A second continuous state."""
+        speed, noise = self.u(0.5, 3) / self.spelling.unit, self.u(0.3, 1) / self.spelling.unit**0.5
+        self.keys["states"]["y"] = {"start": 0, "drift": f"-{speed} * y", "volatility": noise}
+        self.keys["correlation"], self.asked["y"] = self.u(-0.7, 0.7), self.u(-0.3, 0.3)
+        self.growth = f"{self.growth} + 0.03 * tanh(y)"
 
     def crash(self):
         draw = self.pick(
@@ -156,24 +172,35 @@ class Mix:
         move = {"set": {"x": self.spelling.x("S * size")}, "choose": {"size": {"values": [0.8, 1.2]}}}
         self.keys["actions"]["move"] = move | {"at": self.some_dates(2), "pay": "-1 - 0.15 * S"}
 
+    def switching(self):
+        self.keys["states"]["on"] = {"start": 0, "values": [0, 1]}
+        self.keys["actions"]["switch"] = {"pay": -self.u(0.2, 3), "set": {"on": "1 - on"}}
+        self.reward, self.asked["on"] = f"{self.reward} + on * 0.5 * (min(S, 160) - 100)", self.pick(0, 1)
 
-_PARTS = [Mix.curve, Mix.dividends, Mix.coupons, Mix.leap, Mix.barrier, Mix.income, Mix.skew, Mix.effort]
-_TRANSITIONS = [Mix.crash, Mix.default, Mix.regimes, Mix.rights, Mix.autocall, Mix.opponent, Mix.knock_in, Mix.impulse]
+    def reset(self):
+        """An impulse at any time."""
+        self.keys["actions"]["reset"] = {"pay": "-3 - 1.1 * abs(S - 100)", "set": {"x": self.spelling.x(100.0)}}
+        self.reward += " - 0.02 * min((S - 100)^2, 2500)"
+
+    def recall(self):
+        self.keys["actions"]["recall"] = {"by": "opponent", "pay": "4 + abs(S - K)", "end": True}
+        self.keys["actions"]["recall"]["pay"] += " + 10 * sqrt(S)" * ("sqrt" in str(self.keys.get("payoff")))
+
+
+_PARTS = [Mix.curve, Mix.dividends, Mix.coupons, Mix.leap, Mix.barrier, Mix.income, Mix.skew, Mix.effort, Mix.factor]
+_TRANSITIONS = [
+    *(Mix.crash, Mix.default, Mix.regimes, Mix.rights, Mix.autocall, Mix.opponent, Mix.knock_in, Mix.impulse),
+    *(Mix.floor, Mix.switching, Mix.reset, Mix.recall),
+]
+_ON_DATES = {Mix.curve, Mix.dividends, Mix.coupons, Mix.leap, Mix.rights, Mix.autocall, Mix.opponent, Mix.impulse}
+# The chances of the parts that take longest, and of having no last date.
+_RARE, PERPETUAL = {Mix.factor: 0.03, Mix.effort: 0.12}, 0.1
 
 
 def dated_mix(index):
     """One that a network takes: every choice is on dates, and it has some transition."""
-    parts = [
-        Mix.curve,
-        Mix.dividends,
-        Mix.coupons,
-        Mix.crash,
-        Mix.default,
-        Mix.regimes,
-        Mix.rights,
-        Mix.autocall,
-        Mix.impulse,
-    ]
+    parts = [Mix.curve, Mix.dividends, Mix.coupons, Mix.crash, Mix.default, Mix.regimes]
+    parts += [Mix.rights, Mix.autocall, Mix.impulse]
     for attempt in count():
         mix = Mix([37, index, attempt], Spelling(), parts)
         if mix.count < 12 and any(part.__name__ in mix.names for part in _TRANSITIONS):
@@ -185,9 +212,12 @@ def spellings(index, transitions):
     """The mix as drawn, and written another way."""
     parts, random = _PARTS + _TRANSITIONS * transitions, np.random.default_rng([35, index])
     scale, shift, unit = 10 ** random.uniform(-2, 2), random.choice([0.0, 40.0]), random.choice([1.0, 0.5, 7.0])
-    other = Spelling(scale, float(shift), random.random() < 0.4, float(unit), listed=True)
-    first, second = (Mix([34, transitions, index], one, parts) for one in (Spelling(), other))
-    if random.random() < 0.5:
+    is_logged, perpetual = random.random() < 0.4, random.random() < PERPETUAL
+    parts, seed = [one for one in parts if not (perpetual and one in _ON_DATES)], [34, transitions, index]
+    first = Mix(seed, Spelling(), parts, perpetual)
+    other = Spelling(scale, float(shift), is_logged and "floor" not in first.names, float(unit), listed=True)
+    second = Mix(seed, other, parts, perpetual)
+    if random.random() < 0.5 and not perpetual:
         second.keys["events"]["idle"] = {"at": second.keys["T"] * random.uniform(0.1, 0.9), "set": {"x": "x"}}
     elif transitions:
         second.keys["states"]["idle"] = {"start": 1, "values": [0, 1]}
@@ -221,7 +251,7 @@ def judge(index, transitions=False, paths=1500):
     gap = abs(value - other) / size
     fault = f"{value:.8g}, but {other:.8g} when written another way" if gap > admitted else None
     with warnings.catch_warnings(action="ignore"):
-        if solution.system.count == 1 and not first.time and not (first.keys["controls"] or first.keys["jumps"]):
+        if solution.system.count == 1 and not (first.time or first.keys["controls"] or first.keys["jumps"]):
             row = fbr_core.solve_cases(solution.problem, {"x": [first.asked["x"]]}, tolerance=1e-4).iloc[0]
             if not row.message and abs(row.value - value) / size > admitted:
                 fault = f"{value:.8g}, but {row.value:.8g} in a book"
@@ -230,4 +260,4 @@ def judge(index, transitions=False, paths=1500):
             earned = np.bincount(found.path, found.discounted_cash)
             if abs(earned.mean() - value) > 4.5 * earned.std() / paths**0.5 + (STEP_BIAS + admitted) * size:
                 fault = f"{value:.8g}, but paths earn {earned.mean():.5g}"
-    return Verdict(index, first.names, bool(claimed), gap, fault)
+    return Verdict(index, first.names + ["T: inf"] * first.perpetual, bool(claimed), gap, fault)

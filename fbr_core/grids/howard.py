@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import solve_banded
 from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
 from fbr_core.basics.arrays import Array, Indices, Mask
@@ -20,6 +21,8 @@ PENALTY = 1e-10
 # A node changes its choice only for a gain of this share of its value.
 ROUNDING = 1e-13
 KRYLOV_STEPS, KRYLOV_TOLERANCE = 60, 1e-4
+# With more diagonals than this on each side, sparse LU is quicker than banded LU.
+WIDEST_BAND = 24
 
 
 class Waiting(NamedTuple):
@@ -75,8 +78,35 @@ def improved(waiting: Array, options: list[Option], p: Array, choice: Indices) -
     return new
 
 
+class Entries(NamedTuple):
+    """Of a sparse matrix. Those at the same place add up."""
+
+    rows: Indices
+    columns: Indices
+    values: Array
+
+    def matrix(self, size: int) -> sparse.coo_array:
+        return sparse.coo_array((self.values, (self.rows, self.columns)), shape=(size, size))
+
+
+def _solved(entries: Entries, loads: Array, modes: int) -> Array:
+    """Numbered node by node, a stack of lines is banded if its transitions keep the continuous state in place."""
+    size = len(loads)
+    places = np.arange(size).reshape(-1, modes).T.ravel()
+    columns = places[entries.columns]
+    diagonals = places[entries.rows] - columns
+    try:
+        if (width := np.abs(diagonals).max()) > WIDEST_BAND:
+            return splu(entries.matrix(size).tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve(loads)
+        band = np.bincount((width + diagonals) * size + columns, entries.values, (2 * width + 1) * size)
+        by_node = loads.reshape(modes, -1, loads.shape[1]).swapaxes(0, 1).reshape(loads.shape)
+        return solve_banded((width, width), band.reshape(-1, size), by_node, check_finite=False)[places]
+    except (RuntimeError, np.linalg.LinAlgError):
+        raise SolverError("the finite-difference solver met an equation that has no single solution") from None
+
+
 class LevelSolver:
-    """By sparse LU; or if it `iterates`, by BiCGSTAB for as long as that converges.
+    """By banded or sparse LU; or if it `iterates`, by BiCGSTAB for as long as that converges.
 
     `loops` marks the nodes from which the last policy takes options without end.
     """
@@ -86,18 +116,20 @@ class LevelSolver:
         self.loops: Mask | None = None
 
     @staticmethod
-    def _matrix(waiting: Waiting, scale: Array, options: list[Option], choice: Indices) -> sparse.csr_array:
-        size = len(choice)
-        nodes = np.arange(size)
-        entries = [(nodes, nodes, scale * waiting.diagonal + (choice >= 0))]
-        entries += [(nodes, (nodes + step) % size, -scale * weights) for step, weights in waiting.neighbours.items()]
+    def _entries(waiting: Waiting, scale: Array, options: list[Option], choice: Indices) -> Entries:
+        nodes = np.arange(len(choice))
+        parts = [(nodes, nodes, scale * waiting.diagonal + (choice >= 0))]
+        for step, weights in waiting.neighbours.items():
+            parts.append((nodes, nodes + step, -scale * weights))
         for number, one in enumerate(options):
             own = np.flatnonzero(choice == number)
-            entries.append((np.tile(own, len(one.columns)), one.columns[:, own].ravel(), -one.weights[:, own].ravel()))
-        rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+            parts.append((np.tile(own, len(one.columns)), one.columns[:, own].ravel(), -one.weights[:, own].ravel()))
+        if (jumps := waiting.jumps) is not None:
+            rows = nodes.repeat(np.diff(jumps.indptr))
+            parts.append((rows, jumps.indices, -scale[rows] * jumps.data))
+        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
         used = values != 0
-        matrix = sparse.csr_array((values[used], (rows[used], columns[used])), shape=(size, size))
-        return matrix if waiting.jumps is None else matrix - waiting.jumps.multiply(scale[:, None])
+        return Entries(rows[used], columns[used], values[used])
 
     @staticmethod
     def _factorised(waiting: Waiting, scale: Array) -> LinearOperator:
@@ -119,33 +151,30 @@ class LevelSolver:
 
         return LinearOperator((size, size), solve, dtype=float)
 
+    def _iterated(self, waiting: Waiting, scale: Array, entries: Entries, load: Array, guess: Array) -> Array | None:
+        """None if it does not converge. Each node's residual counts by the size of its own value."""
+        matrix, inverse = entries.matrix(len(load)).tocsr(), self._factorised(waiting, scale)
+        size = np.abs(guess) + np.median(np.abs(guess)) + 1e-100
+        scaled = LinearOperator(matrix.shape, lambda one: matrix @ (one * size) / size, dtype=float)
+        helper = LinearOperator(matrix.shape, lambda one: inverse @ (one * size) / size, dtype=float)
+        residual = (load - matrix @ guess) / size
+        change, failed = bicgstab(scaled, residual, rtol=KRYLOV_TOLERANCE, atol=1e-10, maxiter=KRYLOV_STEPS, M=helper)
+        return None if failed else guess + change * size
+
     def solve(self, waiting: Waiting, options: list[Option], choice: Indices, guess: Array) -> Array:
         """The value of the policy that `choice` gives."""
-        scale = np.where(
-            choice >= 0, PENALTY / waiting.diagonal, 1 / (waiting.leak if self._iterates else waiting.diagonal)
-        )
+        acts, diagonal = choice >= 0, waiting.diagonal
+        scale = np.where(acts, PENALTY / diagonal, 1 / (waiting.leak if self._iterates else diagonal))
         load = scale * waiting.load
         for number, one in enumerate(options):
             load += np.where(choice == number, one.paid, 0.0)
-        matrix = self._matrix(waiting, scale, options, choice)
-        if self._iterates:
-            # Each node's residual counts by the size of its own value.
-            size = np.abs(guess) + np.median(np.abs(guess)) + 1e-100
-            inverse = self._factorised(waiting, scale)
-            scaled = LinearOperator(matrix.shape, lambda one: matrix @ (one * size) / size, dtype=float)
-            helper = LinearOperator(matrix.shape, lambda one: inverse @ (one * size) / size, dtype=float)
-            residual = (load - matrix @ guess) / size
-            change, failed = bicgstab(
-                scaled, residual, rtol=KRYLOV_TOLERANCE, atol=1e-10, maxiter=KRYLOV_STEPS, M=helper
-            )
-            if not failed:
-                return guess + change * size
-            self._iterates = False
-        try:
-            factors = splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
-        except RuntimeError:
-            raise SolverError("the finite-difference solver met an equation that has no single solution") from None
+        entries = self._entries(waiting, scale, options, choice)
+        if self._iterates and (found := self._iterated(waiting, scale, entries, load, guess)) is not None:
+            return found
+        self._iterates = False
+        values, options_taken = _solved(entries, np.column_stack([load, acts]), waiting.shape[0]).T
         if any(len(one.columns) for one in options):
-            taken = factors.solve((choice >= 0).astype(float))
-            self.loops = (choice >= 0) & (taken * PENALTY > 1e-2) & (matrix @ np.ones(len(choice)) < 10 * PENALTY)
-        return factors.solve(load)
+            self.loops = acts & (options_taken * PENALTY > 1e-2)
+            if self.loops.any():
+                self.loops &= np.bincount(entries.rows, entries.values) < 10 * PENALTY
+        return values.copy()

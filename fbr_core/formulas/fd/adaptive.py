@@ -55,8 +55,9 @@ REAL_SUM = 1e-9
 NEIGHBOURS, SOON = 3.0, 4.0
 KEPT_PATCHES = 2
 SOME_MODES = 8
-# With a tolerance, the first grids have this share of the usual nodes and steps.
-FIRST_SIZE = 0.125
+# With a tolerance, the first grids have this share of the usual nodes and steps. An action's region can be so narrow
+# that three such grids all miss it, so with actions they have more.
+FIRST_SIZE, FIRST_SIZE_WITH_ACTIONS = 0.125, 0.4
 # With controls, a domain gives way to one whose paths spread this many times less, and that at most so often.
 NARROWER, MOST_NARROWINGS = 3.0, 6
 # Where refining has not helped, the estimate is itself rough, so a warning quotes this multiple of it.
@@ -101,7 +102,7 @@ class FiniteDifferences(FormulaSolution):
         self._effort = EFFORT[self.system.continuous]
         if tolerance := options.tolerance:
             self._effort = Effort(tolerance, tolerance, tolerance, self._effort.doublings + 3, self._effort.patches)
-            self._sizes *= FIRST_SIZE
+            self._sizes *= FIRST_SIZE_WITH_ACTIONS if self.system.transitions.actions else FIRST_SIZE
         self._others: deque[RichardsonGrids] = deque(maxlen=KEPT_PATCHES)
         if not (self.is_lazy and self._adapts):
             error = self.error_estimate  # This makes the main patch.

@@ -191,9 +191,11 @@ class BackwardSolver(ABC):
         value = rows[0] + np.sum(slopes[:axes] * (points - inside), axis=0)
         return Derivatives(value, slopes, hessian), rows[-1].astype(np.intp)
 
-    def lone_points(self, time: float, mode: int) -> Array:
-        """With one state: the regions that are one point wide, as at a cap. A scan would miss them."""
+    def lone_points(self, time: float, mode: int) -> tuple[Array, Indices]:
+        """With one state: the places along the axis of the regions that are one point wide, and the choice at each."""
         number = max(int(np.searchsorted(self._starts, time, side="right")) - 1, 0)
-        table, left = self.history(number).table(mode), self._left(self.layout.stages[number], np.array([time]))
+        history, left = self.history(number), self._left(self.layout.stages[number], np.array([time]))
+        table = history.table(mode)
         edges = table.edges_at(int(np.abs(table.levels - left).argmin()))
-        return edges[1:][np.diff(edges) == 0]
+        places = edges[1:][np.diff(edges) == 0]
+        return places, history.nearest_choice(mode, left.repeat(len(places)), places[None])

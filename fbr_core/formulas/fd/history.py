@@ -46,7 +46,7 @@ class History:
             )
         return self._tables[mode]
 
-    def _nearest_choice(self, mode: int, left: Array, points: Array) -> Indices:
+    def nearest_choice(self, mode: int, left: Array, points: Array) -> Indices:
         """That of the nearest node that does not wait, among those around each point."""
         choices, found = self.levels.choices[mode], np.zeros(len(left), dtype=np.intp)
         if choices.dtype == bool:
@@ -75,7 +75,7 @@ class History:
             acting = self._acting(mode)
             acts = read(acting, *at, 5)[0] >= MOSTLY if acting.any() else np.zeros(len(left), dtype=bool)
         found[-1] = WAIT
-        found[-1, acts] = self._nearest_choice(mode, left[acts], points[:, acts])
+        found[-1, acts] = self.nearest_choice(mode, left[acts], points[:, acts])
         return found
 
     def _acting(self, mode: int) -> NDArray[np.int8]:

@@ -155,13 +155,14 @@ class ImplicitLevel:
                 raise SolverError("the finite-difference solver did not settle on where to stop")
             self.choice = stop.astype(np.intp) - 1
             return new
+        if not together and self._jumps.matrix is not None:
+            landings = self._jumps.matrix @ self.values
+            waiting = waiting._replace(load=waiting.load + landings, jumps=self._barriers.matrix)
         options = self.options()
         if not keeps_its_choice:
             self.choice = improved(waiting.value(self.values), options, self.values, self.choice)
         for number, one in enumerate(options):
             self.choice[(self.choice == number) & np.isnan(one.paid)] = -1
-        if not together and waiting.jumps is not None and not self._barriers.rate.any():
-            waiting = waiting._replace(load=waiting.load + waiting.jumps @ self.values, jumps=None)
         new = self._solver.solve(waiting, options, self.choice, self.values)
         self._require_no_loop()
         return new

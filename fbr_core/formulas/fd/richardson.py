@@ -212,21 +212,12 @@ class RichardsonGrids(FormulaSolution):
         inside = places[(places > low) & (places < high)]
         return np.array([0.0, *(inside[:: len(inside) // SCAN_POINTS + 1] - low) / (high - low), 1.0])
 
-    def edges(self, time: float, modes: Indices) -> list[Edge]:
-        found = super().edges(time, modes)
-        if (
-            self._decides_by_value(np.array(time))
-            or time < self.scheme.timeline.free_from
-            or self.system.transitions.actions
-        ):
-            return found
-        low, high = self.window(time)[:, 0]
+    def lone_points(self, time: float, modes: Indices) -> list[Edge]:
+        found, (low, high) = [], self.window(time)[:, 0]
         for mode in modes.tolist():
-            points = self.solvers[-1].lone_points(time, mode)[None]
-            for place in self._coordinates.states(
-                time, self.system.discrete.in_modes(points, np.full(points.size, mode))
-            )[0].tolist():
-                if low < place < high and place not in self.domain.layout.axes[0].levels:
-                    found = [one for one in found if one.mode != mode or not np.isclose(one.place, place)]
-                    found += [Edge(mode, place, WAIT, STOP), Edge(mode, place, STOP, WAIT)]
-        return sorted(found)
+            points, choices = self.solvers[-1].lone_points(time, mode)
+            points = self.system.discrete.in_modes(points[None], np.full(len(points), mode))
+            for place, choice in zip(self._coordinates.states(time, points)[0].tolist(), choices.tolist(), strict=True):
+                if choice > WAIT and low < place < high and place not in self.domain.layout.axes[0].levels:
+                    found.append(Edge(mode, place, WAIT, choice))
+        return found

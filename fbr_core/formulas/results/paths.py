@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -13,8 +12,8 @@ from fbr_core.basics.memory import require_memory
 from fbr_core.basics.progress import report
 from fbr_core.basics.stop_times import DATES, OVERSHOOT
 from fbr_core.formulas.control.date_rule import FIRST_ACTION, STOP, WAIT
+from fbr_core.formulas.model.transitions import Action
 from fbr_core.formulas.results.points import Column, action_names, by_name, flat_columns, split_rows
-from fbr_core.formulas.results.regions import Edge
 from fbr_core.formulas.results.solution import FormulaSolution
 from fbr_core.formulas.simulation.simulator import Simulator
 
@@ -24,7 +23,6 @@ if TYPE_CHECKING:
 # With no last date, paths by default run for so many spans, after which the discount has left a thousandth.
 PERPETUAL_SPANS = 7
 MOST_ACTIONS_IN_A_ROW = 1000
-SOME_MODES = 16
 
 
 class Rows(NamedTuple):
@@ -69,26 +67,24 @@ class Follower:
         )
         self._paths.cash = np.zeros(paths)
         self._before = self._paths.states[0]
-        is_capped = self._system.continuous == 1 and self._system.payoff.kinked
-        self._has_lone_points = is_capped and any(self._lone_points(one) for one in self.dates[:: DATES // 4].tolist())
 
-    def _lone_points(self, time: float) -> list[Edge]:
-        """With one state: the stopping regions that are a single point, as at a cap."""
-        if not self._timeline.free_from <= time < self._system.T:
-            return []
-        edges = self._solution.edges(time, self._system.discrete.some_modes(SOME_MODES))
-        return [one for one, after in pairwise(edges) if one.above == STOP and one[:2] == after[:2]]
+    def _endings(self, time: float) -> dict[int, Action]:
+        """By their codes: the ways in which someone may end the problem at any moment, from this time on."""
+        transitions = self._system.transitions
+        free = [one for one in self._timeline.free_actions(time) if one.end and not one.amounts]
+        endings = {FIRST_ACTION + transitions.actions.index(one): one for one in free}
+        return {STOP: transitions.choices[0]} | endings if time >= self._timeline.free_from else endings
 
-    def _touches_a_lone_point(self, now: float, shift: Array) -> Mask:
+    def _at_lone_points(self, now: float, shift: Array, codes: list[int]) -> Indices:
         """No step would ever end on one. So a path that has passed it, or come within the `shift`, is put on it."""
-        paths, touches = self._paths, np.zeros(len(self._paths), dtype=bool)
+        paths, choice = self._paths, np.full(len(self._paths), WAIT)
         ends, modes = (self._before[paths.paths], paths.states[0]), self._system.discrete.mode(paths.states)
         low, high = np.minimum(*ends) - shift, np.maximum(*ends) + shift
         paths.states = paths.states.copy()
-        for edge in self._lone_points(now):
+        for edge in (one for one in self._solution.lone_points(now, np.unique(modes)) if one.above in codes):
             rows = (low <= edge.place) & (edge.place <= high) & (modes == edge.mode)
-            paths.states[0, rows], touches[rows] = edge.place, True
-        return touches
+            paths.states[0, rows], choice[rows] = edge.place, edge.above
+        return choice
 
     def _rows(self, rows: Mask, choice: Indices | int = WAIT, earlier: float = 0.0) -> Rows:
         paths, system = self._paths, self._system
@@ -102,8 +98,8 @@ class Follower:
             float(paths.time) - earlier, *where, choices, paths.cash[rows], paths.earned[rows], paths.ended[rows]
         )
 
-    def _is_about_to_stop(self, dt: float) -> Mask:
-        """A path can cross a boundary and return between two steps, so it also stops when it comes near enough.
+    def _about_to_end(self, dt: float, endings: dict[int, Action]) -> Indices:
+        """A path can cross a boundary and return between two steps, so it also ends when it comes near enough.
 
         With one state that is `OVERSHOOT` deviations of a step. With more, the boundary's direction is unknown, and a
         normal step to either side reaches as far across it on average.
@@ -116,9 +112,14 @@ class Follower:
             shift = OVERSHOOT * dt**0.5 * generator.mixing.total(generator.volatility)
         else:
             shift = OVERSHOOT * dt**0.5 * generator.moves(scheme.shocks(self._random, len(now)) * (np.pi / 2) ** 0.5)
-        sides = (scheme.bounds.inside(paths.states + side) for side in (-shift, shift))
-        stops = np.any([self._solution.stops_within(now, one) for one in sides], axis=0)
-        return stops | self._touches_a_lone_point(float(now[0]), shift[0]) if self._has_lone_points else stops
+        choice = np.full(len(paths), WAIT)
+        for side in (-shift, shift):
+            beside = self._solution.choices_within(now, scheme.bounds.inside(paths.states + side))
+            choice = np.where(np.isin(beside, list(endings)), beside, choice)
+        if self._system.continuous == 1 and any(one.pay.kinked for one in endings.values()):
+            touched = self._at_lone_points(float(now[0]), shift[0], list(endings))
+            choice = np.where(touched == WAIT, choice, touched)
+        return choice
 
     def _act(self, choice: Indices, amounts: Array) -> Iterator[Rows]:
         paths, transitions = self._paths, self._system.transitions
@@ -151,8 +152,10 @@ class Follower:
         yield self._rows(paths.ended)
         paths.keep(~paths.ended)
         is_watched = now - dt >= timeline.free_from and dt > 0
-        if is_watched and now < system.T and len(paths):
-            yield self._rows(paths.apply(system.transitions.choices[0], self._is_about_to_stop(dt)), STOP, dt / 2)
+        if dt and now < system.T and len(paths) and (endings := self._endings(now - dt)):
+            choice = self._about_to_end(dt, endings)
+            for code, ending in endings.items():
+                yield self._rows(paths.apply(ending, choice == code), code, dt / 2)
             paths.keep(~paths.ended)
         is_a_date = now == system.T or timeline.is_busy(np.array(now))
         if timeline.free_actions(now) or is_a_date or (timeline.may_stop(now) and not is_watched):

@@ -406,6 +406,10 @@ class FormulaSolution(Feedback, Solution):
         """The shares of the window at which to look for a change of the choice."""
         return np.linspace(0, 1, SCAN_POINTS)
 
+    def lone_points(self, time: float, modes: Indices) -> list[Edge]:
+        """The lower edge of each region that is one point wide, as at a cap, which no scan or path would hit."""
+        return []
+
     def edges(self, time: float, modes: Indices) -> list[Edge]:
         """Where the choice changes within the window, in these modes, in rising order."""
 
@@ -416,4 +420,9 @@ class FormulaSolution(Feedback, Solution):
 
         line, low, high, below, above = changes(choose, self.scan(time), len(modes))
         places = self.along(time, (low + high) / 2)[0]
-        return list(map(Edge, *(one.tolist() for one in (modes[line], places, below, above))))
+        found = list(map(Edge, *(one.tolist() for one in (modes[line], places, below, above))))
+        is_a_date = self._decides_by_value(np.array(time)) or self.scheme.timeline.is_busy(np.array(time))
+        for point in [] if is_a_date else self.lone_points(time, modes):
+            found = [one for one in found if one.mode != point.mode or not np.isclose(one.place, point.place)]
+            found += [point, point._replace(below=point.above, above=WAIT)]
+        return sorted(found)

@@ -122,7 +122,7 @@ class Scheme:
         """A standard normal for each continuous state, from those of the sources."""
         mixing = self.system.mixing
         if mixing.one_each:
-            return shocks if self._independent else mixing.root[: self.system.continuous] @ shocks
+            return shocks if self._independent else mixing.root[: self.system.continuous].astype(shocks.dtype) @ shocks
         volatility = self.system.generator(time, states, controls).volatility
         shares = volatility / np.maximum(mixing.total(volatility), 1e-300)[mixing.owners]
         return mixing.by_state(
@@ -151,7 +151,9 @@ class Scheme:
         noise = self._by_state(time + dt / 2, states, shocks, controls)
         moving = slice(self.system.continuous)
         if self.has_plain_stocks and branches == 1:
-            moved = states[moving] * np.exp(move[moving] + spread[moving] * noise)
+            growth = spread[moving].astype(noise.dtype) * noise
+            growth += move[moving].astype(noise.dtype)
+            moved = states[moving] * np.exp(growth, out=growth)
         else:
             centres = self._moving_charts.place(states[moving]) + move[moving]
             moved = self._moving_charts.branched(centres, spread[moving], noise.reshape(*centres.shape, branches))

@@ -109,7 +109,11 @@ class Period:
         first_jump = normals[1 : 1 + jump].copy()
         normals[jump] = normals[0]
         shocks = normals[jump:].reshape(len(matrix), -1)
-        shocks = (matrix @ shocks if len(matrix) > 1 else shocks).reshape(len(matrix), sources, -1)[:, ::-1]
+        if len(matrix) > 1:
+            # Stocks take many steps much faster in single precision, which is enough for a mean.
+            precision = np.float32 if self._scheme.has_plain_stocks else np.float64
+            shocks = matrix.astype(precision) @ shocks.astype(precision, copy=False)
+        shocks = shocks.reshape(len(matrix), sources, -1)[:, ::-1]
         return _Numbers(shocks, first_jump, int(shifts[0, 0]))
 
     def mean(

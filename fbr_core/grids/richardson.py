@@ -15,9 +15,9 @@ TRUSTED_UP_TO = 0.02
 FINER = "raise reference.fd_nodes and reference.fd_steps"
 
 
-def extrapolated(coarse: Array, fine: Array) -> Array:
-    """Without the error of second order, by Richardson's rule."""
-    return fine + (fine - coarse) / 3
+def extrapolated(coarse: Array, fine: Array, order: int = 2) -> Array:
+    """Without the error of this order, by Richardson's rule."""
+    return fine + (fine - coarse) / (2**order - 1)
 
 
 def error_of_two(coarse: Array, fine: Array) -> Array:
@@ -42,6 +42,18 @@ def error_of_three(coarsest: Array, coarse: Array, fine: Array) -> ErrorEstimate
     # An error that falls slowly has many such changes still to come.
     to_come = np.where((gain > 0) & (gain < 2), 1 / np.clip(gain - 1, 0.25, 1), 1.0)
     error = np.maximum(changed, np.where(regular, 0.1, 0.5 * to_come**2) * np.abs(second))
+    return ErrorEstimate(np.where(np.isfinite(error), error, np.inf), ~(np.abs(gain) < 1.25))
+
+
+def error_at_first_order(coarsest: Array, coarse: Array, fine: Array) -> ErrorEstimate:
+    """The same where each halving should cut the error to a half. What extrapolation leaves is of second order."""
+    first, second = coarse - coarsest, fine - coarse
+    with np.errstate(all="ignore"):
+        gain = first / second
+    changed = np.abs(2 * second - first)
+    error = np.where(
+        (gain > 1.8) & (gain < 3), np.maximum(changed / 2, 0.05 * np.abs(second)), changed + np.abs(second)
+    )
     return ErrorEstimate(np.where(np.isfinite(error), error, np.inf), ~(np.abs(gain) < 1.25))
 
 

@@ -21,7 +21,7 @@ class Derivatives(NamedTuple):
     hessian: Array
 
 
-def _degree(node: Node, rows: range) -> float:
+def degree(node: Node, rows: range) -> float:
     """As a polynomial in the leaves on these rows. It is infinite if it is none."""
     known: dict[Node, float] = {}
     for one in node.order:
@@ -111,8 +111,8 @@ class ControlledTerms:
     def degree(self, rows: slice) -> float:
         """In these controls. A volatility counts twice, since G holds its square."""
         among = range(self.states + rows.start, self.states + rows.stop)
-        degrees = [_degree(one.formula, among) for one in self._plain_terms]
-        return max(degrees + [2 * _degree(noise.volatility, among) for noise in self.noises])
+        degrees = [degree(one.formula, among) for one in self._plain_terms]
+        return max(degrees + [2 * degree(noise.volatility, among) for noise in self.noises])
 
 
 class AtPoints:

@@ -30,11 +30,22 @@ SOME_MODES = 6
 
 
 class Axis:
-    """From `ends[0]` to `ends[1]`, in the chart of axis `index`. The other axis is taken at its middle."""
+    """From `ends[0]` to `ends[1]`, in the chart of axis `index`. The other axis is taken at its middle.
+
+    The nodes of a store are even.
+    """
 
     def __init__(
-        self, scheme: Scheme, coordinates: Coordinates, envelope: PathEnvelope, index: int, ends: Array, begin: float
+        self,
+        scheme: Scheme,
+        coordinates: Coordinates,
+        envelope: PathEnvelope,
+        index: int,
+        ends: Array,
+        begin: float,
+        is_a_store: bool,
     ) -> None:
+        self._is_a_store = is_a_store
         self._system = scheme.system
         self._coordinates = coordinates
         self._index = index
@@ -198,6 +209,8 @@ class Axis:
 
     def nodes(self, cells: int, split: int = 1) -> Array:
         """About so many cells, each split evenly, so that grids can be extrapolated. Kinks and peaks lie on nodes."""
+        if self._is_a_store:
+            return np.linspace(self._last_nodes[0], self._last_nodes[1], cells * split + 1)
         ruler, marks, exact = np.linspace(0, cells, len(self._table)), [0.0], []
         for place, mark in zip(self._marks, np.interp(self._chart.place(self._marks), self._table, ruler), strict=True):
             if marks[-1] + 0.01 < mark < cells - 1 or (place in self.levels and marks[-1] < mark < cells):

@@ -35,6 +35,8 @@ class BackwardSolver(ABC):
     # With the usual settings: the steps of a lone stage, and of the shortest.
     usual_steps: ClassVar[int]
     least_steps: ClassVar[int]
+    # The power of the spacing with which its error falls.
+    order: ClassVar[int] = 2
 
     def __init__(self, layout: GridLayout, nodes: list[Array], steps: float, split: int = 1) -> None:
         self.layout = layout

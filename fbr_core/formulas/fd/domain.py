@@ -13,6 +13,7 @@ from fbr_core.formulas.fd.coordinates import Coordinates
 from fbr_core.formulas.fd.mesh import GridLayout
 from fbr_core.formulas.fd.perpetual import LEAST_RATE, PerpetualSolver
 from fbr_core.formulas.fd.solvers import first_size, is_plain, solved
+from fbr_core.formulas.fd.stores import store_of
 from fbr_core.formulas.fd.tail_payoffs import ends_past_rare_sums, ends_past_sums_to_fetch
 from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.model.controls import NoBestControlError
@@ -36,6 +37,7 @@ MOST_WIDENINGS, EXCUSED_ATTEMPTS = 4, 3
 DOUBTFUL, HOPELESS = 1e-4, 1e-2
 CLOSER_LOOK = {1: 16, 2: 4}
 MOST_BOUNDARIES = 6
+STORE_SHARE = 4 / 3
 # There is a layer where the slope in the last cell is so many times that in the next.
 LAYER = 1.3
 # With no last date, a state with no bound is followed over so many deviations.
@@ -109,11 +111,12 @@ class Domain:
         return int(moves[1] > moves[0])
 
     def _layout_for(self, ends: Array) -> GridLayout:
+        scheme, store = self._scheme, store_of(self._scheme)
         axes = [
-            Axis(self._scheme, self._coordinates, self.envelope, i, one, self._begin)
-            for i, one in enumerate(ends.T[: self._scheme.system.continuous])
+            Axis(scheme, self._coordinates, self.envelope, i, one, self._begin, bool(store and store.axis == i))
+            for i, one in enumerate(ends.T[: scheme.system.continuous])
         ]
-        return GridLayout(self._scheme, self._coordinates, self._stages, axes, self._leading, self._upwind)
+        return GridLayout(scheme, self._coordinates, self._stages, axes, self._leading, self._upwind, store)
 
     def _lay_out(self, ends: Array) -> None:
         self.ends = ends
@@ -182,6 +185,8 @@ class Domain:
     @cached_property
     def shares_of_nodes(self) -> tuple[float, float]:
         """With two states, each axis gets nodes by how much doubling them changes a rough solution."""
+        if store := self.layout.store:  # Its nodes bring the steps with them.
+            return (STORE_SHARE, 1.0) if store.axis == 0 else (1.0, STORE_SHARE)
         axes, cells = self.layout.axes, self.scout_size(self.layout)[0]
         rough = [
             self.rough([axis.nodes(cells, 1 + (i == doubled)) for i, axis in enumerate(axes)], guess=self.scout)

@@ -12,6 +12,7 @@ import numpy as np
 from fbr_core.basics.arrays import Array, Indices, Mask
 from fbr_core.formulas.fd.axes import Axis
 from fbr_core.formulas.fd.coordinates import Coordinates
+from fbr_core.formulas.fd.stores import Store
 from fbr_core.formulas.model.timeline import Stage
 from fbr_core.formulas.simulation.scheme import Scheme
 from fbr_core.grids.kinks import kinked_nodes
@@ -37,6 +38,7 @@ class GridLayout:
     axes: list[Axis]
     leading: int = 0
     upwind: bool = False
+    store: Store | None = None
 
 
 def rank_one_lattice(count: int, dimensions: int) -> Array:

@@ -18,7 +18,7 @@ from fbr_core.formulas.results.points import Reading
 from fbr_core.formulas.results.regions import Edge
 from fbr_core.formulas.results.solution import SCAN_POINTS, FormulaSolution
 from fbr_core.formulas.simulation.envelope import PathEnvelope
-from fbr_core.grids.richardson import ErrorEstimate, error_of_three, extrapolated
+from fbr_core.grids.richardson import ErrorEstimate, error_at_first_order, error_of_three, extrapolated
 
 SPLITS = (1, 2, 4)
 # It answers over this share of the way from where most paths stay to its ends, and its rule holds over that share.
@@ -92,7 +92,8 @@ class RichardsonGrids(FormulaSolution):
         (coarse, coarse_choice), (fine, choice) = (solver.read(time, states) for solver in self.solvers[1:])
         # Beside a boundary, the two grids may disagree on the side.
         agree = (coarse_choice == choice) | (self.system.continuous > 1)
-        found = Derivatives(*(np.where(agree, extrapolated(a, b), b) for a, b in zip(coarse, fine, strict=True)))
+        order = self.solvers[-1].order
+        found = Derivatives(*(np.where(agree, extrapolated(a, b, order), b) for a, b in zip(coarse, fine, strict=True)))
         return self._coordinates.in_the_states(states, found), self._worth_it(time, states, choice)
 
     def _for_controls(self, found: Derivatives) -> Derivatives:
@@ -155,7 +156,7 @@ class RichardsonGrids(FormulaSolution):
     def errors(self, time: Array, states: Array) -> ErrorEstimate:
         """Of the value, in money. It is infinite at a point that these grids do not cover."""
         by_solver = [self.values(time, states, partial(self._solver_values, solver)) for solver in self.solvers]
-        error, converging = error_of_three(*by_solver)
+        error, converging = (error_of_three if self.solvers[-1].order == 2 else error_at_first_order)(*by_solver)
         error = error + self.domain.edge_error * np.abs(by_solver[-1]) * (self.domain.edge_error > 1e-5)
         return ErrorEstimate(np.where(self.covers(time, states) | (time == self.system.T), error, np.inf), converging)
 

@@ -10,6 +10,7 @@ from fbr_core.formulas.fd.coupled import CoupledSolver
 from fbr_core.formulas.fd.mesh import GridLayout
 from fbr_core.formulas.fd.one_state import OneStateSolver
 from fbr_core.formulas.fd.perpetual import PerpetualSolver
+from fbr_core.formulas.fd.semi_lagrangian import StoreSolver
 from fbr_core.formulas.fd.two_states import TwoStateSolver
 from fbr_core.formulas.model.transitions import ALWAYS
 from fbr_core.formulas.simulation.scheme import Scheme
@@ -42,6 +43,8 @@ def _kind(layout: GridLayout) -> type[BackwardSolver]:
     system = layout.scheme.system
     if system.perpetual:
         return PerpetualSolver
+    if layout.store:
+        return StoreSolver
     if takes_adi(layout.scheme) and not layout.upwind:
         return TwoStateSolver
     return (
@@ -69,6 +72,8 @@ def first_size(layout: GridLayout) -> Size:
     if kind is TwoStateSolver:
         has_a_still_state = not np.any(layout.scheme.bounds.motions, axis=0)[:2].all()
         return Size(48, 24) if is_stack else Size(72, 32) if has_a_still_state else Size(100, 96)
+    if kind is StoreSolver:
+        return Size(24, 3)
     if system.continuous > 1:
         return Size(36, 16 if system.controls or transitions.actions else 40)
     if is_stack:

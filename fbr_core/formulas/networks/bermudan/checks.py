@@ -73,7 +73,7 @@ class BoundsCheck(StateCheck):
 
 def _samples(model: BermudanModel, effort: CheckEffort) -> int:
     takes_more = model.system.count <= FEW_STATES or model.system.transitions.jumps
-    return (SAMPLES_WITH_FEW if takes_more else SAMPLES_WITH_MANY) // effort.fewer_samples
+    return model.fits.affordable((SAMPLES_WITH_FEW if takes_more else SAMPLES_WITH_MANY) // effort.fewer_samples)
 
 
 def block_tally(

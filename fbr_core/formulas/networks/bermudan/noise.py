@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from fbr_core.basics.arrays import Array, Indices
 from fbr_core.basics.compiled import compiled
@@ -17,6 +17,8 @@ from fbr_core.basics.compiled import compiled
 # The normal distribution is taken at so many points of equal chance.
 QUANTILES = 2**20
 SOBOL_DIMENSIONS = 4096
+# At least this share of a set meets a jump. It is a power of two, so each set has exactly as many.
+JUMPING = 0.25
 
 
 @lru_cache(8)
@@ -58,6 +60,14 @@ def digital_shifts(random: np.random.Generator, dimensions: int, sets: int) -> I
 def even_shocks(shifts: Indices, count: int) -> Array:
     """[dimensions, sets, count], for `shifts` that are [dimensions, sets]. `count` is a power of two."""
     return _shifted(_cells(len(shifts), count), _normals(count), np.ascontiguousarray(shifts))
+
+
+def with_more_jumps(normals: Array, chance: float) -> tuple[Array, Array]:
+    """Importance sampling of the normals that time a jump, whose lowest `chance` bring one, with the weights."""
+    uniforms = ndtr(normals)
+    jumps = uniforms < JUMPING
+    weights = np.where(jumps, chance / JUMPING, (1 - chance) / (1 - JUMPING))
+    return ndtri(np.where(jumps, uniforms * weights, 1 - (1 - uniforms) * weights)), weights
 
 
 def bridge(times: Array) -> Array:

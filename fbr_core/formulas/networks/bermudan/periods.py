@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fbr_core.basics.arrays import Array, Indices, chunks
-from fbr_core.formulas.networks.bermudan.noise import bridge, digital_shifts, even_shocks
+from fbr_core.formulas.networks.bermudan.noise import JUMPING, bridge, digital_shifts, even_shocks, with_more_jumps
 from fbr_core.formulas.simulation.noise import GivenNoise
 from fbr_core.formulas.simulation.scheme import Scheme
 from fbr_core.formulas.simulation.simulator import Hazard, Simulator
@@ -36,6 +36,7 @@ class _Numbers(NamedTuple):
     shocks: Array
     first_jump: Array
     seed: int
+    weights: Array | float = 1.0
 
 
 def _with_shorter_steps(times: Array, split: int) -> Array:
@@ -78,6 +79,12 @@ class Period:
     def _bridges(self) -> dict[int, Array]:
         return {split: bridge(_with_shorter_steps(self._times, split)) for split in ((1,) if self.exact else (2, 4))}
 
+    @cached_property
+    def _jump_chance(self) -> float:
+        """About that of a jump within it. A poor guess adds noise to a mean, but no bias."""
+        rates = sum(self._scheme.bounds.probe(one.trigger.rate).max() for one in self._scheme.system.transitions.jumps)
+        return float(-np.expm1(-rates * (self.end - self.start)))
+
     def work(self, checked: bool) -> int:
         """The steps that each point of a mean takes."""
         return (len(self._times) - 1) * sum(self._splits(checked))
@@ -106,7 +113,9 @@ class Period:
         """The strongest source of risk comes last, and gets the first dimension. A jump gets the next."""
         sources, matrix, jump = self._scheme.system.mixing.sources, self._bridges[split], self._jump_numbers
         normals = even_shocks(shifts, count).reshape(len(shifts), -1)
-        first_jump = normals[1 : 1 + jump].copy()
+        first_jump, weights = normals[1 : 1 + jump].copy(), np.ones(1)
+        if 0 < self._jump_chance < JUMPING / 2:
+            first_jump[0], weights = with_more_jumps(first_jump[0], self._jump_chance)
         normals[jump] = normals[0]
         shocks = normals[jump:].reshape(len(matrix), -1)
         if len(matrix) > 1:
@@ -114,7 +123,7 @@ class Period:
             precision = np.float32 if self._scheme.has_plain_stocks else np.float64
             shocks = matrix.astype(precision) @ shocks.astype(precision, copy=False)
         shocks = shocks.reshape(len(matrix), sources, -1)[:, ::-1]
-        return _Numbers(shocks, first_jump, int(shifts[0, 0]))
+        return _Numbers(shocks, first_jump, int(shifts[0, 0]), weights)
 
     def mean(
         self,
@@ -146,7 +155,7 @@ class Period:
             for level, split in enumerate(splits):
                 simulator = self._walked(states[:, rows], noise, split, before_events)
                 gains = simulator.earned + simulator.discount * worth(simulator.states)
-                means[level, rows] = gains.reshape(sets, count).mean(axis=1)
+                means[level, rows] = (noise.weights * gains).reshape(sets, count).mean(axis=1)
         if self.exact:
             return Mean(means[0], np.zeros(points))
         # The steps' error is of first order.

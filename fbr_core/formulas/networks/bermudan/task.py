@@ -17,7 +17,6 @@ from fbr_core.formulas.networks.bermudan.bounds import tally
 from fbr_core.formulas.networks.bermudan.fits import Fits
 from fbr_core.formulas.networks.bermudan.measuring import measure
 from fbr_core.formulas.networks.bermudan.model import BermudanModel
-from fbr_core.formulas.networks.bermudan.periods import Period
 from fbr_core.formulas.networks.shared.sampling import starts
 from fbr_core.formulas.results.points import scored_states
 from fbr_core.formulas.simulation.exploring import exploring_steps, try_actions
@@ -30,8 +29,6 @@ WIDENINGS = (0.95, 1.35)
 WARM_ROUNDS = 3
 # The inner samples in each mean, sweep by sweep.
 SAMPLES = (64, 256, 256, 512)
-# A mean draws at most so many numbers. With many states and many steps in a period, it takes fewer samples.
-MEAN_NUMBERS, LEAST_SAMPLES = 2**16, 16
 # The watch has random numbers of its own.
 WATCH_PATHS, WATCH_SAMPLES, WATCH_SEED = 512, 512, 2**32
 USUAL_PATHS = 32_768
@@ -73,13 +70,7 @@ class BermudanTask(Task):
     def begin(self, turn: Turn, weights: Tensor) -> None:
         self._fits.take(weights)
         self._date = self._fits.date_of(turn.network)
-        self._samples = self._affordable(SAMPLES[min(turn.sweep, len(SAMPLES) - 1)], self._fits.periods[self._date])
-
-    def _affordable(self, samples: int, period: Period) -> int:
-        """As many times fewer as the most samples would be too many."""
-        numbers = max(SAMPLES) * period.work(checked=False) * self._fits.system.continuous
-        halvings = max(math.ceil(math.log2(numbers / MEAN_NUMBERS)), 0)
-        return max(samples >> halvings, LEAST_SAMPLES)
+        self._samples = self._fits.affordable(SAMPLES[min(turn.sweep, len(SAMPLES) - 1)])
 
     def draw(self, random: np.random.Generator, count: int) -> Examples:
         fits, scheme, time = self._fits, self._fits.scheme, self._fits.dates[self._date]
@@ -122,7 +113,7 @@ class BermudanTask(Task):
         starts = model.scheme.bounds.inside(scored_states(model.system))
         random, fits = np.random.default_rng(WATCH_SEED + closely), model.fits
         paths = max(int(WATCH_PATHS / max(fits.scenarios, fits.dates_a_period / 4)) // starts.shape[1], 32)
-        samples = self._affordable(WATCH_SAMPLES, fits.periods[0])
+        samples = fits.affordable(WATCH_SAMPLES)
         with np.errstate(all="ignore"):
             found = [tally(fits, 0.0, one[:, None], paths, random, samples) for one in starts.T]
         sampling = 2 * STANDARD_ERRORS * (paths / USUAL_PATHS) ** 0.5

@@ -1,5 +1,6 @@
 """Any estimate of the continuation value on a problem's dates, and from that what a state is worth there."""
 
+import math
 from abc import ABC, abstractmethod
 from bisect import bisect_right
 from copy import copy
@@ -20,6 +21,8 @@ from fbr_core.formulas.simulation.simulator import Simulator
 
 # The fineness of the quadrature over an event's draws. It is only part of an estimate, so the bounds do not rest on it.
 ROUGH = 1.0
+# An inner sample that draws more numbers than this is dear, and a mean then takes fewer.
+SAMPLE_NUMBERS, LEAST_SAMPLES = 128, 16
 
 
 class BermudanValue(ABC):
@@ -111,7 +114,18 @@ class BermudanValue(ABC):
     def worth(self, date: int) -> Worth:
         return partial(self._worth, date)
 
+    def affordable(self, samples: int) -> int:
+        """So many inner samples; or fewer, where each takes many states through many steps."""
+        numbers = np.mean([one.work(checked=False) for one in self.periods]) * self.system.continuous
+        halvings = max(math.ceil(math.log2(numbers / SAMPLE_NUMBERS)), 0)
+        return max(samples >> halvings, LEAST_SAMPLES)
+
     def work(self, time: float = 0.0) -> float:
-        """What one inner sample costs on every date after this time, in steps. Valuing its end takes as long as two."""
+        """What one inner sample costs on every date after this time, in units of three steps.
+
+        Valuing its end takes as long as two steps, and so does a date of events on the way.
+        """
         periods = [one for one in self.periods if one.end > time]
-        return sum(one.work(checked=True) + 2 * (1 if one.exact else 3) for one in periods) / 3 * self.scenarios
+        steps = sum(one.work(checked=True) + 2 * (1 if one.exact else 3) for one in periods)
+        on_the_way = [date for date in self.scheme.timeline.events if date > time and date not in self.dates]
+        return (steps + 2 * len(on_the_way)) / 3 * self.scenarios

@@ -198,6 +198,9 @@ class BackwardSolver(ABC):
         number = max(int(np.searchsorted(self._starts, time, side="right")) - 1, 0)
         history, left = self.history(number), self._left(self.layout.stages[number], np.array([time]))
         table = history.table(mode)
-        edges = table.edges_at(int(np.abs(table.levels - left).argmin()))
-        places = edges[1:][np.diff(edges) == 0]
+        level = int(np.abs(table.levels - left).argmin())
+        edges, acts = table.edges_at(level), table.stopped[level]
+        ends = table.nodes[[0, -1]][acts[[0, -1]] & ~acts[[1, -2]]]
+        mirrors = [one.trigger[1:3] for one in self.system.transitions.barriers if one.trigger.reflect]
+        places = np.concatenate([edges[1:][np.diff(edges) == 0], np.intersect1d(ends, mirrors)])
         return places, history.nearest_choice(mode, left.repeat(len(places)), places[None])

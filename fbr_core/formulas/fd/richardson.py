@@ -219,6 +219,10 @@ class RichardsonGrids(FormulaSolution):
             points, choices = self.solvers[-1].lone_points(time, mode)
             points = self.system.discrete.in_modes(points[None], np.full(len(points), mode))
             for place, choice in zip(self._coordinates.states(time, points)[0].tolist(), choices.tolist(), strict=True):
-                if choice > WAIT and low < place < high and place not in self.domain.layout.axes[0].levels:
+                if (
+                    choice > WAIT
+                    and np.isclose(np.clip(place, low, high), place)
+                    and place not in self.domain.layout.axes[0].levels
+                ):
                     found.append(Edge(mode, place, WAIT, choice))
         return found

@@ -62,9 +62,8 @@ class Follower:
         even = even if self._system.perpetual else self._timeline.snapped(even)
         self.dates = even[::between]
         self._times = np.union1d(even, cuts[(cuts > time) & (cuts < last)])
-        self._paths = Simulator(
-            scheme, time, states.repeat(paths, axis=1), self._random, accounts=True, policy=self._solution.path_policy
-        )
+        starts, policy, value = states.repeat(paths, axis=1), self._solution.path_policy, self._solution.values
+        self._paths = Simulator(scheme, time, starts, self._random, accounts=True, policy=policy, value=value)
         self._paths.cash = np.zeros(paths)
         self._before = self._paths.states[0]
 
@@ -81,7 +80,9 @@ class Follower:
         ends, modes = (self._before[paths.paths], paths.states[0]), self._system.discrete.mode(paths.states)
         low, high = np.minimum(*ends) - shift, np.maximum(*ends) + shift
         paths.states = paths.states.copy()
-        for edge in (one for one in self._solution.lone_points(now, np.unique(modes)) if one.above in codes):
+        for edge in self._solution.lone_points(now, np.unique(modes)):
+            if edge.above not in codes or edge.place in self._system.walls:  # The simulator sees a barrier's touches.
+                continue
             rows = (low <= edge.place) & (edge.place <= high) & (modes == edge.mode)
             paths.states[0, rows], choice[rows] = edge.place, edge.above
         return choice
@@ -149,7 +150,7 @@ class Follower:
 
     def _at(self, now: float, dt: float) -> Iterator[Rows]:
         paths, system, timeline = self._paths, self._system, self._timeline
-        yield self._rows(paths.ended)
+        yield self._rows(paths.ended, np.where(paths.stopped, STOP, WAIT))
         paths.keep(~paths.ended)
         is_watched = now - dt >= timeline.free_from and dt > 0
         if dt and now < system.T and len(paths) and (endings := self._endings(now - dt)):

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from fbr_core.basics.arrays import Array, Indices, Mask
+from fbr_core.formulas.control.amounts import Values
 from fbr_core.formulas.control.constraints import kept_over_a_step
 from fbr_core.formulas.language.tree import evaluate
 from fbr_core.formulas.model.controls import Policy
@@ -19,8 +20,11 @@ from fbr_core.formulas.simulation.noise import Noise
 from fbr_core.formulas.simulation.scheme import Scheme
 
 NO_RATES = np.empty((2, 0))
+# A value that exceeds the payoff by less than this share of it is the payoff.
+ROUNDING = 1e-7
 # What each path has of its own, along the last axis.
-_BY_PATH = ("time", "states", "paths", "slots", "discount", "earned", "cash", "ended", "_wider", "_next_jump")
+_CHANGED_BY_A_STEP = ("states", "discount", "earned", "cash", "ended", "stopped", "_next_jump")
+_BY_PATH = (*_CHANGED_BY_A_STEP, "time", "paths", "slots", "_wider")
 
 # From a jump, its true rate for each path, and the paths' numbers, to the rate that they should meet.
 Hazard = Callable[[Jump, Array, Indices], Array]
@@ -36,6 +40,9 @@ class Simulator:
     discounted; `cash` is the same undiscounted, if it is set. A path that a transition has `ended` earns no more.
 
     If there are controls, paths follow the `policy`, or else the initial one, and hold it throughout a step.
+
+    Whoever may stop at any time does so an instant before a barrier, if that pays more, and is then marked `stopped`.
+    For a barrier after which the problem goes on, that needs the problem's `value`.
     """
 
     def __init__(
@@ -49,6 +56,7 @@ class Simulator:
         accounts: bool = False,
         policy: Policy | None = None,
         hazard: Hazard | None = None,
+        value: Values | None = None,
     ) -> None:
         self._scheme = scheme
         self._system = scheme.system
@@ -61,6 +69,8 @@ class Simulator:
         self.earned = np.zeros(len(self))
         self.cash: Array | None = None
         self.ended = np.zeros(len(self), dtype=bool)
+        self.stopped = np.zeros(len(self), dtype=bool)
+        self._value = value
         self._accounts = accounts
         self._met_at: Array | float = math.nan
         self._policy = policy or scheme.initial_policy
@@ -99,7 +109,7 @@ class Simulator:
         return twin
 
     def _put(self, rows: Indices, part: Self) -> None:
-        for name in ("states", "discount", "earned", "cash", "ended", "_next_jump"):
+        for name in _CHANGED_BY_A_STEP:
             if (own := getattr(self, name)) is not None:
                 setattr(self, name, own := own.copy())
                 own[..., rows] = getattr(part, name)
@@ -149,7 +159,7 @@ class Simulator:
 
     def _touch(self, barrier: Barrier, time: Array | float, level: float, i: int, beyond: Array) -> None:
         """`beyond` is by how much each path passed the level. After a touch, a path moves on as it would have."""
-        outcomes, chart, system = self._scheme.outcomes, self._scheme.charts.row(i), self._system
+        outcomes, chart = self._scheme.outcomes, self._scheme.charts.row(i)
         on_it = self.states.copy()
         on_it[i] = level
         found = outcomes.of(barrier, time, on_it, where=(beyond != 0) & ~self.ended)
@@ -159,11 +169,21 @@ class Simulator:
             found = found._replace(paid=found.paid * np.abs(beyond) / chart.derivatives(on_it[i])[0])
         else:
             states[i] += (found.happens & found.alive) * (self.states[i] - level)
-            # Whoever may stop at any time does so an instant before, if that pays more.
-            may_stop = (np.asarray(time) >= self._scheme.timeline.free_from) & ~found.alive
-            better = np.maximum(found.paid, evaluate(system.payoff, time, on_it))
-            found = found._replace(paid=np.where(may_stop, better, found.paid))
-        self._undergo(found._replace(states=self._scheme.bounds.inside(states)))
+        found = found._replace(states=self._scheme.bounds.inside(states))
+        self._undergo(self._or_stopping(found, np.broadcast_to(time, len(self)), on_it))
+
+    def _or_stopping(self, touch: Outcome, time: Array, on_the_barrier: Array) -> Outcome:
+        may_stop = touch.happens & (time >= self._scheme.timeline.free_from)
+        payoff, otherwise = (
+            evaluate(self._system.payoff, time, on_the_barrier),
+            np.where(touch.alive, np.inf, touch.paid),
+        )
+        if self._value and (rows := may_stop & touch.alive & (payoff != 0)).any():
+            otherwise[rows] = self._value(time[rows], on_the_barrier[:, rows]) - ROUNDING * np.abs(payoff[rows])
+        stops = may_stop & (payoff > otherwise)
+        self.stopped = self.stopped | stops
+        states = np.where(stops, on_the_barrier, touch.states)
+        return Outcome(states, np.where(stops, payoff, touch.paid), touch.alive & ~stops, touch.happens)
 
     @np.errstate(all="ignore")
     def _watch_barriers(self, before: Array, dt: Array | float, controls: Array | None) -> None:

@@ -74,7 +74,8 @@ class AmountSearch:
             outcome = self._outcomes.of(self._action, now, here, tries[:, part].reshape(len(tries), len(now)))
             allowed = outcome.happens & self._is_a_real_move(here, outcome) if self._must_move else outcome.happens
             value, goes_on = outcome.paid.copy(), allowed & outcome.alive
-            value[goes_on] += self._after(now[goes_on], outcome.states[:, goes_on])
+            if goes_on.any():
+                value[goes_on] += self._after(now[goes_on], outcome.states[:, goes_on])
             found[0, part] = np.where(allowed, self._action.trigger.side * value, -np.inf).reshape(repeats, -1)
             found[1, part] = outcome.paid.reshape(repeats, -1)
         return found[0], found[1]

@@ -125,6 +125,8 @@ class FormulaSolution(Feedback, Solution):
         options = sum(len(combinations(one.amounts).T) for one in free if not one.end)
         has_ranges = any(amount.values is None for one in free for amount in one.amounts)
         in_a_row = 1 if has_ranges else max(int(math.log(WAYS_IN_A_ROW, max(options, 1.25))), 1)
+        if not self.system.transitions.any_moves_continuously(free):  # No way worth taking visits a mode twice.
+            in_a_row = min(in_a_row, self.system.discrete.modes)
         after = partial(self._after, within)
         return DateRule(self.scheme.outcomes, self.scheme.timeline, date, after, self.nodes, self.fineness, in_a_row)
 

@@ -18,7 +18,7 @@ from fbr_core.formulas.networks.shared.rare_paths import WARNING, rare_paths_car
 from fbr_core.formulas.results.checked import CheckedState, StateCheck, as_the_user_counts, where_to_check
 from fbr_core.formulas.results.points import named_state
 
-# The inner samples in each mean. With few states, or with jumps, more inner samples gain more than more paths do.
+# The inner samples in each mean. With few states, more inner samples gain more than more paths do.
 FEW_STATES, SAMPLES_WITH_FEW, SAMPLES_WITH_MANY = 3, 2048, 512
 # If the least paths would take over so many times a check's work, the inner samples are halved, down to this number.
 OVERRUN, LEAST_SAMPLES = 2, 64
@@ -72,8 +72,8 @@ class BoundsCheck(StateCheck):
 
 
 def _samples(model: BermudanModel, effort: CheckEffort) -> int:
-    takes_more = model.system.count <= FEW_STATES or model.system.transitions.jumps
-    return model.fits.affordable((SAMPLES_WITH_FEW if takes_more else SAMPLES_WITH_MANY) // effort.fewer_samples)
+    usual = SAMPLES_WITH_FEW if model.system.count <= FEW_STATES else SAMPLES_WITH_MANY
+    return model.fits.affordable(usual // effort.fewer_samples)
 
 
 def block_tally(
@@ -86,7 +86,7 @@ def block_tally(
 
 def _affordable_paths(model: BermudanModel, effort: CheckEffort, time: float) -> float:
     units = model.fits.finer(effort.finer).work(time)
-    units *= (2 if model.system.transitions.jumps else 1) * (4 if model.fits.options else 1)
+    units *= (4 if model.system.transitions.jumps else 1) * (4 if model.fits.options else 1)
     return effort.work / (_samples(model, effort) * units * (1 + model.system.count / STATES_A_UNIT))
 
 

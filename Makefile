@@ -6,7 +6,7 @@ PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 KEEP_MEMORY := MALLOC_TRIM_THRESHOLD_=268435456 MALLOC_MMAP_THRESHOLD_=268435456
 PYTEST := $(KEEP_MEMORY) $(BIN)/pytest --numprocesses 2 --dist loadgroup
 
-.PHONY: install install-dev study test test-slow test-cluster test-long test-gpu lint bench
+.PHONY: install install-dev study test test-slow test-cluster test-long test-thorough test-gpu lint bench
 
 install: .venv/installed
 install-dev: .venv/installed-dev
@@ -35,9 +35,12 @@ test-slow: install-dev
 test-cluster: install-dev
 	$(BIN)/pytest -m cluster
 
-# Both together, so that neither leaves a core idle.
+# Both together, so that neither leaves a core idle, but for what would take CI past its hour.
 test-long: install-dev
-	$(PYTEST) -m 'slow or cluster'
+	$(PYTEST) -m '(slow or cluster) and not thorough'
+
+test-thorough: install-dev
+	$(PYTEST) -m thorough
 
 # On a card if there is one, and else on a stand-in. Only test_study.py needs Ray and MLflow.
 test-gpu: install-dev

@@ -9,7 +9,10 @@ NAMESPACES = ["unshare", "--net", "--mount", "--pid", "--fork", "--mount-proc", 
 
 
 @pytest.mark.cluster
-@pytest.mark.parametrize("scenario", ["lose_a_node", "fill_the_disk", "cancel_and_submit_again"])
+@pytest.mark.longest
+@pytest.mark.parametrize(
+    "scenario", ["lose_a_node", "cancel_and_submit_again", pytest.param("fill_the_disk", marks=pytest.mark.thorough)]
+)
 def test_scenario(scenario, tmp_path):
     inside = [
         "bash",

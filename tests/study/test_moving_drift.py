@@ -41,6 +41,7 @@ def test_a_market_can_be_marked_as_estimated(fbr, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_without_a_reference_a_study_minimises_the_bracket(tmp_path):
     widths = {"network.width": {"type": "choice", "values": [3, 6]}}
     changes = MARKET | {"checks.bracket_paths": 64, "checks.seeds": [60], "optimiser.bracket": 0}

@@ -7,6 +7,7 @@ import sysconfig
 
 import pytest
 
+from tests.marks import first_in_ci
 from tests.study.harness import ROOT, TINY, Command, rows, set_options
 
 
@@ -15,7 +16,7 @@ def run(*words, cwd=None):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", first_in_ci(1, ["wheel", "git"]))
 def test_an_installed_copy_runs_the_main_study(tmp_path, source):
     copy, home, python = tmp_path / "copy", tmp_path / "home", tmp_path / "venv/bin/python"
     for name in run("git", "ls-files", cwd=ROOT).splitlines():

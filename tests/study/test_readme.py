@@ -89,6 +89,7 @@ def test_the_numbers_are_those_of_the_caption(clone, printed):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_network_is_trained_on_the_market_and_checked(clone, printed):
     printed(shown("fbr", "market"))
     printed(shown("fbr", "train"))

@@ -8,6 +8,7 @@ from fbr_core.api import start_training
 from fbr_core.engine.blocks import gradient
 from fbr_core.recipes import resolve
 from tests.markets import CASES, holding_error, random_market
+from tests.marks import first_in_ci
 from tests.problems import CONSTANT, RETIREMENT, known, worst_errors
 
 TINY = {"network.width": 6, "network.depth": 2, "sampling.interior": 64, "optimiser.steps": 12}
@@ -59,7 +60,7 @@ def test_averaged_weights_are_the_mean_of_the_late_steps_and_survive_a_restart()
     assert torch.equal(restored.model().parameters, trainer.model().parameters)
 
 
-@pytest.mark.parametrize("name", CONSTANT)
+@pytest.mark.parametrize("name", first_in_ci(4, CONSTANT))
 @pytest.mark.slow
 def test_the_accurate_recipe_solves_the_problems_beyond_the_paper(name, tmp_path):
     problem, right = known(name)
@@ -95,7 +96,7 @@ def test_training_solves_no_reference(monkeypatch):
     assert fbr_core.train(settings=TINY).training.steps == 12
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", first_in_ci(5, CASES))
 @pytest.mark.slow
 def test_the_accurate_recipe_matches_the_known_answers(case):
     problem, known = CASES[case]

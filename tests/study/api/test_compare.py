@@ -21,6 +21,7 @@ SAME = ("configuration", "problem", "seed", "status", "steps", "regret", "lower_
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_the_notebook_runs_and_gives_the_rows_of_a_script_and_of_the_command_line(tmp_path):
     notebook = nbformat.read(NOTEBOOK, as_version=4)
     (method,) = (cell.source for cell in notebook.cells if "def train(" in cell.source)

@@ -69,6 +69,7 @@ def test_the_true_cause_is_named(run, name, code, message):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_two_stocks_that_move_as_one_get_a_warning_that_covers_the_error(run):
     _, out, err = run("exchange", "--json")
     admitted = float(re.search(r"off by about (\S+) %", err)[1]) / 100

@@ -8,6 +8,7 @@ import fbr_core
 from fbr_core import Problem
 from tests.controls import merton
 from tests.formulas import KNOWN
+from tests.marks import first_in_ci
 from tests.study.harness import ROOT, set_options
 
 EXAMPLES = ROOT / "docs/examples"
@@ -133,7 +134,7 @@ def test_an_example_is_drawn_with_no_warning(fbr, tmp_path, name):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "steps", "said"),
-    [("best_of_five", 80, "These are true bounds"), ("moving_sharpe", 20, "high end is an estimate")],
+    first_in_ci(1, [("best_of_five", 80, "These are true bounds"), ("moving_sharpe", 20, "high end is an estimate")]),
 )
 def test_an_example_is_trained_asked_checked_and_drawn(fbr, name, steps, said):
     quick = set_options({"optimiser.steps": steps, "sampling.interior": 1000, "checks.bracket_paths": 256})

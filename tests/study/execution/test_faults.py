@@ -76,7 +76,7 @@ def test_a_killed_or_interrupted_driver_resumes_and_keeps_out_a_second(tmp_path,
 
 
 @pytest.mark.slow
-@pytest.mark.longest
+@pytest.mark.thorough
 def test_kills_at_random_moments_lose_nothing(tmp_path):
     """Each run extends the study, so that kills meet every stage, from the first start to the last report."""
     changes = SLOW | {"optimiser.steps": 400, "checks.seeds": [60]}
@@ -136,6 +136,7 @@ def test_a_seed_is_live_in_mlflow_and_outlives_its_worker_with_the_same_weights(
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_retries_are_bounded(tmp_path):
     command = search(write_space(tmp_path / "s.yaml", SLOW, fixed={"only": {}}), cwd=tmp_path)
     wait_for(lambda: kill(command.trial_workers()) or command.process.poll() is not None)
@@ -144,6 +145,7 @@ def test_retries_are_bounded(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_two_studies_start_together_and_count_their_diverged_seeds(tmp_path):
     changes, uri = {"optimiser.method": "adam", "optimiser.steps": 300}, sqlite_uri(tmp_path / "mlflow.db")
     spaces = [
@@ -216,6 +218,7 @@ def test_records_reach_a_remote_server_that_was_down_and_then_failed(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_trials_share_declared_gpus(tmp_path):
     space, declared = write_space(tmp_path / "s.yaml", trials=2, parameters=RANGE), json.dumps({"GPU": 1, "CPU": 2})
     command = search(space, "--gpus-per-trial", 0.5, cwd=tmp_path, env={"RAY_OVERRIDE_RESOURCES": declared}).finish()
@@ -231,6 +234,7 @@ def test_a_study_that_can_never_get_a_gpu_fails_at_once(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_study_longer_than_one_round_of_tune_is_whole(tmp_path):
     count, one_cpu = ROUND_TRIALS + 3, {"RAY_OVERRIDE_RESOURCES": '{"CPU": 1}'}
     space = write_space(tmp_path / "s.yaml", {"checks.seeds": []}, trials=count, parameters=RANGE)

@@ -9,6 +9,7 @@ from fbr_core.basics.errors import ShortOfMemoryError
 from fbr_core.recipes import resolve
 from study.execution.methods.curves import MOST_POINTS, Curves
 from tests.formulas import known
+from tests.marks import first_in_ci
 from tests.study.harness import ROOT, TINY
 from tests.study.methods import SETTINGS, run
 
@@ -69,6 +70,7 @@ def test_each_curve_is_thinned_by_itself():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_example_learns():
     source = (ROOT / "docs/examples/gated_network.py").read_bytes()
     untrained, trained = (run(source, steps=steps, points=64).result for steps in (1, 60))
@@ -76,7 +78,7 @@ def test_the_example_learns():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", baselines.FILES)
+@pytest.mark.parametrize("name", first_in_ci(2, baselines.FILES))
 def test_a_baseline_fills_its_time_and_is_repeated_from_its_steps(name):
     source = baselines.FILES[name].read_bytes()
     settings = resolve("quick", TINY, known("venture")) if name == "policy" else SETTINGS

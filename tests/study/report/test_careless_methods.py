@@ -72,6 +72,7 @@ def test_a_seed_that_answers_nan_counts_in_the_ranking_and_in_the_comparison_ali
     assert "is better than" not in said and "failed_seeds (it gave no usable answer in 1 of 3 runs" in said
 
 
+@pytest.mark.thorough
 def test_a_constant_from_a_table_loses(tmp_path):
     said, row = beside_an_honest_rival(tmp_path, source_of("burn(1)\nreturn lambda t, x: 8.584936 + 0 * t"))
     assert float(rows(tmp_path)[1]["value_error"]) < 1e-5 and row["rank"] == "2"

@@ -11,6 +11,7 @@ from tests import awkward_controls
 from tests.awkward import attempt
 from tests.controls import BY_GRID, against_the_dual, merton, random_market
 from tests.formulas import errors, known, option
+from tests.marks import first_in_ci
 
 COARSE = {"reference.fd_nodes": 1000, "reference.fd_steps": 100}
 
@@ -70,7 +71,9 @@ def test_with_no_last_date():
         fbr_core.solve(merton(**keys, discount=0.02))
 
 
-@pytest.mark.parametrize("index", [0, 1, 2, *(pytest.param(one, marks=pytest.mark.slow) for one in (3, 6, 7))])
+@pytest.mark.parametrize(
+    "index", [0, 1, 2, *(pytest.param(one, marks=pytest.mark.slow) for one in (3, 6)), *first_in_ci(0, [7])]
+)
 def test_problems_on_which_the_first_policy_is_a_poor_guide(index):
     outcome = attempt(index, awkward_controls.KINDS)
     assert outcome.claimed is None and outcome.error < 1e-5

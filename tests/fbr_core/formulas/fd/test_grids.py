@@ -7,6 +7,7 @@ from fbr_core import InputError, Problem
 from tests import awkward
 from tests.awkward import claimed_error
 from tests.formulas import ONE_STATE, STOCK, errors, known, option
+from tests.marks import first_in_ci
 from tests.peers import quantlib_peer
 from tests.peers.american_put import AmericanPut
 
@@ -108,7 +109,10 @@ def test_an_awkward_problem_is_right_with_no_warning(index):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("index", range(len(awkward.ONE_STATE), 2 * len(awkward.KINDS)))
+@pytest.mark.parametrize(
+    "index",
+    first_in_ci(len(awkward.KINDS) - len(awkward.ONE_STATE), range(len(awkward.ONE_STATE), 2 * len(awkward.KINDS))),
+)
 def test_an_awkward_problem_is_right_or_warns_of_enough(index):
     assert awkward.attempt(index).honest
 

@@ -4,6 +4,7 @@ import pytest
 
 import fbr_core
 from fbr_core import InputError, Problem, solve
+from tests.formulas import STOCK, option
 from tests.markets import DATA
 from tests.mixes import judge
 
@@ -97,11 +98,56 @@ def test_a_caution_names_the_cause(name, cause):
 
 
 @pytest.mark.parametrize("transitions", [False, True])
-@pytest.mark.parametrize("index", [1, 2, *(pytest.param(index, marks=pytest.mark.slow) for index in range(3, 10))])
+@pytest.mark.parametrize(
+    "index", [2, *(pytest.param(index, marks=pytest.mark.slow) for index in (1, 3, 5, 6, 7, 8, 9))]
+)
 def test_a_generated_mix_is_right_or_says_so(index, transitions):
     assert judge(index, transitions).fault is None
 
 
-@pytest.mark.parametrize(("index", "transitions"), [(15, False), (27, True)], ids=["a dividend", "a cap"])
-def test_paths_wait_for_a_dividend_and_stop_on_a_cap(index, transitions):
-    assert judge(index, transitions).fault is None
+RECALL = {"recall": {"by": "opponent", "pay": "4 + abs(S - K)", "end": True}}
+MIRROR = {"S": {"low": 85, "reflect": True}}
+EASILY_MISSED = {
+    "a dividend": option("K - S", events={"dividend": {"at": 0.5, "set": {"S": "0.7 * S"}}}),
+    "a cap": option("min(max(S - K, 0), 15)", reward=2),
+    "a call at a kink": option("max(K - S, 0)", {"start": 104}, reward=3, actions=RECALL),
+    "a reflecting barrier": option("K - S", reward=7, barriers=MIRROR),
+}
+
+
+@pytest.mark.parametrize("name", EASILY_MISSED)
+def test_paths_earn_the_value_where_a_step_could_miss_the_moment(name):
+    solution = solve(EASILY_MISSED[name])
+    earned = fbr_core.simulate(solution, paths=3000).to_pandas().groupby("path").discounted_cash.sum()
+    right = solution.evaluate().value
+    assert earned.mean() == pytest.approx(right, abs=3.5 * earned.sem() + 0.01 * right)
+
+
+@pytest.mark.parametrize(
+    ("name", "action", "place"), [("a call at a kink", "recall", 100), ("a reflecting barrier", "stop", 85)]
+)
+def test_a_region_of_one_point_is_listed(name, action, place):
+    found = [(one.low, one.high) for one in solve(EASILY_MISSED[name]).regions(0.3) if one.action == action]
+    assert found == [pytest.approx((place, place))]
+
+
+def test_a_tolerance_does_not_miss_an_action_that_pays_only_in_a_narrow_range():
+    move = {"at": [0.094, 0.704], "choose": {"size": {"values": [0.8, 1.2]}}, "set": {"S": "S * size"}}
+    problem = option(
+        "max(K - S, 0)",
+        {"start": 102.156},
+        {"K": 104.32, "r": 0.0177, "q": 0.007, "sigma": 0.2915},
+        exercise={"count": 3},
+        actions={"move": move | {"pay": "-1 - 0.15 * S"}},
+    )
+    rough = solve(problem, settings={"reference.tolerance": 1e-4})
+    assert rough.evaluate().value == pytest.approx(solve(problem).evaluate().value, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_date_is_answered_where_both_sides_may_also_act_at_any_time():
+    states = {"S": STOCK, "on": {"start": 0, "values": [0, 1]}}
+    actions = RECALL | {"switch": {"pay": -1, "set": {"on": "1 - on"}}, "tip": {"at": 0.5, "pay": 0.25}}
+    solution = solve(option("max(K - S, 0)", states=states, reward="on * (S - K) / 4", actions=actions))
+    on_the_date, after = solution.evaluate([0.5, 0.5 + 1e-7], {"S": 95}).value
+    assert on_the_date == pytest.approx(after + 0.25, rel=1e-4)

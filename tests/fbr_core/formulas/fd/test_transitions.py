@@ -11,7 +11,8 @@ from tests.formulas import KNOWN, STOCK, errors, known, option
 from tests.test_layout import ROOT
 
 QUICK = ("merton_put", "regime_put", "convertible", "knock_in", "entry_exit", "lumpy_dividends", "russian")
-SLOW = ("kou_put", "swing", "storage", "autocall", "dividends", "risky_income", "bates", "two_prices", "factor_exit")
+SLOW = ("kou_put", "swing", "storage", "autocall", "dividends", "risky_income", "bates", "two_prices")
+SLOW += ("factor_exit", "flow_storage")
 strikes = st.floats(85, 115)
 REGIMES = {"S": STOCK, "regime": {"start": "calm", "values": ["calm", "storm"]}}
 
@@ -26,7 +27,8 @@ def value(problem, **state):
 def test_known_answers(name):
     solution = solve(known(name))
     found = errors(solution, name)
-    assert found["value"] < (1e-5 if solution.problem.state_count == 1 else 1e-4) and found.get("controls", 0) < 2e-3
+    assert found["value"] < {1: 1e-5, 2: 5e-4 if name == "flow_storage" else 1e-4}[solution.problem.state_count]
+    assert found.get("controls", 0) < 2e-3
     if thresholds := KNOWN[name].get("thresholds"):
         ends = sorted(end for one in solution.regions() for end in (one.low, one.high) if end is not None)
         assert ends == pytest.approx(sorted(one for key, one in thresholds.items() if key != "down_to"), rel=2e-3)

@@ -10,6 +10,7 @@ import fbr_core
 from fbr_core.api import judge_of, scoring_of, settings_for_methods
 from fbr_core.formulas.scoring import any_time, on_dates
 from tests.formulas import known, option
+from tests.marks import first_in_ci
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("bounds")]
 
@@ -36,7 +37,7 @@ def width(score, price):
     return abs((score.upper_bound - score.lower_bound) / price)
 
 
-@pytest.mark.parametrize("problem", [FOUR_DATES, known("best_of_2")])
+@pytest.mark.parametrize("problem", first_in_ci(1, [FOUR_DATES, known("best_of_2")]))
 def test_both_bounds_hold_the_price_and_a_poor_methods_are_wide(problem):
     price = float(fbr_core.solve(problem).evaluate(0).value) if problem is FOUR_DATES else BEST_OF_2
     assert width(fbr_core.score(trained("lsm", problem, steps=6), problem), price) < 0.005

@@ -18,6 +18,7 @@ from fbr_core.formulas.scoring.scoring import FormulaScoring
 from fbr_core.recipes import resolve
 from tests.fbr_core.formulas.networks.continuous.test_networks import MIXED
 from tests.formulas import KNOWN, known, option
+from tests.marks import first_in_ci
 
 SCORING = FormulaScoring()
 KIT = SCORING.method_kit()
@@ -96,7 +97,7 @@ def test_the_judges_own_rule_has_no_regret_and_a_moved_boundary_has_its_error():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("stocks", [3, 20])
+@pytest.mark.parametrize("stocks", first_in_ci(1, [3, 20]))
 def test_no_cheat_beats_a_closer_method_with_many_states(stocks):
     problem, (point,) = known(f"geometric_{stocks}"), KNOWN[f"geometric_{stocks}"]["points"]
     sigma = 0.25 * (0.75 + 0.25 / stocks) ** 0.5

@@ -72,6 +72,7 @@ def test_results_do_not_depend_on_how_wealth_points_are_split():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_papers_control_check_has_a_bias_that_small_steps_do_not_remove():
     for steps in (50, 400):
         result = simulate(FD, WEALTH[:1], CheckSettings(paths=20_000, steps=steps), seed=60, as_printed=True)

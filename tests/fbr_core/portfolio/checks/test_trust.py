@@ -8,6 +8,7 @@ from fbr_core.portfolio.checks.errors import _answered, inner_value_error, profi
 from fbr_core.portfolio.checks.residual import ResidualField
 from fbr_core.settings import Settings
 from tests.markets import CASES, holding_error, random_markets
+from tests.marks import first_in_ci
 from tests.problems import RETIREMENT
 
 
@@ -54,7 +55,7 @@ def test_the_estimate_is_above_the_true_error_of_unfinished_models(recipe, chang
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("index", range(20))
+@pytest.mark.parametrize("index", first_in_ci(5, range(20)))
 def test_the_accurate_recipe_and_its_estimate_on_random_markets(index):
     problem = random_markets(index + 1)[-1]
     query, model = ([[0.0], [problem.T / 2]], problem.default_wealth()), fbr_core.train(problem)

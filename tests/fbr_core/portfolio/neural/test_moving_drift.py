@@ -14,6 +14,7 @@ from tests.bessel import bessel_points
 from tests.fbr_core.engine.test_derivatives import SMALL
 from tests.fbr_core.portfolio.problems.test_drift import LEARNING, REVERSION
 from tests.markets import DATA
+from tests.marks import first_in_ci
 from tests.problems import RETIREMENT, known, one_deviation_away, worst_errors
 
 RETIRING = {key: value for key, value in RETIREMENT.items() if key not in LEARNING}
@@ -201,7 +202,7 @@ class TestATrainedModel:
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["learn_two_boundaries", "learn_two_stocks", "retire_learn_20_uneven"])
+@pytest.mark.parametrize("name", first_in_ci(2, ["learn_two_boundaries", "learn_two_stocks", "retire_learn_20_uneven"]))
 def test_the_hardest_known_answers(name):
     problem, right = known(name)
     errors = worst_errors(problem, fbr_core.train(problem, wealth=right.wealth).evaluate(0, right.wealth), right)

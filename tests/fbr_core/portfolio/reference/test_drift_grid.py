@@ -114,6 +114,7 @@ def test_where_no_grid_or_tree_applies_the_refusal_says_what_to_do():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_long_horizon_with_a_drift_that_crosses_r_is_refined_without_turning_unstable():
     """The right values are a network's, whose bracket is 1.5e-5 wide."""
     market = {"mu": -0.14, "sigma": 0.3, "r": 0.02, "mu_reversion": 0.5, "mu_long_run": -0.13, "mu_response": -0.15}

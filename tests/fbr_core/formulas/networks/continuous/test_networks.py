@@ -15,6 +15,7 @@ from fbr_core.formulas.networks.continuous.model import ContinuousModel
 from fbr_core.recipes import resolve
 from tests.formulas import KNOWN, STOCK, errors, known, option, reducible_problem
 from tests.markets import DATA
+from tests.marks import first_in_ci
 
 TINY = {"network.width": 5, "sampling.interior": 24, "sampling.initial": 8, "sampling.lateral": 4}
 BRIEF = {"sampling.interior": 600, "network.width": 12, "optimiser.steps": 30, "checks.bracket_paths": 512}
@@ -140,7 +141,7 @@ def test_what_only_the_grid_takes_is_refused(problem, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["put", "basket_2", "geometric_3"])
+@pytest.mark.parametrize("name", first_in_ci(2, ["put", "basket_2", "geometric_3"]))
 def test_known_answers_with_default_settings(name):
     model = fbr_core.train(known(name))
     found, checked = errors(model, name), fbr_core.check(model, paths=300)

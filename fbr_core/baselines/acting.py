@@ -2,7 +2,9 @@
 
 An action changes the path, so the paths cannot be reused as for stopping. For each date, backwards, fresh paths start
 just after that date's choice and follow the policy that is already fitted. What they earn is regressed on the basis,
-for each combination of the discrete states that a sample meets often.
+for each combination of the discrete states that a sample meets often. A choice turns on the differences
+between those fits, so each start is followed in all such combinations with the same random numbers (as in Meinshausen
+and Hambly, Mathematical Finance 14(4), 2004).
 """
 
 import torch
@@ -46,6 +48,14 @@ class Continuation:
             for i, (fit, rows) in enumerate(zip(self._fits, own, strict=True))
             if rows.any()
         ]
+
+    def starts(self, count: int) -> tuple[Tensor, Tensor]:
+        """About so many, with a number for each that its twins in the other combinations share."""
+        x, first = self._problem.sample(count // max(len(self._modes), 1), self._time)[1], self._problem.continuous
+        is_rare = (x[:, None, first:] != self._modes).any(dim=2).all(dim=1)
+        twins = [torch.cat([x[:, :first], mode.expand(len(x), -1)], dim=1) for mode in self._modes]
+        numbers = torch.arange(len(x))
+        return torch.cat([x[is_rare], *twins]), torch.cat([numbers[is_rare], *[numbers] * len(twins)])
 
     def add(self, x: Tensor, earned: Tensor) -> None:
         for fit, rows, terms in self._groups(x):
@@ -95,10 +105,11 @@ class FittedPolicy:
 def fit_with_actions(problem: TorchProblem, basis: Basis, options: RegressionOptions) -> Answer:
     policy = FittedPolicy(problem, basis, options.ridge)
     answer: Answer = {"stop": policy.stop, "action": policy.action, "value": policy.value}
-    paths = max(options.paths // len(policy.times) * 2, 1024)
+    paths = max(options.paths // len(policy.times) * 4, 1024)
     for step, _ in problem.schedule(options.steps, usual=10, first=1.0, reserve=0.1):
         for time, fit in zip(policy.times[::-1], policy.fits[::-1], strict=True):
-            x = problem.sample(paths, time)[1]
-            fit.add(x, earned := problem.follow(time, x, policy.stop if problem.can_stop else None, policy.action))
+            x, luck = fit.starts(paths)
+            earned = problem.follow(time, x, policy.stop if problem.can_stop else None, policy.action, luck)
+            fit.add(x, earned)
         problem.log(step, answer=answer if step.bit_count() == 1 else None, earned=earned.mean())
     return answer

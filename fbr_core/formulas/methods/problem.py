@@ -28,6 +28,7 @@ from fbr_core.formulas.model.controls import Policy
 from fbr_core.formulas.networks.bermudan.scenarios import take_options
 from fbr_core.formulas.networks.shared import sampling
 from fbr_core.formulas.results.points import read_times
+from fbr_core.formulas.simulation.noise import Noise
 from fbr_core.formulas.simulation.simulator import Simulator
 from fbr_core.scoring.methods import Host
 from fbr_core.settings import Settings
@@ -158,10 +159,22 @@ class TorchProblem:
     def _states(self, x: Tensor) -> Array:
         return self._system.discrete.snapped(x.detach().cpu().double().numpy().T.copy())
 
-    def follow(self, time: float, x: Tensor, stop: Control | None = None, action: Control | None = None) -> Tensor:
-        """On fixed dates: what paths earn from just after this date's choice, discounted to it, under this policy."""
+    def follow(
+        self,
+        time: float,
+        x: Tensor,
+        stop: Control | None = None,
+        action: Control | None = None,
+        luck: Tensor | None = None,
+    ) -> Tensor:
+        """On fixed dates: what paths earn from just after this date's choice, discounted to it, under this policy.
+
+        Paths with the same whole number in `luck` meet the same random numbers.
+        """
         now, timeline = float(read_times(self._scheme, time)), self._scheme.timeline
-        paths, earned = Simulator(self._scheme, now, self._states(x), self._random, accounts=True), np.zeros(len(x))
+        noise = Noise(self._random, shared=luck is not None)
+        paths, earned = Simulator(self._scheme, now, self._states(x), noise, accounts=True), np.zeros(len(x))
+        paths.slots = paths.slots if luck is None else luck.cpu().numpy()
         for date in sorted(date for date in {*timeline.exercise.tolist(), *timeline.actions, self.T} if date > now):
             paths.walk(date, self._scheme.step_count(date - float(paths.time), STEPS_FOR_EACH_CHANGE))
             there = torch.full((len(paths),), date, dtype=torch.float64), as_tensor(paths.states.T)

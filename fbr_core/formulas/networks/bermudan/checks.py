@@ -18,8 +18,8 @@ from fbr_core.formulas.networks.shared.rare_paths import WARNING, rare_paths_car
 from fbr_core.formulas.results.checked import CheckedState, StateCheck, as_the_user_counts, where_to_check
 from fbr_core.formulas.results.points import named_state
 
-# The inner samples in each mean. With few states, more inner samples gain more than more paths do.
-FEW_STATES, SAMPLES_WITH_FEW, SAMPLES_WITH_MANY = 3, 2048, 512
+# The inner samples in each mean. With few states, or with jumps, more inner samples gain more than more paths do.
+FEW_STATES, SAMPLES_WITH_FEW, SAMPLES_WITH_JUMPS, SAMPLES_WITH_MANY = 3, 2048, 1024, 512
 # If the least paths would take over so many times a check's work, the inner samples are halved, down to this number.
 OVERRUN, LEAST_SAMPLES = 2, 64
 BLOCK_PATHS = 1024
@@ -72,7 +72,8 @@ class BoundsCheck(StateCheck):
 
 
 def _samples(model: BermudanModel, effort: CheckEffort) -> int:
-    usual = SAMPLES_WITH_FEW if model.system.count <= FEW_STATES else SAMPLES_WITH_MANY
+    with_many = SAMPLES_WITH_JUMPS if model.system.transitions.jumps else SAMPLES_WITH_MANY
+    usual = SAMPLES_WITH_FEW if model.system.count <= FEW_STATES else with_many
     return model.fits.affordable(usual // effort.fewer_samples)
 
 

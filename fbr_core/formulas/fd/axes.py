@@ -7,6 +7,7 @@ from fbr_core.formulas.fd.coordinates import Coordinates
 from fbr_core.formulas.language.features import Features, find_features
 from fbr_core.formulas.language.tree import Node, evaluate
 from fbr_core.formulas.model.names import Role
+from fbr_core.formulas.model.transitions import Event
 from fbr_core.formulas.simulation.envelope import PathEnvelope
 from fbr_core.formulas.simulation.scheme import Scheme
 from fbr_core.grids.complementarity import clustered_grid
@@ -27,6 +28,7 @@ SOON = 0.02
 # For a state with no noise of its own, this share of how far it moves stands in for that.
 QUIET = 0.1
 SOME_MODES = 6
+MANY_DATES = 30
 
 
 class Axis:
@@ -89,6 +91,8 @@ class Axis:
         self._clusters += [(place, CLUSTER_WIDTH * self._noise) for place in self._chart.place(self.levels)]
         self._spread_out()
         self._survey(scheme, begin)
+        for event in (one for one in scheme.system.transitions.events if len(one.trigger.schedule.dates) > MANY_DATES):
+            self._cluster_where_watched(event)
         self.steps = np.concatenate([self.kinks, self.levels])
 
     def _spread_out(self) -> None:
@@ -144,6 +148,19 @@ class Axis:
         # Two kinks that lie close together, as those of a narrow spread do, need nodes between them.
         apart = np.minimum(np.diff(places, prepend=-np.inf), np.diff(places, append=np.inf))
         self._kink_widths = np.clip(apart, NARROWEST * self._noise, CLUSTER_WIDTH * self._noise)
+
+    def _cluster_where_watched(self, event: Event) -> None:
+        """A condition that is tested on many dates acts as a barrier, with a layer as wide as the noise between two."""
+        dates = event.trigger.schedule.dates
+        width = self._noise * (np.median(np.diff(dates)) / self._system.T) ** 0.5
+        for place in self._features([event.when], dates[-1]).kinks[:MOST_SHARP] if event.when.has_states else ():
+            points = self._middle.repeat(2, axis=1)
+            points[self._index] = self._chart.state(
+                self._chart.place(np.array([place])) + np.array([-width, width]) / 100
+            )
+            if np.ptp(evaluate(event.when, dates[-1], self._coordinates.states(dates[-1], points))):
+                self._clusters.append((self._chart.place(np.array([place]))[0], width))
+                self._spread_out()
 
     def _nearest(self, places: Array) -> Array:
         return np.sort(places[np.argsort(np.abs(places - self._middle[self._index, 0]))[:MOST_KINKS]])

@@ -95,7 +95,7 @@ class BackwardSolver(ABC):
     def times(self, stage: Stage, left: Array) -> Array:
         return self.system.before_the_end(stage.inside(stage.end - left))
 
-    def _before_a_date(self, date: float, after: Values) -> Array:
+    def _before_a_date(self, date: float, after: Values, base: Array | None = None) -> Array:
         scheme = self.layout.scheme
         rule = DateRule(scheme.outcomes, scheme.timeline, date, after, self.nodes, min(self._fineness, 8.0))
 
@@ -103,7 +103,7 @@ class BackwardSolver(ABC):
             return rule.value(np.full(states.shape[1], date), states)
 
         with np.errstate(all="ignore"):
-            level = self.mesh.with_kinks_averaged(value, date)
+            level = self.mesh.with_kinks_averaged(value, date, base)
         if not np.isfinite(level).all():
             self.system.require_finite(date, self.mesh.states(date))
             when = "at T" if date == self.system.T else f"at t = {date:g}"
@@ -124,7 +124,11 @@ class BackwardSolver(ABC):
         if may_stop and len(self.nodes) == 1:
             payoff = self.equation.obstacle(date)
             self._note_boundaries((payoff > level) & (payoff != 0))
-        return self._before_a_date(date, partial(self.mesh.interpolate, level))
+        moves = self.system.transitions.any_moves_continuously(
+            timeline.events.get(date, ()), timeline.actions.get(date, ())
+        )
+        is_watched = self.system.has_steps and not moves
+        return self._before_a_date(date, partial(self.mesh.interpolate, level), level if is_watched else None)
 
     def _note_boundaries(self, choices: Mask) -> None:
         if choices.any():

@@ -23,6 +23,7 @@ from fbr_core.grids.upwind import spacings
 KINK_POINTS, STEP_POINTS = 16, {1: 128, 2: 32}
 # With more such cells than this budget of points allows, each is taken to have a kink.
 MOST_CELL_POINTS = 2**19
+ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -95,15 +96,17 @@ class Mesh:
         weights = widths.prod(axis=0)
         return points, weights / weights.sum(axis=0)
 
-    def with_kinks_averaged(self, function: Callable[[Array], Array], time: float) -> Array:
+    def with_kinks_averaged(self, function: Callable[[Array], Array], time: float, base: Array | None = None) -> Array:
         """A function of the states at the nodes, but as its mean over each cell in which it has a kink or a step.
 
         No result then depends on where in a cell that lies, so the error falls evenly and can be extrapolated.
+        With a `base` level, only the change from that is averaged, so that many dates do not smear the level itself.
         """
         level = np.array(function(self.states(time)))
+        change = level if base is None else (level - base) * (np.abs(level - base) > ROUNDING * np.abs(base))
         kinked = np.zeros((len(self.nodes), *self.shape), dtype=bool)
         for axis, nodes in enumerate(self.nodes, 1):
-            lines = np.ascontiguousarray(level.reshape(self.shape).swapaxes(axis, -1))
+            lines = np.ascontiguousarray(change.reshape(self.shape).swapaxes(axis, -1))
             kinked[axis - 1] = (
                 kinked_nodes(nodes[None], lines.reshape(-1, len(nodes))).reshape(lines.shape).swapaxes(axis, -1)
             )
@@ -117,7 +120,10 @@ class Mesh:
             points, weights = self.cell_points(
                 count if count * len(rows) <= MOST_CELL_POINTS else KINK_POINTS, rows, kinked[:, rows]
             )
-            values = function(self.coordinates.states(time, points.reshape(len(points), -1)))
+            states = self.coordinates.states(time, points.reshape(len(points), -1))
+            values = function(states)
+            if base is not None:
+                values = values - self.interpolate(base, time, states) + np.tile(base[rows], len(weights))
             level[rows] = np.sum(weights * values.reshape(weights.shape), axis=0)
         return level
 

@@ -109,3 +109,9 @@ def test_an_answer_names_the_action_and_the_discrete_state():
 def test_bad_input_gets_its_key_and_its_cause(keys, cause):
     with pytest.raises(InputError, match=cause):
         value(option(**keys))
+
+
+@pytest.mark.slow
+def test_a_knock_in_that_is_watched_daily_on_two_stocks_meets_its_published_interval():
+    low, high = KNOWN["reverse_convertible_2"]["interval"]
+    assert low < value(known("reverse_convertible_2")) < high

@@ -15,7 +15,7 @@ TRUSTED_UP_TO = 0.02
 FINER = "raise reference.fd_nodes and reference.fd_steps"
 
 
-def extrapolated(coarse: Array, fine: Array, order: int = 2) -> Array:
+def extrapolated(coarse: Array, fine: Array, *, order: int = 2) -> Array:
     """Without the error of this order, by Richardson's rule."""
     return fine + (fine - coarse) / (2**order - 1)
 

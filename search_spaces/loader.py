@@ -47,7 +47,7 @@ def load_space(name: str) -> tuple[str, Space]:
     return path.stem, space
 
 
-def read_problems(given: Any, folder: Path = Path()) -> dict[str, dict[str, Any]]:
+def read_problems(given: object, folder: Path = Path()) -> dict[str, dict[str, Any]]:
     """From a list of files, which are named by their stems, or from a mapping of names to files or to keys.
 
     The name of a shipped problem stands for its file.
@@ -62,7 +62,7 @@ def read_problems(given: Any, folder: Path = Path()) -> dict[str, dict[str, Any]
     return {name: _problem_keys(name, one, folder) for name, one in given.items()}
 
 
-def _problem_keys(name: str, given: str | Path | dict[str, Any], folder: Path) -> dict[str, Any]:
+def _problem_keys(name: str, given: str | Path | dict[str, object], folder: Path) -> dict[str, Any]:
     """Checked and in full, with the published value if there is one."""
     source = f"problems.{name}" if isinstance(given, dict) else problem_path(given, folder)
     keys = given if isinstance(given, dict) else read_mapping(source)
@@ -73,7 +73,7 @@ def _problem_keys(name: str, given: str | Path | dict[str, Any], folder: Path) -
     return problem.model_dump(mode="json") | ({PUBLISHED: published.model_dump()} if published else {})
 
 
-def load_problem(path: Path | None, changes: Mapping[str, Any] | None = None, market: Path | None = None) -> Problem:
+def load_problem(path: Path | None, changes: Mapping[str, object] | None = None, market: Path | None = None) -> Problem:
     """The files' problem with some keys changed. They are judged together: each may be incomplete alone."""
     values = read_problem_keys(path and problem_path(path), market)
     with naming(describe_files(path, market) + (", with --set" if changes else "")):

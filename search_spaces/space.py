@@ -128,7 +128,7 @@ class Space(Schema):
 
     @model_validator(mode="before")
     @classmethod
-    def _switched(cls, values: Any) -> Any:
+    def _switched(cls, values: object) -> Any:
         """A key that is off by default may say so."""
         if not isinstance(values, dict):
             return values

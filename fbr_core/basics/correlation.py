@@ -9,7 +9,7 @@ from fbr_core.basics.arrays import Array
 from fbr_core.basics.schema import finite_number, is_list, rows_of
 
 
-def number_or_matrix(value: Any, noun: str, most: int, entry: Callable[[Any], Any] = finite_number) -> Any:
+def number_or_matrix(value: object, noun: str, most: int, entry: Callable[[object], object] = finite_number) -> Any:
     if not is_list(value):
         return entry(value)
     rows = rows_of(value)
@@ -22,7 +22,7 @@ def number_or_matrix(value: Any, noun: str, most: int, entry: Callable[[Any], An
     return tuple(tuple(map(entry, row)) for row in rows)
 
 
-def correlation_matrix(value: Any, count: int, noun: str) -> Array:
+def correlation_matrix(value: object, count: int, noun: str) -> Array:
     """For `count` things called `noun`. Raises `ValueError` at an entry that no correlation matrix can have."""
     given, identity = np.array(value), np.eye(count)
     matrix = given if given.ndim else given + (1 - given) * identity

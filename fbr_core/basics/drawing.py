@@ -48,7 +48,7 @@ def panels(count: int, most_columns: int = 2, height: float = 3.3) -> tuple[Figu
     return figure, axes
 
 
-def legend(axis: Axes, **style: Any) -> None:
+def legend(axis: Axes, **style: object) -> None:
     """Of what can be seen: a line with no finite point gets no entry."""
     entries = [
         (handle, label)

@@ -25,7 +25,7 @@ PUBLISHED = "published"
 _KINDS: dict[str, type["Problem"]] = {}
 
 
-def kind_of(values: Mapping[str, Any]) -> type["Problem"]:
+def kind_of(values: Mapping[str, object]) -> type["Problem"]:
     """The class for these keys, by their `kind`. Raises `InputError` if there is no such kind."""
     kind = USUAL_KIND if is_null(values.get("kind")) else str(values["kind"]).strip().lower()
     if kind not in _KINDS:
@@ -46,7 +46,7 @@ def describe_files(problem: str | Path | None, market: str | Path | None) -> str
     return " with ".join(str(path) for path in (problem, market) if path is not None)
 
 
-def stated_keys(keys: Mapping[str, Any]) -> dict[str, Any]:
+def stated_keys(keys: Mapping[str, object]) -> dict[str, Any]:
     """Those of a file that belong to the problem."""
     return {key: value for key, value in keys.items() if key != PUBLISHED and not is_null(value)}
 
@@ -69,9 +69,9 @@ def with_changes(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[
     return tree
 
 
-def dotted(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def dotted(tree: Mapping[str, object], prefix: str = "") -> dict[str, Any]:
     """Nested keys as dotted ones."""
-    flat: dict[str, Any] = {}
+    flat: dict[str, object] = {}
     for key, value in tree.items():
         flat |= dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
     return flat
@@ -119,7 +119,7 @@ class Problem(Schema, init=False):
         return cls(**keys) if isinstance(keys, dict) and "kind" not in cls.model_fields else handler(keys)
 
     @classmethod
-    def with_market(cls, keys: dict[str, Any], market: str | Path) -> dict[str, Any]:
+    def with_market(cls, keys: dict[str, object], market: str | Path) -> dict[str, Any]:
         """The keys, with those that describe the stocks replaced by a market file's."""
         raise InputError("a market file describes the stocks of investment or retirement, and this problem has none")
 
@@ -130,7 +130,7 @@ class Problem(Schema, init=False):
         with naming(describe_files(path, market)):
             return cast(Self, cls(**keys))
 
-    def keys_after(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+    def keys_after(self, changes: Mapping[str, object]) -> dict[str, Any]:
         """The keys of this problem after these changes. Another family starts from none."""
         chosen = kind_of({"kind": changes["kind"]}) if "kind" in changes else type(self)
         for key in changes:

@@ -137,7 +137,7 @@ def finite_number(value: object) -> float:
     return float(number)
 
 
-def read_by(function: Callable[[Any], object], as_typed: object) -> GetPydanticSchema:
+def read_by(function: Callable[[object], object], as_typed: object) -> GetPydanticSchema:
     """For a key that one function reads. `as_typed` is what a file may have there, for the JSON Schema."""
     return GetPydanticSchema(
         lambda _, handler: no_info_plain_validator_function(

@@ -55,7 +55,7 @@ def _require_plain_commas(items: list[yaml.Node], line: int) -> None:
         raise InputError(f"line {line}: this list seems to use decimal commas; write points, as in [1.5, 2.5]")
 
 
-def _require_whole_formulas(before: dict[str, Any], line: int) -> None:
+def _require_whole_formulas(before: dict[str, object], line: int) -> None:
     for key, value in before.items():
         if isinstance(value, str) and value.count("(") > value.count(")"):
             raise InputError(

@@ -70,7 +70,7 @@ class SimulatedValue:
 Spread = Callable[[Callable[..., Any], Any, list[tuple[Any, ...]]], list[Any]]
 
 
-def one_by_one(function: Callable[..., Any], model: Any, calls: list[tuple[Any, ...]]) -> list[Any]:
+def one_by_one(function: Callable[..., object], model: object, calls: list[tuple[object, ...]]) -> list[Any]:
     return [function(model, *arguments) for arguments in calls]
 
 

@@ -14,14 +14,14 @@ CHECKPOINT_FORMAT = 3
 _KEY = "fbr_dgm"
 
 
-def _checksum(header: dict[str, Any], tensors: dict[str, Tensor]) -> str:
+def _checksum(header: dict[str, object], tensors: dict[str, Tensor]) -> str:
     digest = hashlib.sha256(json.dumps(header, sort_keys=True).encode())
     for name in sorted(tensors):
         digest.update(tensors[name].numpy().tobytes())
     return digest.hexdigest()
 
 
-def pack(kind: str, version: int, header: dict[str, Any], tensors: dict[str, Tensor]) -> bytes:
+def pack(kind: str, version: int, header: dict[str, object], tensors: dict[str, Tensor]) -> bytes:
     header = {"kind": kind, "format": version, **header}
     text = json.dumps({**header, "sha256": _checksum(header, tensors)}, sort_keys=True)
     return safetensors.torch.save(tensors, metadata={_KEY: text})

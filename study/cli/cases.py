@@ -75,17 +75,17 @@ class Answer:
         return label_of(self.varied)
 
 
-def label_of(varied: dict[str, Any]) -> str:
+def label_of(varied: dict[str, object]) -> str:
     return ", ".join(f"{key.removeprefix('problem.')} = {shown(value)}" for key, value in varied.items())
 
 
-def shown(value: Any) -> str:
+def shown(value: object) -> str:
     return f"{value:,.10g}" if isinstance(value, float) else "null" if value is None else str(value)
 
 
 def _settings_for_model(own: Settings, sources: Sources) -> Settings:
     """The default wealth points if the model covers them, or else its own. Its problem may be restated, not changed."""
-    chosen: dict[str, Any] = {"scoring.transform": "root"}
+    chosen: dict[str, object] = {"scoring.transform": "root"}
     if own.wealth:
         usual, covered = own.problem.default_wealth(), own.wealth_points()
         if covered.min() <= usual.min() * (1 + 1e-12) and covered.max() >= usual.max() * (1 - 1e-12):
@@ -100,9 +100,9 @@ def _settings_for_model(own: Settings, sources: Sources) -> Settings:
     return settings
 
 
-def _variations(vary: list[str] | None, changes: dict[str, Any]) -> list[dict[str, Any]]:
+def _variations(vary: list[str] | None, changes: dict[str, object]) -> list[dict[str, Any]]:
     """Every combination of the keys' values. The last key changes fastest."""
-    by_key: dict[str, list[Any]] = {}
+    by_key: dict[str, list[object]] = {}
     for given in vary or []:
         key, _, text = (part.strip() for part in given.partition("="))
         values = list(map(read_value, split_at_commas(text)))
@@ -117,7 +117,7 @@ def _variations(vary: list[str] | None, changes: dict[str, Any]) -> list[dict[st
 
 
 @contextmanager
-def naming_the_case(varied: dict[str, Any]) -> Iterator[None]:
+def naming_the_case(varied: dict[str, object]) -> Iterator[None]:
     """Each warning and each error in the block says which case it is about."""
     if not varied:
         yield
@@ -133,7 +133,7 @@ def naming_the_case(varied: dict[str, Any]) -> Iterator[None]:
             say(f"warning: with {label_of(varied)}, {message}")
 
 
-def _as_typed(value: Any) -> str:
+def _as_typed(value: object) -> str:
     if not isinstance(value, list):
         return str(value)
     items = (
@@ -143,7 +143,7 @@ def _as_typed(value: Any) -> str:
     return f"[{', '.join(items)}]"
 
 
-def _as_stated(settings: Settings, key: str, typed: Any) -> Any:
+def _as_stated(settings: Settings, key: str, typed: object) -> Any:
     """The value of a key that the flat settings lack, since it has its default or holds other keys."""
     own = getattr(settings.problem, key.removeprefix("problem."), typed)
     return own if isinstance(own, float | int | str | None) else typed
@@ -189,7 +189,7 @@ def read_cases(
             raise _needs_a_network(why, sources.adding(varied), wealth)
     say_cautions(*resolved)
 
-    def solved(varied: dict[str, Any], one: Settings) -> Case:
+    def solved(varied: dict[str, object], one: Settings) -> Case:
         flat = one.flat()
         typed = {key: flat.get(key, _as_stated(one, key, value)) for key, value in varied.items()}
         with naming_the_case(typed):

@@ -120,7 +120,7 @@ def _warn(result: "fbr_core.CheckResult | fbr_core.StateCheck") -> None:
         say(f"warning: {warning}")
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> Any:
     """JSON has no infinity, so an unbounded estimate becomes null."""
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}

@@ -73,7 +73,7 @@ def read_state(text: str | None) -> dict[str, Any] | None:
     """From `--at`."""
     if text is None:
         return None
-    state: dict[str, Any] = {}
+    state: dict[str, object] = {}
     for part in split_at_commas(text):
         name, equals, typed = (one.strip() for one in part.partition("="))
         if not equals or name in state:
@@ -89,7 +89,7 @@ def read_state(text: str | None) -> dict[str, Any] | None:
 
 
 def read_assignments(assignments: list[str] | None) -> dict[str, Any]:
-    changes: dict[str, Any] = {}
+    changes: dict[str, object] = {}
     for assignment in assignments or []:
         key, equals, value = (part.strip() for part in assignment.partition("="))
         if not equals:
@@ -114,7 +114,7 @@ class Sources(NamedTuple):
     market: Path | None
     changes: dict[str, Any]
 
-    def adding(self, changes: dict[str, Any]) -> "Sources":
+    def adding(self, changes: dict[str, object]) -> "Sources":
         return self._replace(changes=self.changes | changes)
 
     def stated_problem(self) -> Problem | None:

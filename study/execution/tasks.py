@@ -31,7 +31,7 @@ def _judge(wanted: Wanted) -> Reference:
 _reference_task = ray.remote(num_cpus=0)(_judge)
 
 
-def _in_order(launch: Callable[[Item], Any], items: list[Item], window: int) -> Iterator[Any]:
+def _in_order(launch: Callable[[Item], object], items: list[Item], window: int) -> Iterator[Any]:
     """What `launch` returns for each. The next is launched only when no more than `window` are under way."""
     under_way = [launch(item) for item in items[:window]]
     for done in range(len(items)):

@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -192,7 +192,7 @@ class SeedRun:
         elif self._job.reference.profile:
             self._late.append(_late_errors(self._job, trainer.model()))
 
-    def _result(self, **values: Any) -> SeedResult:
+    def _result(self, **values: object) -> SeedResult:
         steps = self._trainer.steps if self._trainer else 0
         spent = {"steps": steps, "train_seconds": self._seconds, "resumed_from_step": self._resumed_from}
         return seed_result(self._job, "ok", self._device, self._gpus, **spent, **values)

@@ -4,7 +4,7 @@ import base64
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jinja2
 
@@ -99,10 +99,10 @@ class _Files:
                 path.unlink()
 
 
-def _spelled(changes: dict[str, Any]) -> str:
+def _spelled(changes: dict[str, object]) -> str:
     """A long list is only counted; settings.yaml has it."""
 
-    def spell(value: Any) -> str:
+    def spell(value: object) -> str:
         if not isinstance(value, list | tuple):
             return str(value)
         return f"{len(value)} values" if len(value) > 6 else ", ".join(map(str, value)) or "none"

@@ -13,11 +13,11 @@ from fbr_core.recipes import resolve
 from search_spaces.space import OPTIONS, Fixed, Space
 
 
-def settings_in(changes: Mapping[str, Any]) -> dict[str, Any]:
+def settings_in(changes: Mapping[str, object]) -> dict[str, Any]:
     return {key: value for key, value in changes.items() if not key.startswith(OPTIONS)}
 
 
-def typed(value: Any) -> Any:
+def typed(value: object) -> Any:
     """An option has no schema, so text that reads as a number, a truth value or null becomes that."""
     if isinstance(value, list):
         return list(map(typed, value))
@@ -32,15 +32,15 @@ def typed(value: Any) -> Any:
     return value if truth(value) is None else truth(value)
 
 
-def options_in(changes: Mapping[str, Any]) -> dict[str, Any]:
+def options_in(changes: Mapping[str, object]) -> dict[str, Any]:
     return {key.removeprefix(OPTIONS): typed(value) for key, value in changes.items() if key.startswith(OPTIONS)}
 
 
-def _for_any_problem(changes: Mapping[str, Any]) -> dict[str, Any]:
+def _for_any_problem(changes: Mapping[str, object]) -> dict[str, Any]:
     return {key: one for key, one in changes.items() if not key.startswith(("problem.", "wealth", "checks.protocol"))}
 
 
-def _runs_on(problem: dict[str, Any], recipe: str, changes: dict[str, Any]) -> bool:
+def _runs_on(problem: dict[str, object], recipe: str, changes: dict[str, object]) -> bool:
     try:
         settings = resolve(recipe, settings_in(changes), as_problem(stated_keys(problem)))
         scoring_of(settings.problem).require_scorable(settings)
@@ -49,7 +49,7 @@ def _runs_on(problem: dict[str, Any], recipe: str, changes: dict[str, Any]) -> b
     return True
 
 
-def on_problems(space: Space, problems: dict[str, dict[str, Any]], shipped: bool) -> Space:
+def on_problems(space: Space, problems: dict[str, dict[str, object]], shipped: bool) -> Space:
     """What a user's space says of the problem applies on top of each. A shipped space gives way to them instead.
 
     Its fixed configurations that then equal an earlier one are left out, and so are those that cannot run on them.

@@ -1,7 +1,7 @@
 """What the search needs of a study's record. `storage.Store` keeps one in a folder."""
 
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
 from fbr_core.scoring.simulation import Checked
 from study.search.plan import Plan
@@ -23,4 +23,4 @@ class Ledger(Protocol):
 
     def save_configuration(self, configuration: Configuration) -> None: ...
 
-    def save_result(self, result: SeedResult, detail: dict[str, Any], model: bytes | None) -> None: ...
+    def save_result(self, result: SeedResult, detail: dict[str, object], model: bytes | None) -> None: ...

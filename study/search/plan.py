@@ -63,10 +63,10 @@ class Plan:
     def base(self) -> Settings:
         return Settings().replace(self.resolved["base"]) if self.resolved else self._by_recipe({}, None)
 
-    def _changes(self, changes: Mapping[str, Any], recipe: str | None) -> dict[str, Any]:
+    def _changes(self, changes: Mapping[str, object], recipe: str | None) -> dict[str, Any]:
         return {**self.space.changes(recipe or self.space.recipe), **self.overrides, **changes}
 
-    def _by_recipe(self, changes: Mapping[str, Any], recipe: str | None) -> Settings:
+    def _by_recipe(self, changes: Mapping[str, object], recipe: str | None) -> Settings:
         changes, recipe = settings_in(self._changes(changes, recipe)), recipe or self.space.recipe
         for name, keys in self.space.problems.items():
             # A tree is accurate enough on the paper's problem only.
@@ -74,10 +74,10 @@ class Plan:
                 return resolve(recipe, {"scoring.reference": "fd"} | changes, as_problem(stated_keys(keys)))
         return resolve(recipe, changes)
 
-    def settings(self, changes: Mapping[str, Any]) -> Settings:
+    def settings(self, changes: Mapping[str, object]) -> Settings:
         return self.base.replace(settings_in(changes))
 
-    def options(self, method: str, changes: Mapping[str, Any], recipe: str | None = None) -> dict[str, Any]:
+    def options(self, method: str, changes: Mapping[str, object], recipe: str | None = None) -> dict[str, Any]:
         """Those for every method, and on top of them those that name this one, as `options.NAME.rate` does."""
         shared, own = {}, {}
         for key, value in options_in(self._changes(changes, recipe)).items():

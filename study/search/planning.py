@@ -83,7 +83,7 @@ def make_plan(
     name: str,
     space: Space,
     recipe: str | None,
-    overrides: dict[str, Any],
+    overrides: dict[str, object],
     trials: int | None,
     seeds: int | None,
     methods: Mapping[str, str] | None = None,

@@ -5,7 +5,6 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import islice
-from typing import Any
 
 from study.search.ledger import Ledger
 from study.search.ranking import fixed_numbers, overall, standing, winner
@@ -99,7 +98,7 @@ class Schedule:
         self._store.live[key] = curves
         self._on_change(*key)
 
-    def finish(self, result: SeedResult, detail: dict[str, Any], model: bytes | None) -> None:
+    def finish(self, result: SeedResult, detail: dict[str, object], model: bytes | None) -> None:
         key = result.trial, result.seed
         self._store.save_result(
             replace(result, attempts=self._attempts.pop(key), finished_at=time.time()), detail, model

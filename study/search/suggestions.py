@@ -131,13 +131,13 @@ class Suggestions:
         why = plan.why_left_out(one.method, settings) or ""
         return Configuration(0, name, recipe, {}, settings, users_method=one.method, options=options, left_out=why)
 
-    def _searched(self, parameters: dict[str, Any], problem: str | None = None) -> Configuration:
+    def _searched(self, parameters: dict[str, object], problem: str | None = None) -> Configuration:
         plan, method = self._plan, self._plan.space.method
         settings = (plan if problem is None else plan.parts[problem]).settings(parameters)
         options = plan.options(method, parameters) if method else {}
         return Configuration(0, None, plan.space.recipe, parameters, settings, users_method=method, options=options)
 
-    def _is_new(self, parameters: dict[str, Any]) -> bool:
+    def _is_new(self, parameters: dict[str, object]) -> bool:
         return self._identity(self._searched(parameters)) not in self._seen
 
     def _outdated(self, trial: optuna.trial.FrozenTrial) -> bool:
@@ -177,7 +177,7 @@ class Suggestions:
             return TPESampler(seed=trial, n_startup_trials=0, constant_liar=True)
         return RandomSampler(seed=trial)
 
-    def _acceptable(self, parameters: dict[str, Any]) -> bool:
+    def _acceptable(self, parameters: dict[str, object]) -> bool:
         try:
             for part in self._plan.parts.values():
                 part.settings(parameters)
@@ -195,7 +195,7 @@ class Suggestions:
         taken = [one.parameters for one in self._store.configurations]
         return next(point for point in map(self._plan.grid_point, range(size)) if point not in taken)
 
-    def _ask_for(self, parameters: dict[str, Any]) -> optuna.Trial:
+    def _ask_for(self, parameters: dict[str, object]) -> optuna.Trial:
         self._study.sampler = PartialFixedSampler(parameters, RandomSampler())
         return self._study.ask(self._distributions)
 

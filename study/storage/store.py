@@ -125,7 +125,7 @@ class Store:
         folder: Path,
         plan: Plan,
         tracking_uri: str,
-        command: dict[str, Any] | None = None,
+        command: dict[str, object] | None = None,
         redo: Sequence[str] = (),
     ) -> "Store":
         """Start a study or take up a stored one, which never shrinks. The caller must `hold` the folder.
@@ -260,7 +260,7 @@ class Store:
         for name, content in files.items():
             write_atomically(folder / name, content)
 
-    def save_checks(self, trial: int, seed: int, checks: dict[str, Any]) -> None:
+    def save_checks(self, trial: int, seed: int, checks: dict[str, object]) -> None:
         self._write_checks(trial, seed, self.results[trial, seed].model_sha256, checks)
 
     def _write_checks(self, trial: int, seed: int, digest: str, checks: dict[str, Any]) -> None:

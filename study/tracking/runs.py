@@ -120,7 +120,7 @@ class MlflowRuns:
             self._client.set_tag(run.id, name, value)
             run.tags[name] = value
 
-    def _run(self, key: str, trial: int, name: str, tags: dict[str, str], started: float, **params: Any) -> _Run:
+    def _run(self, key: str, trial: int, name: str, tags: dict[str, str], started: float, **params: object) -> _Run:
         one = self._store.configurations[trial]
         if key not in self._runs:
             tags = tags | {
@@ -144,7 +144,7 @@ class MlflowRuns:
             self._tag(run, "fbr.sent.params", "yes")
         return run
 
-    def _log(self, run: _Run, metrics: Iterable[Metric], **tags: Any) -> None:
+    def _log(self, run: _Run, metrics: Iterable[Metric], **tags: object) -> None:
         """Send the points that the run does not have."""
         new = {(one.key, one.step, one.value): one for one in metrics if one.value is not None}
         for name in run.unread & {name for name, *_ in new}:

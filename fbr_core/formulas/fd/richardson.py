@@ -93,7 +93,9 @@ class RichardsonGrids(FormulaSolution):
         # Beside a boundary, the two grids may disagree on the side.
         agree = (coarse_choice == choice) | (self.system.continuous > 1)
         order = self.solvers[-1].order
-        found = Derivatives(*(np.where(agree, extrapolated(a, b, order=order), b) for a, b in zip(coarse, fine, strict=True)))
+        found = Derivatives(
+            *(np.where(agree, extrapolated(a, b, order=order), b) for a, b in zip(coarse, fine, strict=True))
+        )
         return self._coordinates.in_the_states(states, found), self._worth_it(time, states, choice)
 
     def _for_controls(self, found: Derivatives) -> Derivatives:

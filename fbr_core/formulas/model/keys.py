@@ -200,7 +200,7 @@ class FormulaKeys(Problem):
         numbers = (self.T, self.correlation, *self.constants.values(), *extents)
         return bool(self.model_dump().keys() & set(OPTIONAL)) or any(texts_in(numbers))
 
-    def keys_after(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+    def keys_after(self, changes: Mapping[str, object]) -> dict[str, Any]:
         """A name in a dotted key may be typed with a letter that only looks like the problem's."""
         respelled = {}
         for key, value in changes.items():

@@ -51,7 +51,7 @@ class PortfolioProblem(ProblemKeys):
         def __init__(self, /, **keys: object) -> None: ...
 
     @classmethod
-    def with_market(cls, keys: dict[str, Any], market: str | Path) -> dict[str, Any]:
+    def with_market(cls, keys: dict[str, object], market: str | Path) -> dict[str, Any]:
         return {key: value for key, value in keys.items() if key not in MARKET_KEYS} | market_keys(market)
 
     @model_validator(mode="after")

@@ -3,7 +3,6 @@
 import tempfile
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
-from typing import Any
 
 from fbr_core.basics.errors import InputError, ShortOfMemoryError, SolverError
 from study.execution.job import Job, Update
@@ -66,7 +65,7 @@ class MethodRun:
 
     def _run(self) -> Update:
         examiner = self._examiner
-        values: dict[str, Any]
+        values: dict[str, object]
         with tempfile.TemporaryDirectory(prefix="fbr-method-", ignore_cleanup_errors=True) as scratch:
             process = self._process = MethodProcess(self._job, self._device, Path(scratch))
             try:

@@ -35,7 +35,7 @@ class Coverage:
         return {name: np.asarray(getattr(self, name)).tolist() for name in kept}
 
     @classmethod
-    def from_header(cls, header: dict[str, Any]) -> Self:
+    def from_header(cls, header: dict[str, object]) -> Self:
         given = [one.name for one in fields(cls) if one.default_factory is MISSING or one.name in header]
         return cls(**{name: np.array(header[name], dtype=float) for name in given})
 

@@ -255,9 +255,12 @@ def judge(index, transitions=False, paths=1500):
             row = fbr_core.solve_cases(solution.problem, {"x": [first.asked["x"]]}, tolerance=1e-4).iloc[0]
             if not row.message and abs(row.value - value) / size > admitted:
                 fault = f"{value:.8g}, but {row.value:.8g} in a book"
-        if paths:
-            found = fbr_core.simulate(solution, paths=paths, seed=index, time=first.time, state=first.asked)
+        # A few paths can miss a rare sum, and so understate their own error. Many more have the last word.
+        for count_of_paths in (paths, 16 * paths):
+            found = fbr_core.simulate(solution, paths=count_of_paths, seed=index, time=first.time, state=first.asked)
             earned = np.bincount(found.path, found.discounted_cash)
-            if abs(earned.mean() - value) > 4.5 * earned.std() / paths**0.5 + (STEP_BIAS + admitted) * size:
-                fault = f"{value:.8g}, but paths earn {earned.mean():.5g}"
+            if abs(earned.mean() - value) <= 4.5 * earned.std() / len(earned) ** 0.5 + (STEP_BIAS + admitted) * size:
+                break
+        else:
+            fault = f"{value:.8g}, but paths earn {earned.mean():.5g}"
     return Verdict(index, first.names + ["T: inf"] * first.perpetual, bool(claimed), gap, fault)

@@ -8,6 +8,7 @@ import numpy as np
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.stop_times import DATES, OVERSHOOT, QUANTILES, StopTimes, stop_times
 from fbr_core.portfolio.answers.solution import PortfolioSolution
+from fbr_core.portfolio.problems.drift import DualPaths
 from fbr_core.portfolio.wealth.paths import follow, last_date, step_times
 from fbr_core.portfolio.wealth.solution import WealthGrid
 
@@ -58,8 +59,7 @@ def simulate_outlook(solution: PortfolioSolution, time: float, wealth: float, pa
     stop_time, m = np.full(paths, time if start.stop else np.inf), np.tile(dual.m, (paths, 1))
     rows, spent = [np.full(len(QUANTILES), wealth)], [np.full(len(QUANTILES), start.consumption)]
     for step, now in enumerate(times[1:], 1):
-        m, change = dual.drift.step(now - dt, m, dt, np.sqrt(dt) * random.standard_normal(m.shape))
-        z += change
+        m, z, _ = dual.drift.walk(DualPaths(m, z), now - dt, dt, random)
         going, tau = np.flatnonzero(np.isinf(stop_time)), np.full(paths, dual.tau(now))
         shift, here = OVERSHOOT * np.linalg.norm(m[going], axis=1) * np.sqrt(dt), plan.given(m[going])
         stops = np.any([here.dual_value(tau[going], z[going] + side).stop for side in (-shift, shift)], axis=0)

@@ -9,6 +9,7 @@ from fbr_core.basics.arrays import Array
 from fbr_core.engine.bracket import LOOKS, Survey, Trail, look_times, survey_paths
 from fbr_core.portfolio.answers.points import Points
 from fbr_core.portfolio.neural.model import PortfolioModel
+from fbr_core.portfolio.problems.drift import DualPaths
 
 # The closed forms hold to this share of wealth.
 QUADRATURE_ERROR = 1e-8
@@ -31,18 +32,13 @@ def _follow(
     tilt, substeps = dual.leading_power * contact, int(np.clip(np.ceil(span * dual.drift.speed), 1, 12))
     moments = time + span * look_times(count, random)
     moments = moments if contact else np.vstack([moments, np.full(count, problem.T)])
-    m, now, log_y, log_weight = np.tile(start, (count, 1)), np.full(count, time), np.full(count, z), np.zeros(count)
+    paths, now = DualPaths(np.tile(start, (count, 1)), np.full(count, z)), np.full(count, time)
     states = []
     for moment in moments:
         dt = np.maximum(moment - now, 1e-14)[:, None] / substeps
-        for step in range(substeps):
-            noise = np.sqrt(dt) * random.standard_normal(m.shape)
-            shock = noise - tilt * m * dt
-            log_weight = log_weight + np.sum((noise**2 - shock**2) / (2 * dt), axis=1)
-            m, change = dual.drift.step(now[:, None] + step * dt, m, dt, shock)
-            log_y = log_y + change
+        paths = dual.drift.walk(paths, now[:, None], dt, random, steps=substeps, tilt=tilt)
         now = moment
-        states.append((m, log_y, np.exp(log_weight - problem.beta * (now - time))))
+        states.append((paths.m, paths.z, np.exp(paths.log_weight - problem.beta * (now - time))))
     all_m, all_z, weight = (np.concatenate(column) for column in zip(*states, strict=True))
     here, tau = model.given(all_m), dual.tau(moments.ravel())
     operator, gap = here.inequality(tau, all_z)

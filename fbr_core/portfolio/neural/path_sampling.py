@@ -5,6 +5,7 @@ import numpy as np
 from fbr_core.basics.arrays import Array
 from fbr_core.portfolio.neural.moving_form import MovingForm
 from fbr_core.portfolio.neural.sampling import LAYER_SPREAD, DualPlaces, Sampler
+from fbr_core.portfolio.problems.drift import DualPaths
 from fbr_core.portfolio.problems.reach import WIDENING
 from fbr_core.settings import Settings
 
@@ -72,10 +73,9 @@ class PathSampler(Sampler):
         dt = np.maximum(dual.time(tau) - time, 1e-12)[:, None] / PATH_STEPS
         # Errors matter in proportion to a power of Y, so the paths lean the way that this power does.
         tilt = dual.leading_power * random.random((count, 1)) ** 0.5
-        for step in range(PATH_STEPS):
-            shock = WIDENING * np.sqrt(dt) * random.standard_normal(m.shape) - tilt * m * dt
-            m, change = dual.drift.step(time[:, None] + step * dt, m, dt, shock)
-            z += change
+        m, z, _ = dual.drift.walk(
+            DualPaths(m, z), time[:, None], dt, random, steps=PATH_STEPS, tilt=tilt, wider=WIDENING
+        )
         near = np.flatnonzero(random.random(count) < LAYER_SHARE)
         roots = self._nearest_root(z[near], m[near])
         offset = LAYER_SPREAD * np.minimum(self._form.layer_width(tau[near]), 1.5) * random.standard_normal(len(near))

@@ -21,6 +21,14 @@ class Step(NamedTuple):
     z_change: Array
 
 
+class DualPaths(NamedTuple):
+    """`log_weight` undoes the tilt under which they were drawn."""
+
+    m: Array
+    z: Array
+    log_weight: Array | float = 0.0
+
+
 class Drift:
     """A constant drift. `start` is today's m, and `root` turns m into mu - r."""
 
@@ -40,6 +48,27 @@ class Drift:
     def step(self, time: Array | float, m: Array, dt: Array | float, shock: Array) -> Step:
         """Over `dt` years, in which W moves by `shock`. `time` and `dt` are numbers or columns."""
         return Step(m, self._z_change(dt, (m * (m * dt / 2 + shock)).sum(axis=1)))
+
+    def walk(
+        self,
+        paths: DualPaths,
+        time: Array | float,
+        dt: Array | float,
+        random: np.random.Generator,
+        *,
+        steps: int = 1,
+        tilt: Array | float = 0.0,
+        wider: float = 1.0,
+    ) -> DualPaths:
+        """So many steps on, with `wider` times the real noise. With a `tilt`, paths lean as that power of Y does."""
+        m, z, log_weight = paths
+        for step in range(steps):
+            noise = wider * np.sqrt(dt) * random.standard_normal(m.shape)
+            shock = noise - tilt * m * dt
+            log_weight = log_weight + np.sum((noise**2 - shock**2) / (2 * dt), axis=1)
+            m, change = self.step(time + step * dt, m, dt, shock)
+            z = z + change
+        return DualPaths(m, z, log_weight)
 
     def _z_change(self, dt: Array | float, fall: Array) -> Array:
         return (self.beta - self.r) * np.ravel(dt) - fall

@@ -16,6 +16,7 @@ from fbr_core.grids.richardson import error_of_two, refined, warn_of_coarseness
 from fbr_core.portfolio.answers.solution import PortfolioSolution
 from fbr_core.portfolio.duals.dual import DualValue
 from fbr_core.portfolio.duals.moving_dual import MovingDual
+from fbr_core.portfolio.problems.drift import DualPaths
 from fbr_core.portfolio.problems.learning import Learning
 from fbr_core.portfolio.problems.problem import PortfolioProblem
 from fbr_core.portfolio.problems.reach import Reach
@@ -74,9 +75,9 @@ class DriftGrid(PortfolioSolution):
         tilt, z = np.resize([min(dual.q.min(), 0), 0, 1], count)[:, None], np.zeros(count)
         ks, travel = [self._k(m)], [z]
         for step in range(steps):
-            m, change = dual.drift.step(step * dt, m, dt, np.sqrt(dt) * random.standard_normal(m.shape) - tilt * m * dt)
+            m, z, _ = dual.drift.walk(DualPaths(m, z), step * dt, dt, random, tilt=tilt)
             ks.append(self._k(m))
-            travel.append(travel[-1] + change)
+            travel.append(z)
 
         def extent(paths: list[Array], deviations: float) -> tuple[float, float]:
             by_tilt = np.reshape(paths, (steps + 1, -1, 3))

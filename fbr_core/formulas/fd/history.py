@@ -1,7 +1,7 @@
 """The levels of one stage, and reading the value and the choice between their nodes."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,13 @@ class Levels(NamedTuple):
     gap: Gap | None = None
 
 
+@cache
+def _shifts_from_the_nearest(axes: int) -> Indices:
+    """[shifts, axes], of up to two nodes each way."""
+    shifts = np.indices([5] * axes).reshape(axes, -1).T - 2
+    return shifts[np.argsort(np.abs(shifts).sum(axis=1), kind="stable")]
+
+
 class History:
     def __init__(self, mesh: Mesh, levels: Levels) -> None:
         self._mesh = mesh
@@ -49,17 +56,16 @@ class History:
     def nearest_choice(self, mode: int, left: Array, points: Array) -> Indices:
         """That of the nearest node that does not wait, among those around each point."""
         choices, found = self.levels.choices[mode], np.zeros(len(left), dtype=np.intp)
-        if choices.dtype == bool:
+        if choices.dtype == bool or not len(left):
             return found + 1
         axes, places = (self.levels.left, *self._mesh.nodes), (left, *points)
         nearest = np.array(
             [np.rint(np.interp(x, own, np.arange(len(own)))) for own, x in zip(axes, places, strict=True)], dtype=int
         )
-        shifts = np.indices([5] * len(axes)).reshape(len(axes), -1).T - 2
-        for shift in sorted(shifts.tolist(), key=lambda one: np.abs(one).sum()):
+        for shift in _shifts_from_the_nearest(len(axes)):
             if not len(rows := np.flatnonzero(found == WAIT)):
                 break
-            index = np.clip(nearest[:, rows] + np.array(shift)[:, None], 0, np.array(choices.shape)[:, None] - 1)
+            index = np.clip(nearest[:, rows] + shift[:, None], 0, np.array(choices.shape)[:, None] - 1)
             found[rows] = choices[tuple(index)]
         return found
 

@@ -79,11 +79,11 @@ class Follower:
         paths, choice = self._paths, np.full(len(self._paths), WAIT)
         ends, modes = (self._before[paths.paths], paths.states[0]), self._system.discrete.mode(paths.states)
         low, high = np.minimum(*ends) - shift, np.maximum(*ends) + shift
-        paths.states = paths.states.copy()
         for edge in self._solution.lone_points(now, np.unique(modes)):
             if edge.above not in codes or edge.place in self._system.walls:  # The simulator sees a barrier's touches.
                 continue
             rows = (low <= edge.place) & (edge.place <= high) & (modes == edge.mode)
+            paths.states = paths.states.copy()
             paths.states[0, rows], choice[rows] = edge.place, edge.above
         return choice
 

@@ -33,11 +33,11 @@ class Noise:
 class GivenNoise(Noise):
     """The shocks of each step are given, as are the numbers for each first jump. The rest is from the seed."""
 
-    def __init__(self, seed: int, by_step: Iterable[Array], first_jump: Array) -> None:
+    def __init__(self, seed: int, by_step: Iterable[Array], first_jump: Array | None) -> None:
         self._seed = seed
         self._shared = False
         self._by_step = iter(by_step)
-        self._first_jump: Array | None = first_jump
+        self._first_jump = first_jump
 
     @cached_property
     def random(self) -> np.random.Generator:  # type: ignore[override]

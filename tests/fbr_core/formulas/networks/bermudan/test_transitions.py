@@ -58,3 +58,12 @@ def test_the_bracket_holds_on_generated_mixes(index):
 def test_what_no_network_takes_points_to_the_grid(name, cause):
     with pytest.raises(fbr_core.InputError, match=f"{cause}.*use `fbr solve`"):
         fbr_core.train(known(name))
+
+
+@pytest.mark.parametrize(("size", "date"), [(1, 0.99), (1, 0.04), (20, 0.5)])
+def test_there_is_no_bracket_where_a_huge_sum_lies_beyond_every_path(size, date):
+    prize = {"at": date, "pay": f"1e13 * max(max(X) - {7.3 * date**0.5}, 0)"}
+    states = {"X": {"start": 0, "drift": 0, "volatility": 1, "size": size}}
+    problem = fbr_core.Problem(kind="stopping", states=states, terminal=1, events={"prize": prize})
+    checked = fbr_core.check(fbr_core.train(problem, settings=SMALL | {"optimiser.steps": 2}), paths=0)
+    assert "there is no bracket" in checked.warnings[0] and checked.points[0].value_high == np.inf

@@ -29,13 +29,11 @@ SOON = 0.02
 QUIET = 0.1
 SOME_MODES = 6
 MANY_DATES = 30
+MOST_EVEN_CELLS = 50
 
 
 class Axis:
-    """From `ends[0]` to `ends[1]`, in the chart of axis `index`. The other axis is taken at its middle.
-
-    The nodes of a store are even.
-    """
+    """From `ends[0]` to `ends[1]`, in the chart of axis `index`. The other axis is taken at its middle."""
 
     def __init__(
         self,
@@ -45,9 +43,7 @@ class Axis:
         index: int,
         ends: Array,
         begin: float,
-        is_a_store: bool,
     ) -> None:
-        self._is_a_store = is_a_store
         self._system = scheme.system
         self._coordinates = coordinates
         self._index = index
@@ -58,6 +54,7 @@ class Axis:
         if is_quiet:
             self._noise = max(self._noise, QUIET * max(envelope.deviation[index], abs(envelope.travel[index])))
         self.ends = ends
+        self._even_cells = 0
         deviation, near, box = envelope.deviation[index], envelope.near[:, index], envelope.box[:, index]
         self._near, self._deviation = near, deviation
         self._reached = near + np.array([-3, 3]) * deviation
@@ -224,9 +221,17 @@ class Axis:
         """How many times the usual cells it needs."""
         return max(len(self._clusters) / USUAL_CLUSTERS, 1.0) ** 0.5
 
+    def space_evenly(self) -> bool:
+        """From now on, if a few even cells can put every kink on a node. Returns whether they can."""
+        shares = (self._marks - self._last_nodes[0]) / np.ptp(self._last_nodes)
+        fitting = (n for n in range(1, MOST_EVEN_CELLS + 1) if np.allclose(n * shares, np.rint(n * shares), atol=1e-5))
+        self._even_cells = next(fitting, 0)
+        return self._even_cells > 0
+
     def nodes(self, cells: int, split: int = 1) -> Array:
         """About so many cells, each split evenly, so that grids can be extrapolated. Kinks and peaks lie on nodes."""
-        if self._is_a_store:
+        if self._even_cells:
+            cells = max(round(cells / self._even_cells), 1) * self._even_cells
             return np.linspace(self._last_nodes[0], self._last_nodes[1], cells * split + 1)
         ruler, marks, exact = np.linspace(0, cells, len(self._table)), [0.0], []
         for place, mark in zip(self._marks, np.interp(self._chart.place(self._marks), self._table, ruler), strict=True):

@@ -113,9 +113,10 @@ class Domain:
     def _layout_for(self, ends: Array) -> GridLayout:
         scheme, store = self._scheme, store_of(self._scheme)
         axes = [
-            Axis(scheme, self._coordinates, self.envelope, i, one, self._begin, bool(store and store.axis == i))
+            Axis(scheme, self._coordinates, self.envelope, i, one, self._begin)
             for i, one in enumerate(ends.T[: scheme.system.continuous])
         ]
+        store = store if store and axes[store.axis].space_evenly() else None
         return GridLayout(scheme, self._coordinates, self._stages, axes, self._leading, self._upwind, store)
 
     def _lay_out(self, ends: Array) -> None:

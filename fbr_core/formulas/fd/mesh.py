@@ -113,6 +113,8 @@ class Mesh:
         kinked = kinked.reshape(len(self.nodes), -1)
         # Nothing smooths a state that stands still, so a mean along it would stay as an error. Only a step needs it.
         is_still = ~np.any(self.scheme.bounds.motions, axis=0)[: len(self.nodes)]
+        if self.layout.store:  # Its scheme keeps kinks sharp too.
+            is_still[self.layout.store.axis] = True
         if not is_still.all():
             kinked[is_still] &= self.system.has_steps & ~kinked[~is_still].any(axis=0)
         if len(rows := np.flatnonzero(kinked.any(axis=0))):

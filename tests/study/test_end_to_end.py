@@ -30,7 +30,7 @@ from tests.study.harness import (
     tracing,
 )
 
-pytestmark = pytest.mark.xdist_group("end_to_end")
+pytestmark = [pytest.mark.xdist_group("end_to_end"), pytest.mark.longest]
 
 OPTIONS = ["--trials", 4, "--seeds", 2, *set_options(TINY)]
 

@@ -95,6 +95,7 @@ def test_calibrate(fbr):
     assert 0.24 < found["constants"]["sigma"] < 0.27 and len(found["residuals"]) == 6
 
 
+@pytest.mark.slow
 def test_the_policy_in_words_in_json_in_a_plot_and_along_paths(fbr, tmp_path):
     plant = ["--problem", EXAMPLES / "plant.yaml"]
     assert "With plant = idle, choose enter when P is at or above 1.46" in fbr("solve", *plant).out

@@ -101,6 +101,7 @@ def test_a_state_called_boundary_keeps_its_own_column(run):
     assert "boundary" in names and len(set(names)) == len(names)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("days", "spending"), [(91.25, 2001), (4, 2000), (4, 10_000)])
 def test_spending_is_flat_until_the_pension(fbr, days, spending):
     wealth = spending * -math.expm1(-0.02 * days / 365) / 0.02

@@ -111,6 +111,7 @@ def test_the_objective_may_be_any_measure(tmp_path):
     assert [trial.value for trial in optuna_trials(tmp_path)] == pytest.approx([0.096, 0.092, 0.088])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recipe", ["quick", "paper", "accurate"])
 @pytest.mark.parametrize("name", SELF_CONTAINED)
 def test_in_every_shipped_study_fbr_is_on_equal_terms(name, recipe):

@@ -109,12 +109,12 @@ class Period:
             simulator.step(time)
         return simulator
 
-    def _numbers(self, shifts: Indices, count: int, split: int) -> _Numbers:
+    def _numbers(self, shifts: Indices, count: int, split: int, favours_jumps: bool) -> _Numbers:
         """The strongest source of risk comes last, and gets the first dimension. A jump gets the next."""
         sources, matrix, jump = self._scheme.system.mixing.sources, self._bridges[split], self._jump_numbers
         normals = even_shocks(shifts, count).reshape(len(shifts), -1)
         first_jump, weights = normals[1 : 1 + jump].copy(), np.ones(1)
-        if 0 < self._jump_chance < JUMPING / 2:
+        if favours_jumps and 0 < self._jump_chance < JUMPING / 2:
             first_jump[0], weights = with_more_jumps(first_jump[0], self._jump_chance)
         normals[jump] = normals[0]
         shocks = normals[jump:].reshape(len(matrix), -1)
@@ -144,14 +144,15 @@ class Period:
         dimensions = len(self._bridges[splits[-1]]) * self._scheme.system.mixing.sources + self._jump_numbers
         size = max(CHUNK_NUMBERS // len(states), LEAST_CHUNK_POINTS * (8 if self._jump_numbers else 1)) // count or 1
         means = np.empty((len(splits), points))
+        # A seed stands for a model's answer, which must stay as the release that stored the model gave it.
+        favours_jumps = not isinstance(random, int)
         if isinstance(random, int):
             random, sharing = np.random.default_rng(random), np.zeros(points, dtype=np.intp)
         shared = None if sharing is None else digital_shifts(random, dimensions, sharing.max(initial=0) + 1)[:, sharing]
         for rows in chunks(points, size):
             sets = rows.stop - rows.start
-            noise = self._numbers(
-                digital_shifts(random, dimensions, sets) if shared is None else shared[:, rows], count, splits[-1]
-            )
+            shifts = digital_shifts(random, dimensions, sets) if shared is None else shared[:, rows]
+            noise = self._numbers(shifts, count, splits[-1], favours_jumps)
             for level, split in enumerate(splits):
                 simulator = self._walked(states[:, rows], noise, split, before_events)
                 gains = simulator.earned + simulator.discount * worth(simulator.states)

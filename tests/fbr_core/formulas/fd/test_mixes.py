@@ -115,6 +115,7 @@ EASILY_MISSED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EASILY_MISSED)
 def test_paths_earn_the_value_where_a_step_could_miss_the_moment(name):
     solution = solve(EASILY_MISSED[name])

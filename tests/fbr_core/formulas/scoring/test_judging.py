@@ -74,6 +74,7 @@ def assert_regrets(problem, value, market, one_state, level):
         assert found["regret_standard_error"] < 0.05 * found["regret"] and "value_error" not in found
 
 
+@pytest.mark.slow
 def test_regret_with_one_state():
     assert_regrets(known("put"), 8.58493575, (-1, 100, 100, 0.075, 0.05, 0.25, 1), lambda x: x[:, 0], 80)
 

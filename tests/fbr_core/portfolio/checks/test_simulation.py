@@ -26,6 +26,7 @@ class Distorted(PortfolioSolution):
 @pytest.mark.parametrize(
     "problem", [CASES[case][0] for case in CASES if case != "large_floor"] + [Problem(r=-0.02, mu=0.08, beta=0.02)]
 )
+@pytest.mark.slow
 def test_the_true_solution_passes_both_checks(problem):
     wealth = np.array([0.98 if problem.r > 0 else 1.01, *WEALTH])
     verdict = judge(solve(problem), wealth, CheckSettings(paths=2000), seed=60)

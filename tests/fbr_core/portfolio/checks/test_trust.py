@@ -133,6 +133,7 @@ def test_the_map_error_grows_in_proportion_to_a_boundarys_misplacement():
 @pytest.mark.parametrize(
     "changes", [{"optimiser.steps": 20}, {"problem.T": "inf", "problem.lifetime": "inf"}, {"problem.mu": 0.02}]
 )
+@pytest.mark.slow
 def test_a_retirement_model_passes_its_checks(changes):
     model = fbr_core.train(fbr_core.Problem(**RETIREMENT), wealth=[40], settings=changes | {"checks.steps": 200})
     result = fbr_core.check(model, paths=500)

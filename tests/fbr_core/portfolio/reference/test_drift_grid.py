@@ -10,6 +10,7 @@ from tests.problems import RETIREMENT, known, value_errors, worst_errors
 COARSE = {"reference.fd_nodes": 750, "reference.fd_steps": 400}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["learn", "learn_two_boundaries", "retire_learn", "retire_learn_5", "retire_learn_20"])
 def test_the_known_answers_with_learning(name):
     problem, right = known(name)

@@ -70,6 +70,7 @@ def test_a_later_pension_with_no_limit_agrees_with_its_dual_typed_as_formulas():
     assert -right.slopes["y"] == pytest.approx([0, 5], abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the grid is coarse")
 @settings(max_examples=5)
 @given(st.integers(0, 500), st.floats(0.2, 2), st.floats(0, 0.9))

@@ -35,7 +35,9 @@ def train(problem: TorchProblem, seed: int, options: dict[str, object]) -> Answe
     weights, biases = weights.to(problem.device), torch.randn(chosen.width, 1).to(problem.device)
 
     def basis(inputs: Tensor) -> Tensor:
-        hidden = torch.nn.functional.leaky_relu(torch.addmm(biases, weights, inputs.T), LEAK)
+        # A fit for one combination of the discrete states is not shown those.
+        shown = torch.cat([weights[:, : inputs.shape[1] - 1], weights[:, -1:]], dim=1)
+        hidden = torch.nn.functional.leaky_relu(torch.addmm(biases, shown, inputs.T), LEAK)
         return torch.cat([torch.ones_like(hidden[:1]), hidden])
 
     return (fit_with_actions if problem.actions else fit_backwards)(problem, basis, chosen)

@@ -115,3 +115,11 @@ def test_bad_input_gets_its_key_and_its_cause(keys, cause):
 def test_a_knock_in_that_is_watched_daily_on_two_stocks_meets_its_published_interval():
     low, high = KNOWN["reverse_convertible_2"]["interval"]
     assert low < value(known("reverse_convertible_2")) < high
+
+
+@pytest.mark.parametrize("drift", [-0.6, 0.6])
+def test_what_a_reflecting_barrier_pays_is_exact_to_second_order(drift):
+    states, mirror = {"X": {"start": 0.1, "drift": drift, "volatility": 0.5}}, {"low": 0, "reflect": True, "pay": 1}
+    problem = Problem(kind="stopping", T=np.inf, states=states, discount=0.3, barriers={"X": mirror})
+    decay = (drift + np.sqrt(drift**2 + 2 * 0.3 * 0.25)) / 0.25
+    assert value(problem) == pytest.approx(np.exp(-0.1 * decay) / decay, rel=2e-7)

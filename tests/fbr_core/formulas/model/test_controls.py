@@ -113,3 +113,13 @@ def test_spending_has_its_closed_form_in_any_unit(slope, unit):
     hamiltonian = Problem(kind="stopping", **keys).scheme.hamiltonian
     local = Derivatives(np.ones(1), np.full((1, 1), slope / unit**0.5), np.empty((0, 1, 1)))
     assert hamiltonian.best(np.zeros(1), np.full((1, 1), unit), local) == pytest.approx(unit / slope**2, rel=1e-3)
+
+
+@pytest.mark.parametrize("correlation", [-0.6, 0.6])
+def test_the_best_holding_hedges_a_correlated_state(correlation):
+    wealth = {"start": 1, "drift": "0.05 * held", "volatility": "0.2 * held"}
+    states = {"X": wealth, "Y": {"start": 0, "drift": 0, "volatility": 0.5}}
+    keys = {"states": states, "correlation": correlation, "controls": {"held": {}}, "terminal": "-exp(-2 * X + Y)"}
+    problem = Problem(kind="stopping", **keys)
+    best = problem.scheme.hamiltonian.best_for(problem.system.terminal, np.zeros(1), problem.system.start[:, None])
+    assert best == pytest.approx((0.05 + correlation * 0.2 * 0.5) / (2 * 0.2**2), rel=1e-4)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import fbr_core
-from fbr_core.baselines import lsm
+from fbr_core.baselines import lsm, rlsm
 from tests.fbr_core.formulas.networks.bermudan.test_bermudan import SMALL
 from tests.formulas import STOCK, known, option, spoiled
 from tests.mixes import dated_mix
@@ -35,6 +35,13 @@ def test_a_model_names_its_action_is_stored_and_its_paths_earn_the_value(swing, 
     paths = fbr_core.simulate(model, paths=2000)
     earned = np.bincount(paths.path, paths.discounted_cash)
     assert earned.mean() == pytest.approx(swing[1], abs=3.5 * earned.std() / 2000**0.5)
+
+
+@pytest.mark.parametrize("baseline", [lsm, rlsm])
+def test_a_regression_takes_a_right_only_where_that_pays_well(baseline):
+    torch.manual_seed(0)
+    answer = baseline.train(fbr_core.torch_problem(SWING), 0, {"steps": 1})
+    assert answer["action"](torch.full((2,), 0.5), torch.tensor([[70.0, 2], [99.0, 1]])).tolist() == [1, 0]
 
 
 @pytest.mark.slow

@@ -11,6 +11,7 @@ import numpy as np
 import fbr_core
 from fbr_core.basics.where import Where
 from fbr_core.formulas.family import ONLY_STATES
+from fbr_core.formulas.model.system import System
 from fbr_core.formulas.results.points import StatePoints
 from fbr_core.formulas.results.regions import Region
 from fbr_core.formulas.results.solution import FormulaSolution
@@ -191,21 +192,27 @@ def print_outlook(answer: Answer, fields: dict[str, Any]) -> None:
         if problem.barriers or fields["knocked_out"]:
             print(f"The chance of {ending} before that is {chance}.")
     if fields["stopped"][0] < 1:
-        _print_spreads(fields, problem.payoff is not None)
+        _print_spreads(fields, problem.system)
 
 
-def _print_spreads(fields: dict[str, Any], can_stop: bool) -> None:
-    def spread(quantiles: list[float] | None) -> str:
+def _print_spreads(fields: dict[str, Any], system: System) -> None:
+    can_stop, listed = system.can_stop, dict(zip(system.labels[system.continuous :], system.discrete.each, strict=True))
+
+    def word(name: str, value: float) -> str:
+        return str(listed[name].shown(value)) if name in listed and listed[name].words else amount(value, 3)
+
+    def spread(name: str, quantiles: list[float] | None) -> str:
         if quantiles is None:
             return "-"
-        return f"{amount(quantiles[len(quantiles) // 2], 3)} ({amount(quantiles[0], 3)} to {amount(quantiles[-1], 3)})"
+        low, median, high = (word(name, quantiles[i]) for i in (0, len(quantiles) // 2, -1))
+        return f"{median} ({low} to {high})"
 
     shown = dict([*fields["states"].items()][:2] + [*fields["controls"].items()][:2])
     rows = [
         [
             f"{fields['times'][i]:.3g}",
             *[f"{fields['stopped'][i]:.0%}"] * can_stop,
-            *(spread(one[i]) for one in shown.values()),
+            *(spread(name, one[i]) for name, one in shown.items()),
         ]
         for i in range(0, len(fields["times"]), 10)
     ]

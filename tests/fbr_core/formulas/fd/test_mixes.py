@@ -98,9 +98,7 @@ def test_a_caution_names_the_cause(name, cause):
 
 
 @pytest.mark.parametrize("transitions", [False, True])
-@pytest.mark.parametrize(
-    "index", [2, *(pytest.param(index, marks=pytest.mark.slow) for index in (1, 5, 6, 8, 9))]
-)
+@pytest.mark.parametrize("index", [2, *(pytest.param(index, marks=pytest.mark.slow) for index in (1, 5, 6, 8, 9))])
 def test_a_generated_mix_is_right_or_says_so(index, transitions):
     assert judge(index, transitions).fault is None
 

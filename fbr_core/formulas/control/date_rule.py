@@ -37,7 +37,7 @@ class DateRule:
     """`after` is the value once all of this date has happened.
 
     `nodes` guide the search for an amount, and `fineness` is that of the quadrature over draws. Actions at any time
-    count only with `in_a_row`, which is how many may follow each other.
+    count only with `in_a_row`, which is how many may follow each other. One that ends the problem may always follow.
     """
 
     outcomes: Outcomes
@@ -46,7 +46,7 @@ class DateRule:
     after: Values
     nodes: list[Array] = field(default_factory=list)
     fineness: float = 4.0
-    in_a_row: int = 0
+    in_a_row: int | None = None
 
     def before_events(self, time: Array, states: Array, first: int = 0) -> Array:
         events = self.timeline.events.get(self.date, ())
@@ -65,7 +65,8 @@ class DateRule:
         return total
 
     def _actions(self, side: int) -> list[Action]:
-        at_any_time = self.timeline.free_actions(self.date) if self.in_a_row else []
+        at_any_time = [] if self.in_a_row is None else self.timeline.free_actions(self.date)
+        at_any_time = [one for one in at_any_time if self.in_a_row or one.end]
         return [one for one in (*self.timeline.actions.get(self.date, ()), *at_any_time) if one.trigger.side == side]
 
     @np.errstate(invalid="ignore")
@@ -77,7 +78,7 @@ class DateRule:
         amounts = np.full((max((len(one.amounts) for one in actions), default=0), len(time)), np.nan)
         for one in self._actions(side):
             is_free = math.isfinite(one.trigger.schedule.free_from)
-            after = replace(self, in_a_row=self.in_a_row - 1).value if is_free else rest
+            after = replace(self, in_a_row=self.in_a_row - 1).value if is_free and self.in_a_row else rest
             found = AmountSearch(self.outcomes, one, after, self.nodes).best(time, states)
             better = found.gain > side * value + ROUNDING * np.abs(value)
             value = np.where(better, side * found.gain, value)

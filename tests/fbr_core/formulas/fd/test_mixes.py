@@ -150,3 +150,10 @@ def test_a_date_is_answered_where_both_sides_may_also_act_at_any_time():
     solution = solve(option("max(K - S, 0)", states=states, reward="on * (S - K) / 4", actions=actions))
     on_the_date, after = solution.evaluate([0.5, 0.5 + 1e-7], {"S": 95}).value
     assert on_the_date == pytest.approx(after + 0.25, rel=1e-4)
+
+
+def test_at_the_last_date_the_opponent_may_call_after_any_number_of_actions():
+    actions = RECALL | {"reset": {"pay": "-3 - abs(S - K)", "set": {"S": "K"}}}
+    found = solve(option(None, terminal=100, actions=actions), settings={"reference.tolerance": 1e-2})
+    at_the_end = found.evaluate(1, {"S": 80})
+    assert (at_the_end.action, at_the_end.value) == ("recall", pytest.approx(24))

@@ -1,5 +1,6 @@
 """Jumps, discrete states and actions on the grid, and generated mixes of every key."""
 
+import time
 from collections.abc import Iterator
 from functools import partial
 
@@ -15,7 +16,10 @@ from tests.peers.quantlib_peer import TODAY, flat_curve, stock_process
 
 
 def transition_grids() -> Iterator[Row]:
-    return formula_grids([*list(FILES["transition"])[:16], "factor_exit"])
+    yield from formula_grids([*list(FILES["transition"])[:16], "factor_exit"])
+    start = time.process_time()
+    value = fbr_core.solve(known("reverse_convertible_2")).evaluate().value
+    yield "reverse_convertible_2", f"{value:.4f}; {time.process_time() - start:.0f} s"
 
 
 def _swing(size: int) -> float:

@@ -213,6 +213,12 @@ class Domain:
             raise self._refusal(error) from None
         self._sizes.append(float(self._at_probes(self.scout).mean()))
 
+    @property
+    def _swings(self) -> bool:
+        """Has the value fallen as the domain grew? Then the rough solutions fail on wide domains, and prove nothing."""
+        sizes = np.abs(self._sizes)
+        return bool((sizes[1:] < sizes[:-1] / 2).any())
+
     def _refusal(self, failure: SolverError) -> InputError | SolverError:
         """The value is called infinite only on evidence: it grew with each widening, or the money itself overflows."""
         system, sizes = self._scheme.system, np.array(self._sizes[-3:])
@@ -222,7 +228,7 @@ class Domain:
             self._coordinates.states(self._begin, self._coordinates.charts.state(self.ends.T))
         )
         largest = max(np.nan_to_num(evaluate(money, time, corners)).max() for money, time in all_money(system))
-        if (grows and (sizes[-1] > 0 or not can_escape)) or largest > LARGEST:
+        if (grows and not self._swings and (sizes[-1] > 0 or not can_escape)) or largest > LARGEST:
             return InputError(INFINITE_WITH_NO_END if system.perpetual else INFINITE)
         return failure
 
@@ -245,7 +251,7 @@ class Domain:
             ends = np.clip(ends + growth * (ends - self.envelope.near), *self.envelope.ends)
         # Where widening gains little, the difference is the rough solution's own, and wide ends only waste nodes.
         least = min(error for error, _ in tried)
-        if least < DOUBTFUL * 10:
+        if least < (HOPELESS if self._swings else DOUBTFUL * 10):
             self._try(next(ends for error, ends in tried if error <= 2 * least), split)
 
     def _take_in_tail_payoffs(self) -> None:

@@ -147,10 +147,10 @@ class Equation:
         return Coupling(rate, paid, sparse.csr_array((entries[used], (rows[used], columns[used])), shape=(size, size)))
 
     def _unit_jump(self, jump: Jump, time: float) -> Coupling:
-        """At the rate 1. Where its formulas step, each node takes the mean of its two sides."""
+        """At the rate 1. Where its formulas step, each node takes the mean of its sides."""
         mesh, total = self._mesh, Coupling(np.zeros(self._mesh.size), np.zeros(self._mesh.size), None)
         points, sides = (
-            mesh.cell_points(4)
+            mesh.cell_points(4 * len(mesh.nodes))
             if self._system.steps_in(jump.formulas)
             else (mesh.points[:, None], np.ones((1, mesh.size)))
         )

@@ -157,3 +157,11 @@ def test_at_the_last_date_the_opponent_may_call_after_any_number_of_actions():
     found = solve(option(None, terminal=100, actions=actions), settings={"reference.tolerance": 1e-2})
     at_the_end = found.evaluate(1, {"S": 80})
     assert (at_the_end.action, at_the_end.value) == ("recall", pytest.approx(24))
+
+
+@pytest.mark.slow
+def test_an_idle_second_state_changes_nothing_where_a_jump_has_a_condition():
+    default = {"default": {"rate": 0.3, "when": "S < 95", "pay": 4, "end": True}}
+    states = {"S": STOCK, "idle": {"start": 0, "drift": 0, "volatility": 1}}
+    alone, beside = (solve(option(jumps=default, **more)).evaluate().value for more in ({}, {"states": states}))
+    assert beside == pytest.approx(alone, rel=5e-4)

@@ -122,6 +122,10 @@ class Mesh:
             points, weights = self.cell_points(
                 count if count * len(rows) <= MOST_CELL_POINTS else KINK_POINTS, rows, kinked[:, rows]
             )
+            if self.system.transitions.actions and not self.system.has_steps:
+                # An action's pay leaves the value all but linear, which a cell that is not centred would shift.
+                for own, centres, nodes in zip(points, self.points[:, rows], self.nodes, strict=False):
+                    own[:] = np.clip(own + centres - np.sum(weights * own, axis=0), nodes[0], nodes[-1])
             states = self.coordinates.states(time, points.reshape(len(points), -1))
             values = function(states)
             if base is not None:

@@ -100,6 +100,7 @@ def test_controls_are_shown_in_json_csv_and_the_table(fbr):
     assert "0.06405" in fbr(*asked)[1]
 
 
+@pytest.mark.slow
 def test_the_plot_of_trading_costs_shows_the_band_with_no_trade():
     solution = fbr_core.solve(Problem.read(EXAMPLES / "trading_costs.yaml"))
     legend = fbr_core.plot(solution).axes[2].get_legend()

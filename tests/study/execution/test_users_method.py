@@ -14,6 +14,7 @@ from tests.study.harness import ROOT, TINY
 from tests.study.methods import SETTINGS, run
 
 
+@pytest.mark.slow
 def test_a_method_is_scored_and_timed_from_outside_and_changes_nothing_here():
     update = run(
         "torch.set_default_dtype(torch.float64); torch.set_float32_matmul_precision('medium')\n"

@@ -65,6 +65,7 @@ def test_two_methods_that_the_judge_cannot_tell_apart_are_not_called_better(tmp_
     assert {ratio.verdict for ratio in compared.ratios.values()} == {"too close for the judge"}
 
 
+@pytest.mark.slow
 def test_a_bare_rule_makes_regret_rank_and_its_other_measures_stay_blank(tmp_path):
     results = {"dgm": {"value_error": 1e-4, "regret": 0.01}, "rule": {"regret": 0.001, "train_seconds": 26.0}}
     store, _ = study(tmp_path, results, seconds=20, objective="value_error")

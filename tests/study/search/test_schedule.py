@@ -22,6 +22,7 @@ def bowl(configuration, seed):
     return 1e-3 * (1 + (np.log10(configuration.settings.loss.fbr_slope or 1) + 6) ** 2)
 
 
+@pytest.mark.slow
 def test_a_resumed_search_makes_the_suggestions_of_an_unbroken_one(tmp_path):
     space = {"trials": 12, "seeds": 2, "parameters": RANGE}
     whole = open_store(tmp_path / "whole", **space)

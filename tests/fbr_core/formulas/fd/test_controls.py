@@ -133,6 +133,7 @@ def test_controls_are_missing_where_one_stops_and_at_the_end():
     assert found.to_pandas()["control effort"].isna().tolist() == [True, False, True]
 
 
+@pytest.mark.slow
 def test_the_outlook_follows_the_controls():
     """A drift of 2 takes X from 0 to 1 in half a year, and the neutral drift would need a whole one."""
     state = {"start": 0, "drift": "a", "volatility": 0.1}
@@ -141,6 +142,7 @@ def test_the_outlook_follows_the_controls():
     assert np.interp([0.35, 0.65], outlook.times, outlook.stopped) == pytest.approx([0, 1], abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the grid is coarse")
 @settings(max_examples=6)
 @given(st.floats(0.1, 0.5))
@@ -151,6 +153,7 @@ def test_a_control_with_equal_limits_is_a_constant(sigma):
     assert value(fixed, COARSE) == pytest.approx(value(option(constants={"sigma": sigma})), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the grid is coarse")
 @settings(max_examples=6)
 @given(st.floats(0, 0.1), st.floats(0, 0.1), st.floats(0, 0.1))

@@ -25,6 +25,7 @@ def test_known_answers_with_one_state(name):
     assert found.get("curvatures", 0) < 1e-2 and found.get("boundaries", 0) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["heston", "best_of_two"])
 def test_known_answers_with_two_states(name):
     found = errors(fbr_core.solve(known(name)), name)

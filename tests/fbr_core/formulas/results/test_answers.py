@@ -51,6 +51,7 @@ def test_the_outlook_is_the_law_of_a_first_passage():
     assert found.stopped.to_numpy() == pytest.approx(2 * norm.sf(1 / np.sqrt(found.time)), abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_plot_shows_the_value_the_region_and_the_outlook(put):
     value, region, chance = fbr_core.plot(put).axes
     own, payoff = value.lines

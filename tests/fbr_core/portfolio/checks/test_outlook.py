@@ -7,6 +7,7 @@ from fbr_core import Problem, solve
 from tests.problems import RETIREMENT, known
 
 
+@pytest.mark.slow
 def test_with_a_level_boundary_the_chance_of_stopping_is_a_first_passage():
     plan = solve(known("retire_no_date")[0])
     outlook = fbr_core.outlook(plan, 60, paths=40_000)

@@ -12,6 +12,7 @@ from tests.marks import first_in_ci
 from tests.problems import RETIREMENT
 
 
+@pytest.mark.slow
 def test_a_good_model_passes_with_a_tight_lower_bound(accurate_model):
     result, truth = fbr_core.check(accurate_model), fbr_core.solve().evaluate(0, Settings().wealth_points()).value
     assert not result.warnings and result.convex and result.error_estimate < 1e-5

@@ -69,6 +69,7 @@ FOR_EVER = FAST | {"kind": "retirement", "lifetime": "inf"}
         (FOR_EVER | {"gamma": 0.5, "leisure": 0.9, "disutility": 0.66}, [-10, 5, 40, 3000], 0),
     ],
 )
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*compound too far")
 def test_no_last_date_is_the_limit_of_long_horizons(keys, wealth, boundaries):
     endless, far = (

@@ -113,6 +113,7 @@ def test_following_the_plan_keeps_the_limits_and_earns_its_value(changes):
     assert point.control_check.consistent and abs(point.control_check.difference) < 2e-3
 
 
+@pytest.mark.slow
 def test_the_control_check_fails_a_plan_that_claims_too_much():
     plan = saver()
     plan._tables = saver(mu=0.058)._tables

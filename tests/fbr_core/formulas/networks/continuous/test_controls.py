@@ -76,6 +76,7 @@ def scored(returned):
     return scoring.all_errors(model, scoring.reference(settings, None))[0]
 
 
+@pytest.mark.slow
 def test_a_methods_control_loses_what_the_closed_form_says():
     """A share of 1 in place of 2 lowers the growth of the value from 4 % to 3.5 % a year."""
     found = scored({"control": lambda t, x: torch.ones_like(x)})

@@ -36,13 +36,7 @@ class Axis:
     """From `ends[0]` to `ends[1]`, in the chart of axis `index`. The other axis is taken at its middle."""
 
     def __init__(
-        self,
-        scheme: Scheme,
-        coordinates: Coordinates,
-        envelope: PathEnvelope,
-        index: int,
-        ends: Array,
-        begin: float,
+        self, scheme: Scheme, coordinates: Coordinates, envelope: PathEnvelope, index: int, ends: Array, begin: float
     ) -> None:
         self._system = scheme.system
         self._coordinates = coordinates

@@ -215,7 +215,7 @@ class Domain:
 
     @property
     def _swings(self) -> bool:
-        """Has the value fallen as the domain grew? Then the rough solutions fail on wide domains, and prove nothing."""
+        """Has the value halved as the domain grew? Then the rough solutions fail on wide domains, and prove nothing."""
         sizes = np.abs(self._sizes)
         return bool((sizes[1:] < sizes[:-1] / 2).any())
 

@@ -11,8 +11,18 @@ from tests.formulas import KNOWN, STOCK, errors, known, option
 from tests.test_layout import ROOT
 
 QUICK = ("merton_put", "regime_put", "convertible", "knock_in", "entry_exit", "lumpy_dividends", "russian")
-SLOW = ("kou_put", "swing", "storage", "autocall", "dividends", "risky_income", "bates", "two_prices")
-SLOW += ("factor_exit", "flow_storage")
+SLOW = (
+    "kou_put",
+    "swing",
+    "storage",
+    "autocall",
+    "dividends",
+    "risky_income",
+    "bates",
+    "two_prices",
+    "factor_exit",
+    "flow_storage",
+)
 strikes = st.floats(85, 115)
 REGIMES = {"S": STOCK, "regime": {"start": "calm", "values": ["calm", "storm"]}}
 

@@ -92,10 +92,22 @@ class Mix:
             later = {"from": self.T * self.spelling.unit / 3}
             self.keys["exercise"] = self.even_dates() if style == "dates" else later
 
-    def curve(self):
+    def on_the_dates(self, low, high, shape):
+        """A curve whose places are the even dates, rounded in yet another way."""
         places = [self.T * self.spelling.unit * step / self.count for step in range(self.count)]
-        values, shape = self.u(0, 0.1, self.count).tolist(), self.pick("steps", "lines")
-        self.keys["curves"]["forward"], self.rate = {"at": places, "values": values, "shape": shape}, "forward(t)"
+        return {"at": places, "values": self.u(low, high, len(places)).tolist(), "shape": shape}
+
+    def curve(self):
+        self.keys["curves"]["forward"] = self.on_the_dates(0, 0.1, self.pick("steps", "lines"))
+        self.rate = "forward(t)"
+
+    def ladder(self):
+        """What is paid on a date steps on that very date."""
+        self.keys["curves"]["rung"] = self.on_the_dates(0, 4, "steps")
+        if "payoff" in self.keys and self.u() < 0.5:
+            self.keys["payoff"] += " + rung(t)"
+        else:
+            self.keys["events"]["ladder"] = {"at": self.even_dates(), "pay": "rung(t) / 4"}
 
     def dividends(self):
         new = self.spelling.x(self.pick("max(S - D, S / 2)", "S * (1 - D / 40)"))
@@ -106,8 +118,10 @@ class Mix:
         self.keys["events"]["coupon"] = {"at": self.even_dates(), "pay": self.pick(0.4, "0.05 * max(S - 100, 0)")}
 
     def leap(self):
-        new = self.spelling.x(f"S * {self.pick(0.2, 0.6, 2.5)}")
-        self.keys["events"]["leap"] = {"at": self.some_dates(1), "set": {"x": new}}
+        """What is paid later may bend where the stock lands, which no path would reach by itself."""
+        factor, (first, second) = self.pick(0.05, 0.2, 0.6, 2.5, 12), self.some_dates(2)
+        self.keys["events"]["leap"] = {"at": first, "set": {"x": self.spelling.x(f"S * {factor}")}}
+        self.keys["events"]["bonus"] = {"at": second, "pay": self.pick(0, f"min(abs(S / {factor} - 100), 30)")}
 
     def barrier(self):
         side, level = self.pick(("low", self.u(55, 85)), ("high", self.u(120, 170)))
@@ -187,12 +201,18 @@ class Mix:
         self.keys["actions"]["recall"]["pay"] += " + 10 * sqrt(S)" * ("sqrt" in str(self.keys.get("payoff")))
 
 
-_PARTS = [Mix.curve, Mix.dividends, Mix.coupons, Mix.leap, Mix.barrier, Mix.income, Mix.skew, Mix.effort, Mix.factor]
+_PARTS = [
+    *(Mix.curve, Mix.ladder, Mix.dividends, Mix.coupons, Mix.leap),
+    *(Mix.barrier, Mix.income, Mix.skew, Mix.effort, Mix.factor),
+]
 _TRANSITIONS = [
     *(Mix.crash, Mix.default, Mix.regimes, Mix.rights, Mix.autocall, Mix.opponent, Mix.knock_in, Mix.impulse),
     *(Mix.floor, Mix.switching, Mix.reset, Mix.recall),
 ]
-_ON_DATES = {Mix.curve, Mix.dividends, Mix.coupons, Mix.leap, Mix.rights, Mix.autocall, Mix.opponent, Mix.impulse}
+_ON_DATES = {
+    *(Mix.curve, Mix.ladder, Mix.dividends, Mix.coupons, Mix.leap),
+    *(Mix.rights, Mix.autocall, Mix.opponent, Mix.impulse),
+}
 # The chances of the parts that take longest, and of having no last date.
 _RARE, PERPETUAL = {Mix.factor: 0.03, Mix.effort: 0.12}, 0.1
 

@@ -47,13 +47,12 @@ def _weigh(before: Array, after: Array, variance: Array, drift: Array, found: Ar
 
 def weights(before: Array, after: Array, variance: Array | float, drift: Array | float) -> Weights:
     """The variance and the drift may have one more axis in front."""
-    shape = np.broadcast_shapes(before.shape, np.shape(variance), np.shape(drift))
-    rows = [
-        np.array(np.broadcast_to(one, shape), dtype=float, order="C").reshape(-1, before.size)
-        for one in (variance, drift)
-    ]
-    found = np.empty((3, *rows[0].shape))
-    _weigh(before.ravel(), after.ravel(), rows[0], rows[1], found)
+    shape = np.broadcast(before, variance, drift).shape
+    given = np.empty((2, *shape))
+    given[0], given[1] = variance, drift
+    variances, drifts = given.reshape(2, -1, before.size)
+    found = np.empty((3, *variances.shape))
+    _weigh(before.ravel(), after.ravel(), variances, drifts, found)
     return Weights(*found.reshape(3, *shape))
 
 

@@ -81,6 +81,7 @@ class Hamiltonian:
             return
         _require_all_used(system.dynamics, controls)
         self.terms = ControlledTerms(system.dynamics, controls)
+        self._holding = np.argwhere(bounds.holds).tolist()
         self._listed = combinations(controls.each).T if controls.listed else None
         self._quadratic = np.zeros((controls.count, 1), dtype=bool)
         low, high = controls.limits(0.0, system.start[:, None])
@@ -117,29 +118,33 @@ class Hamiltonian:
         )
 
     def _slopes_and_curvatures(
-        self, at: AtPoints, here: Array, low: Array, high: Array, small: Array
+        self, at: AtPoints, here: Array, low: Array, high: Array, small: Array | None
     ) -> tuple[Array, Array]:
-        """In each control by itself. A curvature is a difference of slopes, which is exact for a quadratic."""
+        """In each control by itself. A curvature is a difference of slopes over a `small` step.
+
+        For a quadratic, a long step is exact, and there need be no small one.
+        """
         free = low < high
         slopes = np.where(free, at.gradient(here), 0.0)
-        # The difference is taken downhill, so that it meets a kink at which the least value lies.
-        downwards = (here + small > high) | ((slopes > 0) & (here - small > low))
-        steps = free * np.where(self._quadratic, 1 + np.abs(here), np.where(downwards, -small, small))
+        steps = free * (1 + np.abs(here))
+        if small is not None:
+            # The difference is taken downhill, so that it meets a kink at which the least value lies.
+            downwards = (here + small > high) | ((slopes > 0) & (here - small > low))
+            steps = np.where(self._quadratic, steps, free * np.where(downwards, -small, small))
         return slopes, np.where(free, (at.gradient(here + steps) - slopes) / steps, 1.0)
 
     def _newton(self, at: AtPoints, here: Array, low: Array, high: Array, most_steps: int) -> Array:
         """In each control by itself. The slope's sign keeps a range, `below` to `above`, that holds a least value."""
+        if (self._quadratic | ~(low < high)).all():
+            return least_of_each(*self._slopes_and_curvatures(at, here, low, high, None), here, low, high)
         size = np.minimum(high - low, 1.0)
         furthest = np.where(np.isinf(high - low), RUNAWAY * (1 + np.abs(np.clip(0.0, low, high))), np.inf)
-        has_closed_form = (self._quadratic | ~(low < high)).all()
         below, above = low, high
         for _ in range(most_steps):
             scale = np.abs(here) + TINY * size
             small = DIFFERENCE * scale
             slopes, curvatures = self._slopes_and_curvatures(at, here, low, high, small)
             exact = least_of_each(slopes, curvatures, here, low, high)
-            if has_closed_form:
-                return exact
             below = np.where(slopes < 0, here, below)
             above = np.where(slopes > 0, here, above)
             new = here - slopes / curvatures
@@ -205,7 +210,7 @@ class Hamiltonian:
         low, high = self._controls.limits(time, states)
         if most is not None:
             low, high = np.clip(-most, low, high), np.clip(most, low, high)
-        here = self._controls.neutral(time, states) if last is None else np.clip(last, low, high)
+        here = self._controls.neutral(time, states) if last is None else last.clip(low, high)
         at = AtPoints(self.terms, time, states, local, here)
         if self._listed is None:
             return self._within(at, here, low, high, last is None)
@@ -252,7 +257,7 @@ class Hamiltonian:
         `most` limits the size of each control further.
         """
         best = self._unconstrained(time, states, local, last, most)
-        for side, i in np.argwhere(self._bounds.holds).tolist():
+        for side, i in self._holding:
             if (rows := self._bounds.lie_on(side, i, states)).any():
                 there = Derivatives(*(one[..., rows] for one in local))
                 now = np.broadcast_to(time, len(rows))[rows]

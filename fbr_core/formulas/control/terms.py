@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbr_core.basics.arrays import Array
+from fbr_core.basics.arrays import Array, Indices, Mask
 from fbr_core.formulas.language.kinks import gradient
 from fbr_core.formulas.language.tree import Node, apply, joined, state, value_of
 from fbr_core.formulas.model.controls import Controls
@@ -56,6 +56,19 @@ def _in_order(trees: Iterable[Node]) -> list[Node]:
     return list(dict.fromkeys(node for tree in trees for node in tree.order))
 
 
+class _Pairs(NamedTuple):
+    """The pairs of exposures that move together, of which the first is controlled.
+
+    `bends` picks from a Hessian the curvature along each pair. `starts` has where each first one's pairs begin.
+    """
+
+    correlation: Array
+    bends: tuple[Indices, Indices]
+    second: Indices
+    both_controlled: Mask
+    starts: Indices
+
+
 class ControlledTerms:
     """Each formula that holds a control is multiplied by a *weight*, and the products are summed into one tree.
 
@@ -88,6 +101,18 @@ class ControlledTerms:
         self.volatility_order = _in_order(noise.volatility for noise in self.noises)
         self.slope_order = _in_order(slope for _, slope in self.slopes)
         self.moving = self._moving_nodes()
+        self.pairs = self._pairs()
+
+    def _pairs(self) -> _Pairs:
+        owners, correlation = self.dynamics.mixing.owners, self.dynamics.mixing.correlation[self.controlled]
+        first, second = np.nonzero(correlation)
+        return _Pairs(
+            correlation=correlation[first, second, None],
+            bends=(np.searchsorted(self.shaken, owners[self.controlled][first]), owners[second]),
+            second=second,
+            both_controlled=self.controlled[second, None],
+            starts=np.flatnonzero(np.diff(first, prepend=-1)),
+        )
 
     def _noise_terms(self) -> list[_Term]:
         terms = []
@@ -123,24 +148,14 @@ class AtPoints:
     ) -> None:
         self._terms = terms
         self._time = time
-        controlled = terms.controlled
-        mixing = terms.dynamics.mixing
-        points = states.shape[1]
-        weights = [-local.slopes, local.value, np.full(points, -1.0), np.empty((controlled.sum(), points))]
-        self._rows = np.vstack([states, controls, *weights])
-        self._noise_weights = self._rows[len(self._rows) - controlled.sum() :]
+        points, noises = states.shape[1], len(terms.pairs.starts)
+        weights = [-local.slopes, local.value[None], np.full((1, points), -1.0), np.empty((noises, points))]
+        self._rows = np.concatenate([states, controls, *weights])
+        self._noise_weights = self._rows[len(self._rows) - noises :]
         self._known: dict[Node, Array] = {}
-        # For each pair of exposures that move together, of which the first is controlled: f's bend along the two.
-        correlation = mixing.correlation[controlled]
-        first, second = np.nonzero(correlation)
-        hessian_rows = np.searchsorted(terms.shaken, mixing.owners[controlled][first])
-        self._pairs = correlation[first, second, None] * local.hessian[hessian_rows, mixing.owners[second]]
-        self._second = second
-        self._both_controlled = controlled[second, None]
-        # Where the pairs of each controlled exposure begin.
-        self._starts = np.flatnonzero(np.diff(first, prepend=-1))
-        self._volatility = np.empty((len(controlled), points))
-        if not self._both_controlled.all():
+        self._bends = terms.pairs.correlation * local.hessian[terms.pairs.bends]
+        self._volatility = np.empty((len(terms.controlled), points))
+        if not terms.pairs.both_controlled.all():
             self._volatility = terms.dynamics.coefficients(time, self._rows)[1]
 
     def _work_out(self, order: list[Node]) -> None:
@@ -157,10 +172,10 @@ class AtPoints:
             self._work_out(terms.volatility_order)
             for noise in terms.noises:
                 self._volatility[noise.exposures] = self._known[noise.volatility]
-            parts = self._pairs * self._volatility[self._second]
-            parts = np.where(self._both_controlled, parts / 2, parts) if halve else parts
-            if len(parts) > len(self._starts):
-                parts = np.add.reduceat(parts, self._starts)
+            parts = self._bends * self._volatility[terms.pairs.second]
+            parts = np.where(terms.pairs.both_controlled, parts / 2, parts) if halve else parts
+            if len(parts) > len(terms.pairs.starts):
+                parts = np.add.reduceat(parts, terms.pairs.starts)
             self._noise_weights[:] = -parts
 
     def value(self, controls: Array) -> Array:

@@ -115,7 +115,7 @@ class ImplicitLevel:
     @np.errstate(invalid="ignore")
     def waiting(self, stencil: Stencil, past: Past) -> Waiting:
         mesh, coupling = self._mesh, self.coupling
-        load = past.load + stencil.source + coupling.paid - np.sum(stencil.added * self.limited, axis=0) / 2
+        load = past.load + stencil.source + coupling.paid - (stencil.added * self.limited).sum(axis=0) / 2
         steps = [mesh.shape[2], 1] if len(mesh.nodes) > 1 else [1]
         neighbours = {
             sign * step: weights[i]
@@ -183,7 +183,7 @@ class ImplicitLevel:
         if not np.isfinite(new).all():
             raise SolverError("the finite-difference solver did not settle on finite values")
         self.values = new
-        return float(np.max(change / (sizes + SMALL * sizes.mean() + 1e-300), initial=0.0))
+        return float((change / (sizes + SMALL * sizes.mean() + 1e-300)).max(initial=0.0))
 
     @np.errstate(invalid="ignore")
     def choices_and_gaps(self, stencil: Stencil, rise: Array | float = 0.0) -> tuple[Indices, Array]:
@@ -198,6 +198,8 @@ class ImplicitLevel:
             costly, touching = np.zeros(len(values), dtype=bool), np.where(choices == STOP, self.floor, np.inf)
             mark_stops(stencil.lower[0], stencil.upper[0], stencil.rate + rate, gain, self.floor, touching, costly)
             choices = np.where((choices == STOP) & ~costly, WAIT, np.where(costly, STOP, choices))
+        if not self._system.transitions.barriers:
+            return choices, gaps
         is_wall = np.isin(self._mesh.points[0], self._system.walls[:, 0]) & (len(self._mesh.nodes) == 1)
         held = (self._barriers.rate >= HELD) & (choices == WAIT)
         beside = np.where(self._mesh.spacings[0, 0] == 0, np.roll(choices, -1), np.roll(choices, 1))

@@ -65,10 +65,11 @@ class PolicyImprovement:
             self._open_ends |= (mesh.spacings[:, i] == 0)[~mesh.layout.axes[i].touched].any(axis=0)
         self._matters = mesh.within(1) & ~is_an_end
         self._reached = mesh.within(3) | all((axis.touched | axis.barred).all() for axis in mesh.layout.axes)
+        self._cells = mesh.spacings.sum(axis=0) / 2
         self._time = time
         self._initial = self._allowed(mesh.scheme.initial_policy(np.full(mesh.size, time), mesh.points), time)
         self._usual_size = np.maximum(np.abs(self._initial), np.abs(system.controls.neutral(time, mesh.points)))
-        self._lacking = np.empty((0, 2), dtype=int)
+        self._lacking = np.zeros(self._initial.shape, dtype=bool)
         self.take(self._initial, time)
 
     def _allowed(self, controls: Array, time: float) -> Array:
@@ -85,7 +86,7 @@ class PolicyImprovement:
     def _derivatives(self, shape: Shape) -> Derivatives:
         count, axes = self._system.count, len(shape.along)
         slopes, hessian = np.zeros((count, len(shape.values))), np.zeros((axes, count, len(shape.values)))
-        for i, (own, cells) in enumerate(zip(shape.along, self._mesh.spacings.sum(axis=0) / 2, strict=True)):
+        for i, (own, cells) in enumerate(zip(shape.along, self._cells, strict=True)):
             rounding = ROUNDING * np.abs(shape.values) / cells
             slopes[i] = own.slope * (np.abs(own.slope) > rounding)
             hessian[i, i] = own.curvature * (np.abs(own.curvature) * cells > rounding)
@@ -99,7 +100,7 @@ class PolicyImprovement:
         best = self._hamiltonian.best(self._time, points, local, None if afresh else last)
         lacking = np.isnan(best)
         if isinstance(rows, slice):
-            self._lacking = np.argwhere(lacking & self._matters) if lacking.any() else self._lacking[:0]
+            self._lacking = lacking
         if grows and len(some := np.flatnonzero(lacking.any(axis=0) & self._reached[rows])):
             usual = self._usual_size[:, rows][:, some]
             most = np.clip(GROWTH * np.abs(last[:, some]), usual, MOST_GROWTH * usual)
@@ -160,9 +161,9 @@ class PolicyImprovement:
             controls = self._allowed(controls, time)
         stencil = self._equation.stencil(time, controls)
         gain = shape.gain(stencil)
-        if not is_stale and len(loses := np.flatnonzero(gain < (old_gain := shape.gain(self.stencil)))):
+        if not is_stale and (loses := gain < (old_gain := shape.gain(self.stencil))).any():
             for new, old in zip((controls, gain, *stencil), (self.controls, old_gain, *self.stencil), strict=True):
-                new[..., loses] = old[..., loses]
+                np.copyto(new, old, where=loses)
         self.controls, self.stencil = controls, stencil
         if self._needs_upwind:
             self._try_upwind(shape, local, gain, grows)
@@ -170,7 +171,7 @@ class PolicyImprovement:
 
     def require_a_best_control(self) -> None:
         """On the last level, wherever paths usually go."""
-        if len(self._lacking):
-            row, node = self._lacking[len(self._lacking) // 2]
+        if len(lacking := np.argwhere(self._lacking & self._matters)):
+            row, node = lacking[len(lacking) // 2]
             place = self._system.place(self._mesh.points[:, node])
             raise self._system.controls.no_best(row, f" at {place}, t = {self._time:.4g}")

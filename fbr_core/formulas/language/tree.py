@@ -57,7 +57,7 @@ class Node:
                 done[waiting.pop()] = None
         return list(done)
 
-    @property
+    @cached_property
     def operation(self) -> Callable[..., Array]:
         return self.value if self.op == "curve" else OPERATIONS[self.op]
 
@@ -178,7 +178,7 @@ def elements(node: Node) -> list[Node]:
 def value_of(node: Node, known: dict[Node, Array], time: Array | float, states: Array) -> Array:
     """Of one node, whose arguments are `known`."""
     if node.args:
-        return node.operation(*(known[arg] for arg in node.args))
+        return node.operation(*[known[arg] for arg in node.args])
     if node.constant:
         return node.value.reshape(-1, *[1] * (states.ndim - 1)) if node.size else node.value
     return np.asarray(time) if node.op == "time" else states[node.rows]
@@ -201,13 +201,21 @@ def all_values(
     return known
 
 
+def broadcastable(node: Node, time: Array | float, states: Array) -> Array:
+    """Its value without the axes along which it stays the same, which is quicker for filling an array."""
+    return all_values(node, time, states)[node] if node.args else value_of(node, {}, time, states)
+
+
 def evaluate(node: Node, time: Array | float, states: Array, branch_at: Array | None = None) -> Array:
     """At `states` [states, points]. It is [points] or [elements, points], and NaN or infinite where it is undefined.
 
     The points may have several axes, against which the time broadcasts. With `branch_at`, it is the smooth
     branch that holds at those states, continued across any kink.
     """
-    value = all_values(node, time, states, None if branch_at is None else all_values(node, time, branch_at))[node]
+    if branch_at is None:
+        value = broadcastable(node, time, states)
+    else:
+        value = all_values(node, time, states, like=all_values(node, time, branch_at))[node]
     points = np.broadcast_shapes(np.shape(time), states.shape[1:]) if states.ndim > 2 else states.shape[1:]
     shape = (node.size, *points) if node.size else points
     return value if np.shape(value) == shape else np.broadcast_to(value, shape)

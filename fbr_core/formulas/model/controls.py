@@ -9,7 +9,7 @@ import numpy as np
 
 from fbr_core.basics.arrays import Array
 from fbr_core.basics.errors import InputError
-from fbr_core.formulas.language.tree import Node, apply, evaluate, number, substituted
+from fbr_core.formulas.language.tree import Node, apply, broadcastable, number, substituted
 from fbr_core.formulas.model.keys import FormulaKeys
 from fbr_core.formulas.model.names import Names
 from fbr_core.formulas.model.parts import ControlKeys
@@ -122,9 +122,9 @@ class Controls:
 
     def _rows(self, formulas: list[Node], time: Array | float, states: Array) -> Array:
         """From a formula for each control."""
-        rows = np.empty((self.count, *np.broadcast_shapes(np.shape(time), states.shape[1:])))
+        rows = np.empty((self.count, *np.broadcast(time, states[0]).shape))
         for one, formula in zip(self.each, formulas, strict=True):
-            rows[one.rows] = evaluate(formula, time, states)
+            rows[one.rows] = broadcastable(formula, time, states)
         return rows
 
     def neutral(self, time: Array | float, states: Array) -> Array:

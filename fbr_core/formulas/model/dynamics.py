@@ -9,7 +9,7 @@ from fbr_core.basics.arrays import Array, Indices
 from fbr_core.basics.correlation import correlation_matrix
 from fbr_core.basics.errors import InputError
 from fbr_core.basics.schema import unknown_name
-from fbr_core.formulas.language.tree import Node, evaluate, number
+from fbr_core.formulas.language.tree import Node, broadcastable, evaluate, number
 from fbr_core.formulas.model.generator import Generator, Mixing
 from fbr_core.formulas.model.keys import FormulaKeys
 from fbr_core.formulas.model.names import Formula, Names, Role
@@ -120,12 +120,12 @@ class Dynamics:
 
     def coefficients(self, time: Array | float, rows: Array) -> tuple[Array, Array]:
         """The drift of each state, and the volatility of each exposure."""
-        points = np.broadcast_shapes(np.shape(time), rows.shape[1:])
+        points = np.broadcast(time, rows[0]).shape
         drift, volatility = np.empty((self._count, *points)), np.empty((len(self._owners), *points))
         for one in self.states:
-            drift[one.rows] = evaluate(one.drift, time, rows)
+            drift[one.rows] = broadcastable(one.drift, time, rows)
             for noise in one.noises:
-                volatility[noise.exposures] = evaluate(noise.volatility, time, rows)
+                volatility[noise.exposures] = broadcastable(noise.volatility, time, rows)
         return drift, volatility
 
     def generator(self, time: Array | float, rows: Array) -> Generator:

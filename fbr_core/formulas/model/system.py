@@ -132,7 +132,9 @@ class System:
         if not self.controls:
             return states
         controls = self.controls.neutral(time, states) if controls is None else controls
-        return np.concatenate([np.broadcast_to(states, (self.count, *controls.shape[1:])), controls])
+        rows = np.empty((self.count + len(controls), *controls.shape[1:]))
+        rows[: self.count], rows[self.count :] = states, controls
+        return rows
 
     def coefficients(self, time: Array | float, states: Array, controls: Array | None = None) -> tuple[Array, Array]:
         """Each state's drift and volatility."""

@@ -113,6 +113,7 @@ class LineTable:
         vertex = middles[:, 0] - slopes[:, 0] * np.diff(middles)[:, 0] / np.where(rise > 0, rise, np.inf)
         spacing, last = nodes[cell + 1] - nodes[cell], nodes[cell + ~stopped[level, cell]]
         vertex = np.where(np.isin(last, kinks), last, np.clip(vertex, nodes[cell] - spacing, nodes[cell + 1] + spacing))
+        vertex = np.clip(vertex, nodes[0], nodes[-1])  # One may stop on a reflecting barrier alone.
         # The two ends of a region that is a node or two wide may have passed each other. It is then one point.
         passed = np.flatnonzero((np.diff(level) == 0) & (np.diff(vertex) < 0))
         narrow = stopped[level[passed], cell[passed] + 1]

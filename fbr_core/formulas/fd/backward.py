@@ -25,6 +25,8 @@ from fbr_core.grids.complementarity import require_grid_memory, time_levels
 KEPT_NUMBERS = 2**23
 # With two states, at most so many levels of a stage are kept.
 PLANE_LEVELS = 48
+# With two states, a cubic in time reads so many levels.
+READ_LEVELS = 4
 # The first stage has at least this share of a lone stage's steps, since nothing later smooths its error away.
 FIRST_SHARE = 0.15
 
@@ -56,6 +58,7 @@ class BackwardSolver(ABC):
         self.equation = Equation(self.mesh, min(self._fineness, 8.0))
         self._entries = {len(self._starts) - 1: self._last_level()}
         self._histories: OrderedDict[int, History] = OrderedDict()
+        self._on_dates: dict[int, History] = {}
         self.history(0)
 
     def _numbers_for_each_node(self, size: int) -> float:
@@ -174,6 +177,15 @@ class BackwardSolver(ABC):
         self._histories.move_to_end(number)
         return self._histories[number]
 
+    def _history_for(self, number: int, time: Array) -> History:
+        """With two states, few whole stages fit in memory. So the levels that a date needs are kept by themselves."""
+        all_dates_fit = READ_LEVELS * len(self._starts) * self.mesh.size <= KEPT_NUMBERS
+        if len(self.nodes) == 1 or not all_dates_fit or (time != self._starts[number]).any():
+            return self.history(number)
+        if number not in self._on_dates:
+            self._on_dates[number] = self.history(number).last_levels(READ_LEVELS)
+        return self._on_dates[number]
+
     def _is_kept(self, number: int) -> bool:
         return (len(self._starts) - 1 - number) % self._stride == 0
 
@@ -190,7 +202,7 @@ class BackwardSolver(ABC):
         for number in np.unique(numbers).tolist():
             here = numbers == number
             left = self._left(self.layout.stages[number], time[here])
-            rows[:, here] = self.history(number).read(modes[here], left, inside[:, here])
+            rows[:, here] = self._history_for(number, time[here]).read(modes[here], left, inside[:, here])
         slopes, hessian = np.zeros(states.shape), np.zeros((count, *states.shape))
         slopes[:axes] = rows[1 : 1 + axes]
         hessian[:axes, :axes] = rows[1 + axes : -1].reshape(axes, axes, -1)

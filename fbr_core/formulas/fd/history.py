@@ -42,6 +42,11 @@ class History:
         self.levels = levels
         self._tables: dict[int, LineTable] = {}
 
+    def last_levels(self, count: int) -> "History":
+        """With two states: a copy of the levels that lie nearest to the stage's start."""
+        left, values, choices, _ = self.levels
+        return History(self._mesh, Levels(left[-count:], values[:, -count:].copy(), choices[:, -count:].copy()))
+
     def table(self, mode: int) -> LineTable:
         """With one state."""
         left, values, choices, gap = self.levels

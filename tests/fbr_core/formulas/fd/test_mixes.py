@@ -4,6 +4,10 @@ import pytest
 
 import fbr_core
 from fbr_core import InputError, Problem, solve
+from fbr_core.formulas.language import curves
+from fbr_core.formulas.model.outcomes import Outcomes
+from fbr_core.formulas.simulation import envelope
+from fbr_core.formulas.simulation.simulator import Simulator
 from tests.formulas import STOCK, option
 from tests.markets import DATA
 from tests.mixes import judge
@@ -103,6 +107,28 @@ def test_a_generated_mix_is_right_or_says_so(index, transitions):
     assert judge(index, transitions).fault is None
 
 
+class BlindToEvents(Simulator):
+    def meet_events(self, *_):
+        pass
+
+
+# Each has the first mix that finds it, and what to replace in order to put it back.
+OLD_FAULTS = {
+    "time is compared in floating point": (4, curves, "past_rounding", lambda x: x),
+    "an event may leap over a barrier": (16, Outcomes, "of", Outcomes.alone),
+    "the domain ignores events": (48, envelope, "Simulator", BlindToEvents),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", OLD_FAULTS)
+def test_the_mixes_find_an_old_fault_that_is_put_back(name, monkeypatch):
+    index, *replacement = OLD_FAULTS[name]
+    assert judge(index, paths=400).fault is None
+    monkeypatch.setattr(*replacement)
+    assert judge(index, paths=400).fault
+
+
 RECALL = {"recall": {"by": "opponent", "pay": "4 + abs(S - K)", "end": True}}
 MIRROR = {"S": {"low": 85, "reflect": True}}
 EASILY_MISSED = {
@@ -128,6 +154,13 @@ def test_paths_earn_the_value_where_a_step_could_miss_the_moment(name):
 def test_a_region_of_one_point_is_listed(name, action, place):
     found = [(one.low, one.high) for one in solve(EASILY_MISSED[name]).regions(0.3) if one.action == action]
     assert found == [pytest.approx((place, place))]
+
+
+def test_one_stops_on_a_reflecting_barrier_that_is_listed_as_a_region():
+    problem = option("max(K - S, 0)", reward=5, barriers={"S": MIRROR["S"] | {"pay": 0.9}})
+    solution = solve(problem, settings={"reference.tolerance": 1e-4})
+    assert [(one.low, one.high) for one in solution.regions(0.99)] == [(85, 85)]
+    assert solution.evaluate(0.99, {"S": [85, 85.01]}).stop.tolist() == [True, False]
 
 
 def test_a_tolerance_does_not_miss_an_action_that_pays_only_in_a_narrow_range():

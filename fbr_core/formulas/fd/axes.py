@@ -45,6 +45,7 @@ class Axis:
         self._middle = coordinates.charts.state(envelope.box.mean(axis=0)[:, None])
         self._noise = min(envelope.deviation[index], 2 * envelope.noise[index])
         is_quiet = not (coordinates.straight[index] or scheme.bounds.motions[1][index])
+        is_still = is_quiet and not scheme.bounds.motions[0][index]
         if is_quiet:
             self._noise = max(self._noise, QUIET * max(envelope.deviation[index], abs(envelope.travel[index])))
         self.ends = ends
@@ -57,7 +58,8 @@ class Axis:
         if np.abs(box - near.mean()).max() > 3 * deviation:
             self._clusters.append((box.mean(), max(np.ptp(box) / 2, deviation)))
         # Where paths fly apart, the value now turns on the first noise, which is small beside their later spread.
-        if SPREADING * envelope.first_noise[index] < envelope.noise[index]:
+        # A state that only transitions move has no first noise to speak of.
+        if SPREADING * envelope.first_noise[index] < envelope.noise[index] and not is_still:
             self._clusters.append((box.mean(), max(np.ptp(box) / 2, envelope.first_noise[index], 1e-3 * self._noise)))
         # And where a date comes soon, beside a long stage, it turns on the little noise until then.
         lengths = [stage.end - stage.start for stage in scheme.timeline.stages(begin)]

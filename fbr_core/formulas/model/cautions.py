@@ -24,8 +24,11 @@ WRITTEN_AS_A_FACTOR = re.compile(r"exp\(-|e\^\(?-|1/\(1\+|\(1\+[^()]*\)\^\(?-")
 def _of_names(keys: FormulaKeys, used: set[str]) -> Iterator[str]:
     """A name that no formula uses is mostly a misspelt one, whose new value would go unnoticed."""
     for group in ("constants", "curves", "definitions"):
-        if unused := ", ".join(name for name in getattr(keys, group) if name not in used):
-            yield f"no formula uses the {NAMING[group]} {brief(unused)}, so its value makes no difference"
+        unused = [name for name in getattr(keys, group) if name not in used]
+        if len(unused) == 1:
+            yield f"no formula uses the {NAMING[group]} {brief(unused[0])}, so its value makes no difference"
+        elif unused:
+            yield f"no formula uses the {group} {brief(', '.join(unused))}, so their values make no difference"
     alike = defaultdict(list)
     for name in (name for group in NAMING for name in getattr(keys, group)):
         alike[skeleton(name)].append(name)

@@ -1,5 +1,7 @@
 """Where features meet: inputs that were once wrong in silence, and generated mixes of every key."""
 
+import warnings
+
 import pytest
 
 import fbr_core
@@ -101,8 +103,15 @@ def test_a_caution_names_the_cause(name, cause):
     assert cause in " ".join(read(name).cautions())
 
 
-@pytest.mark.parametrize("transitions", [False, True])
-@pytest.mark.parametrize("index", [2, *(pytest.param(index, marks=pytest.mark.slow) for index in (1, 5, 6, 8, 9))])
+@pytest.mark.parametrize(
+    ("index", "transitions"),
+    [
+        (2, False),
+        (2, True),
+        *(pytest.param(index, False, marks=pytest.mark.slow) for index in (1, 6, 7, 15, 19)),
+        *(pytest.param(index, True, marks=pytest.mark.slow) for index in (4, 5, 7, 9, 10)),
+    ],
+)
 def test_a_generated_mix_is_right_or_says_so(index, transitions):
     assert judge(index, transitions).fault is None
 
@@ -198,3 +207,14 @@ def test_an_idle_second_state_changes_nothing_where_a_jump_has_a_condition():
     states = {"S": STOCK, "idle": {"start": 0, "drift": 0, "volatility": 1}}
     alone, beside = (solve(option(jumps=default, **more)).evaluate().value for more in ({}, {"states": states}))
     assert beside == pytest.approx(alone, rel=5e-4)
+
+
+@pytest.mark.slow
+def test_an_asian_call_with_monthly_fixings_needs_no_warning():
+    """The right value is from Carverhill and Clewlow's recursion for the density of the sum."""
+    states = {"S": STOCK, "A": {"start": 0, "volatility": 0}}
+    fixing = {"at": {"count": 12}, "set": {"A": "A + S / 12"}}
+    constants = {"K": 100, "r": 0.05, "q": 0, "sigma": 0.25}
+    problem = option(None, constants=constants, states=states, events={"fixing": fixing}, terminal="max(A - K, 0)")
+    with warnings.catch_warnings(action="error"):
+        assert solve(problem).evaluate().value == pytest.approx(7.31246, rel=2e-5)

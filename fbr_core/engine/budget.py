@@ -16,18 +16,21 @@ def open_ended(recipe: OptimiserSettings) -> OptimiserSettings:
     return recipe.model_copy(update=changes | {"bracket": UNREACHABLE if recipe.bracket else 0.0})
 
 
-def stretch(trainer: Trainer, recipe: OptimiserSettings, spent: float) -> None:
-    """Call it before each step, with the share of the time that is spent. The recipe's steps stand for all of it."""
+def stretch(trainer: Trainer, recipe: OptimiserSettings, spent: float, longest_step: float) -> None:
+    """Call it after each step. Both times are shares of the budget, for which the recipe's steps stand.
+
+    Training ends now if one more step would end further from the budget.
+    """
     now, done = trainer.settings.optimiser, trainer.steps
-    if not done:
-        return
     halve_every = now.halve_every
     if halve_every == MOST_STEPS and spent >= recipe.halve_every / recipe.steps:
         halve_every = done
-    # The next step is the last if the end of the time lies nearer to its end than to that of the one after.
-    steps = done + 1 if spent * (done + 1.5) / done >= 1 else now.steps
+    # Choosing between the best weights and the last takes about as long as the step that measured the best.
+    choosing = longest_step if trainer.holds_a_best else 0.0
+    half_a_step = spent / done / 2
+    steps = done if spent + choosing + half_a_step >= 1 else now.steps
     unaveraged = now.steps - math.ceil(now.average * now.steps) if now.average else done
-    averages = bool(now.average) or (recipe.average > 0 and spent >= 1 - recipe.average)
+    averages = bool(now.average) or (recipe.average > 0 and spent >= 1 - recipe.average and steps > done)
     average = (steps - unaveraged - 0.5) / steps if averages else 0.0
     if (steps, halve_every, average) != (now.steps, now.halve_every, now.average):
         trainer.reschedule(now.model_copy(update={"steps": steps, "halve_every": halve_every, "average": average}))

@@ -62,6 +62,7 @@ class Trainer:
         self._best_width = torch.tensor(math.inf, dtype=torch.float64)
         self._fruitless = torch.tensor(0)
         self._narrow_enough = torch.tensor(False)
+        self._watched_at = 0
         self._blocks: list[Block] = []
         if task.trains:
             self._draw()
@@ -84,6 +85,11 @@ class Trainer:
         return float(self._best_width)
 
     @property
+    def holds_a_best(self) -> bool:
+        """If so, the last weights have to be measured against it, which takes time."""
+        return self._watches and math.isfinite(self.bracket_width)
+
+    @property
     def _turn(self) -> Turn:
         return self.task.turn(self.steps // self.settings.sampling.resample_every)
 
@@ -104,6 +110,7 @@ class Trainer:
         """Change what lies ahead. The model gets these settings, so they must also be true of the steps so far."""
         self.settings = self.task.settings = self.settings.model_copy(update={"optimiser": options})
         self._optimiser.options = options
+        self._watch_the_end()
 
     def step(self) -> None:
         moved = self._optimiser.step([block for block in self._blocks if block.weight > 0], self.parameters, self.steps)
@@ -117,8 +124,9 @@ class Trainer:
         if self._averaged_steps > 0:
             self._average.lerp_(self.parameters, 1 / self._averaged_steps)
         new_round = self.steps % self.settings.sampling.resample_every == 0
-        if self._watches and ((new_round and turn.ends_sweep) or self.finished):
+        if self._watches and new_round and turn.ends_sweep:
             self._keep_if_best()
+        self._watch_the_end()
         if new_round:
             self._round_start = self._weights[self._turn.network].clone()
             self._draw()
@@ -137,8 +145,15 @@ class Trainer:
         if not torch.isfinite(parameters.sum()):
             raise SolverError(f"training diverged at step {self.steps}; try a lower optimiser.rate or lower weights")
 
+    def _watch_the_end(self) -> None:
+        """With no earlier weights to choose and no aim to reach, measuring would decide nothing."""
+        decides = self.holds_a_best or self.settings.optimiser.bracket > UNREACHABLE
+        if self._watches and self.finished and decides and self._watched_at < self.steps:
+            self._keep_if_best()
+
     def _keep_if_best(self) -> None:
         """The error swings from round to round, so the best one is kept, as judged on paths that training never saw."""
+        self._watched_at = self.steps
         model, target = self._model(self._latest), self.settings.optimiser.bracket
         width = self.task.watched_width(model, closely=False)
         narrow_enough = width < target and self.task.watched_width(model, closely=True) < target
@@ -204,7 +219,7 @@ class Trainer:
         return self.task.model(weights.cpu().clone(), record)
 
     def model(self) -> Any:
-        return self._model(self._best if self._watches and math.isfinite(self.bracket_width) else self._latest)
+        return self._model(self._best if self.holds_a_best else self._latest)
 
     def _tensors(self) -> dict[str, Tensor]:
         optional = {"average": self._average} if self.settings.optimiser.average else {}

@@ -1,6 +1,8 @@
 """One seed of one of our own networks, as a worker runs it."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -10,7 +12,7 @@ from fbr_core.api import model_from_bytes, scoring_of, start_training
 from fbr_core.basics.errors import InputError, ShortOfMemoryError, SolverError
 from fbr_core.engine.bracket import Spread, one_by_one
 from fbr_core.scoring.interface import Errors
-from fbr_core.settings import OptimiserSettings
+from fbr_core.settings import OptimiserSettings, Settings
 from search_spaces.space import MEASURES
 from study.execution.job import Job, Unscored, Update
 from study.execution.milestones import milestones, passes
@@ -24,20 +26,21 @@ if TYPE_CHECKING:
 LIVE_SECONDS = 3.0
 # The regret is followed at every so many points of the curves.
 REGRET_EVERY = 4
+WARM_UP_POINTS = 64
 # The kinds of training whose kernels this process has compiled or loaded.
 _warm: set[tuple[object, ...]] = set()
 
 
-def _warm_up(trainer: "Trainer") -> None:
-    """Take a step and undo it, so that compiling is off the clock."""
-    settings = trainer.settings
-    network = settings.network
-    kind = network.precision, network.kernels, settings.optimiser.method, min(settings.problem.followed_states, 8)
-    if kind not in _warm and not trainer.finished:
-        state = trainer.state()
-        trainer.step()
-        trainer.restore(state)
-        _warm.add(kind)
+def _warm_up(settings: Settings, device: str) -> None:
+    """A step of another trainer, on a few points, so that compiling is off the clock and all real work is on it."""
+    kind = settings.problem, settings.network, settings.optimiser.method
+    if kind in _warm:
+        return
+    _warm.add(kind)
+    with suppress(SolverError):  # The real trainer will meet any fault that matters.
+        trainer = start_training(settings.replace({"sampling.interior": WARM_UP_POINTS}), 0, device)
+        if not trainer.finished:
+            trainer.step()
 
 
 def _late_errors(job: Job, model: object) -> Errors:
@@ -95,18 +98,26 @@ class SeedRun:
         self._late: list[Errors] = []
         self._late_models: list[bytes] = []
         self._seconds = 0.0
+        self._longest_step = 0.0
         self._resumed_from = 0
         self._share_resumed = 0.0
+
+    @contextmanager
+    def _on_the_clock(self) -> Iterator[None]:
+        start = self._clock()
+        yield
+        self._seconds += self._clock() - start
 
     def _start(self) -> "Trainer":
         from fbr_core.engine.budget import open_ended
         from fbr_core.engine.envelope import CHECKPOINT_FORMAT, unpack
 
         job = self._job
-        trainer = start_training(job.settings, job.seed, self._device)
+        _warm_up(job.settings, self._device)
+        with self._on_the_clock():
+            trainer = start_training(job.settings, job.seed, self._device)
         if job.seconds:
             trainer.reschedule(open_ended(job.settings.optimiser))
-        _warm_up(trainer)
         if job.checkpoint:
             try:
                 header, state = unpack("checkpoint", CHECKPOINT_FORMAT, job.checkpoint, "the checkpoint")
@@ -129,11 +140,13 @@ class SeedRun:
     def _step(self, trainer: "Trainer") -> None:
         from fbr_core.engine.budget import stretch
 
+        before = self._seconds
+        with self._on_the_clock():
+            trainer.step()
         if budget := self._job.seconds:
-            stretch(trainer, self._job.settings.optimiser, self._seconds / budget)
-        start = self._clock()
-        trainer.step()
-        self._seconds += self._clock() - start
+            self._longest_step = max(self._longest_step, self._seconds - before)
+            with self._on_the_clock():
+                stretch(trainer, self._job.settings.optimiser, self._seconds / budget, self._longest_step / budget)
 
     def _checkpoint(self, trainer: "Trainer") -> Update:
         import torch

@@ -1,7 +1,5 @@
 """One seed of our own networks: its clock, and a lack of memory."""
 
-from itertools import count
-
 import pytest
 import torch
 
@@ -11,6 +9,7 @@ from fbr_core.basics import cgroups, memory
 from fbr_core.basics.cgroups import usable_cores
 from fbr_core.basics.errors import ShortOfMemoryError
 from fbr_core.engine.devices import free_gpu_bytes
+from fbr_core.engine.training import Trainer
 from fbr_core.recipes import resolve
 from fbr_core.scoring.interface import Reference
 from search_spaces.space import Space
@@ -26,21 +25,57 @@ from tests.study.harness import TINY
 ADAM = {"optimiser.method": "adam", "optimiser.steps": 10, "optimiser.halve_every": 2, "optimiser.average": 0.3}
 
 
+@pytest.fixture
+def costs(monkeypatch):
+    """A clock that only these calls move, each by so many seconds."""
+    seconds, spent = {"__init__": 0, "step": 0.5, "_keep_if_best": 0}, []
+
+    def charged(name, call):
+        return lambda *arguments: (spent.append(seconds[name]), call(*arguments))[1]
+
+    for name in seconds:
+        monkeypatch.setattr(Trainer, name, charged(name, getattr(Trainer, name)))
+    monkeypatch.setattr(trial.time, "thread_time", lambda: sum(spent))
+    return seconds
+
+
+def is_repeated_by_its_settings(update):
+    model = model_from_bytes(update.model, "the model")
+    return fbr_core.train(model.problem, seed=4, settings=model.settings.flat()).parameters.equal(model.parameters)
+
+
 @pytest.mark.parametrize(
     ("recipe", "changes"), [("quick", {}), ("quick", ADAM), ("accurate", {"optimiser.bracket": 9})]
 )
-def test_a_timed_seed_fills_its_time_and_its_settings_repeat_it(monkeypatch, recipe, changes):
-    ticks = count()
-    monkeypatch.setattr(trial.time, "thread_time", lambda: next(ticks) / 2)  # Each step takes half a second.
+def test_a_timed_seed_fills_its_time_and_its_settings_repeat_it(costs, recipe, changes):
     settings = resolve(recipe, TINY | changes, known("put"))
     run = trial.SeedRun(Job(0, 4, settings, Reference(), seconds=20), "cpu")
     while (update := run.advance(0)).share_done < 0.85:
         pass
     update = trial.SeedRun(Job(0, 4, settings, Reference(), update.checkpoint, seconds=20), "cpu").advance(1e9)
-    model = model_from_bytes(update.model, "the model")
-    assert (update.result.steps, update.result.train_seconds, update.result.resumed_from_step) == (40, 20, 34)
-    assert changes != ADAM or model.settings.optimiser.halve_every == 8
-    assert fbr_core.train(model.problem, seed=4, settings=model.settings.flat()).parameters.equal(model.parameters)
+    assert update.result.resumed_from_step == 34
+    # The weights of `accurate` are measured at the end, for which it sets a step's time aside.
+    assert (update.result.steps, update.result.train_seconds) == ((39, 19.5) if recipe == "accurate" else (40, 20))
+    assert changes != ADAM or model_from_bytes(update.model, "the model").settings.optimiser.halve_every == 8
+    assert is_repeated_by_its_settings(update)
+
+
+@pytest.mark.parametrize(
+    ("recipe", "prices", "steps", "seconds"),
+    [
+        ("quick", {"__init__": 4}, 12, 10),
+        ("quick", {"step": 23}, 1, 23),
+        ("accurate", {"step": 3, "_keep_if_best": 4}, 3, 9),
+        ("accurate", {"_keep_if_best": 3}, 6, 9),
+    ],
+    ids=["a slow start", "a step beyond the budget", "no earlier weights to choose", "time is left to choose"],
+)
+def test_all_of_our_own_work_is_on_the_clock_and_keeps_to_the_budget(costs, recipe, prices, steps, seconds):
+    costs |= prices
+    settings = resolve(recipe, TINY | {"sampling.resample_every": 5}, known("put"))
+    update = trial.SeedRun(Job(0, 4, settings, Reference(), seconds=10), "cpu").advance(1e9)
+    assert (update.result.steps, update.result.train_seconds) == (steps, seconds)
+    assert is_repeated_by_its_settings(update)
 
 
 def test_a_lack_of_memory_is_no_divergence(monkeypatch):

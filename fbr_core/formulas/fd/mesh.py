@@ -90,10 +90,10 @@ class Mesh:
         before, after = self.spacings[..., None, rows]
         widths = np.where(offsets < 0, before, after)
         points = self.points[:, None, rows].repeat(count, axis=1)
-        points[: len(self.nodes)] += (
-            offsets * widths / 2 * np.reshape(along, (len(self.nodes), 1, -1) if np.ndim(along) else ())
-        )
-        weights = widths.prod(axis=0)
+        spreads = np.reshape(along, (len(self.nodes), 1, -1) if np.ndim(along) else ())
+        points[: len(self.nodes)] += offsets * widths / 2 * spreads
+        # The spacing along another axis must not enter, or a value that is linear along that one would get kinks.
+        weights = np.where(spreads, widths, 1.0).prod(axis=0)
         return points, weights / weights.sum(axis=0)
 
     def with_kinks_averaged(self, function: Callable[[Array], Array], time: float, base: Array | None = None) -> Array:

@@ -11,11 +11,13 @@ from fbr_core.basics.errors import InputError
 from fbr_core.basics.memory import require_memory
 from fbr_core.basics.progress import report
 from fbr_core.basics.stop_times import DATES, OVERSHOOT
+from fbr_core.formulas.control.amounts import AmountSearch
 from fbr_core.formulas.control.date_rule import FIRST_ACTION, STOP, WAIT
+from fbr_core.formulas.model.timeline import INSIDE
 from fbr_core.formulas.model.transitions import Action
 from fbr_core.formulas.results.points import Column, action_names, by_name, flat_columns, split_rows
 from fbr_core.formulas.results.solution import FormulaSolution
-from fbr_core.formulas.simulation.simulator import Simulator
+from fbr_core.formulas.simulation.simulator import ROUNDING, Simulator
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,12 +69,44 @@ class Follower:
         self._paths.cash = np.zeros(paths)
         self._before = self._paths.states[0]
 
-    def _endings(self, time: float) -> dict[int, Action]:
-        """By their codes: the ways in which someone may end the problem at any moment, from this time on."""
+    def _free_choices(self, time: float) -> dict[int, Action]:
+        """By their codes: what someone may choose at any moment, from this time on."""
         transitions = self._system.transitions
-        free = [one for one in self._timeline.free_actions(time) if one.end and not one.amounts]
-        endings = {FIRST_ACTION + transitions.actions.index(one): one for one in free}
-        return {STOP: transitions.choices[0]} | endings if time >= self._timeline.free_from else endings
+        free = {FIRST_ACTION + transitions.actions.index(one): one for one in self._timeline.free_actions(time)}
+        return {STOP: transitions.choices[0]} | free if time >= self._timeline.free_from else free
+
+    def _endings(self, time: float) -> dict[int, Action]:
+        """Those of them that end the problem."""
+        return {code: one for code, one in self._free_choices(time).items() if one.end and not one.amounts}
+
+    def _is_a_date(self, time: float) -> bool:
+        return time == self._system.T or bool(self._timeline.is_busy(np.array(time)))
+
+    def _before_a_step_in_pay(self, now: float) -> Iterator[Rows]:
+        """What a choice pays may step at this time, and whoever may choose at any time can do so an instant before.
+
+        No map of the choices shows a region that lasts only an instant, so this goes by the values.
+        """
+        paths, scheme = self._paths, self._solution.scheme
+        margin = INSIDE * scheme.bounds.span
+        # The old pay may still hold at `now` itself. On a date that is weighed later, with the date's other choices.
+        earlier, later = now - margin, now if self._is_a_date(now) else now + margin
+
+        def after(time: Array, states: Array) -> Array:
+            return self._solution.values(np.full(len(time), later), states)
+
+        for code, one in self._free_choices(earlier).items():
+            if not (one.pay.timed and len(paths)):
+                continue
+            search = AmountSearch(scheme.outcomes, one, after, self._solution.nodes)
+            early, late = search.best(earlier, paths.states), search.best(later, paths.states)
+            waiting = one.trigger.side * after(np.full(len(paths), later), paths.states)
+            is_better = early.gain > np.maximum(late.gain, waiting) + ROUNDING * np.abs(waiting)
+            paths.time = earlier
+            happened = paths.apply(one, is_better, np.nan_to_num(early.amounts))
+            paths.time = now
+            yield self._rows(happened, code, margin)
+            paths.keep(~paths.ended)
 
     def _at_lone_points(self, now: float, shift: Array, codes: list[int]) -> Indices:
         """No step would ever end on one. So a path that has passed it, or come within the `shift`, is put on it."""
@@ -152,13 +186,15 @@ class Follower:
         paths, system, timeline = self._paths, self._system, self._timeline
         yield self._rows(paths.ended, np.where(paths.stopped, STOP, WAIT))
         paths.keep(~paths.ended)
+        if dt and (now == system.T or now in timeline.turns):
+            yield from self._before_a_step_in_pay(now)
         is_watched = now - dt >= timeline.free_from and dt > 0
         if dt and now < system.T and len(paths) and (endings := self._endings(now - dt)):
             choice = self._about_to_end(dt, endings)
             for code, ending in endings.items():
                 yield self._rows(paths.apply(ending, choice == code), code, dt / 2)
             paths.keep(~paths.ended)
-        is_a_date = now == system.T or timeline.is_busy(np.array(now))
+        is_a_date = self._is_a_date(now)
         if timeline.free_actions(now) or is_a_date or (timeline.may_stop(now) and not is_watched):
             yield from self._choose(now)
             paths.keep(~paths.ended)
@@ -166,7 +202,7 @@ class Follower:
         if now == system.T:
             paths.finish()
             paths.ended = np.ones(len(paths), dtype=bool)
-        yield self._rows(paths.ended | bool(is_a_date or now in self.dates))
+        yield self._rows(paths.ended | (is_a_date or now in self.dates))
         paths.keep(~paths.ended)
 
     def rows(self) -> Iterator[Rows]:

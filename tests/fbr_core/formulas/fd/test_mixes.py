@@ -33,7 +33,6 @@ RIGHT = {
     "steps_on_rule_dates": (12.081497,),
 }
 SLOW = {
-    "autocall_two_states_slow": (96.895,),
     "clock_barrier_refused": (6.8887286,),
     "control_barrier_slow": (-1.4435879,),
     "endless_warning_too_small": (1,),
@@ -157,6 +156,30 @@ def test_paths_earn_the_value_where_a_step_could_miss_the_moment(name):
     assert earned.mean() == pytest.approx(right, abs=3.5 * earned.sem() + 0.01 * right)
 
 
+BONUS = {"bonus": {"at": [0, 0.37], "values": [12, 0], "shape": "steps"}}
+ONE_RIGHT = {"S": STOCK, "left": {"start": 1, "values": [0, 1]}}
+TAKE = {"take": {"pay": "bonus(t) * exp(t)", "set": {"left": "left - 1"}}}
+CALL = {"call": {"by": "opponent", "pay": "S + 20 - bonus(t)", "end": True}}
+# In each, it pays to wait for as long as the bonus lasts, and no longer.
+LAST_INSTANTS = {
+    "a curve": (0.37, option("S + bonus(t)", reward=1, curves=BONUS)),
+    "with an event": (0.37, option("S + bonus(t)", reward=1, curves=BONUS, events={"fee": {"at": 0.37, "pay": 1}})),
+    "up to and on the date": (0.37, option("S + if(t <= 0.37, 12, 0)", reward=1)),
+    "at T": (1, option("S + if(t < 1, 12, 0)", reward=1)),
+    "an action": (0.37, option(None, terminal="S", states=ONE_RIGHT, curves=BONUS, actions=TAKE)),
+    "an opponent": (0.37, option(None, terminal="S + 20", reward=-1, curves=BONUS, actions=CALL)),
+}
+
+
+@pytest.mark.filterwarnings("ignore:no formula uses")
+@pytest.mark.parametrize("name", LAST_INSTANTS)
+def test_paths_choose_an_instant_before_the_pay_changes_in_a_step(name):
+    date, problem = LAST_INSTANTS[name]
+    rows = fbr_core.simulate(solve(problem, settings={"reference.tolerance": 1e-3}), paths=20).to_pandas()
+    chosen = rows.time[rows.action.notna()]
+    assert chosen.tolist() == pytest.approx([date] * 20) and (chosen < date).all()
+
+
 @pytest.mark.parametrize(
     ("name", "action", "place"), [("a call at a kink", "recall", 100), ("a reflecting barrier", "stop", 85)]
 )
@@ -218,3 +241,9 @@ def test_an_asian_call_with_monthly_fixings_needs_no_warning():
     problem = option(None, constants=constants, states=states, events={"fixing": fixing}, terminal="max(A - K, 0)")
     with warnings.catch_warnings(action="error"):
         assert solve(problem).evaluate().value == pytest.approx(7.31246, rel=2e-5)
+
+
+@pytest.mark.slow
+def test_a_value_that_is_linear_in_a_state_that_stands_still_stays_so():
+    found = solve(read("autocall_two_states_slow")).evaluate(state={"alive": [0.25, 1]})
+    assert found.value == pytest.approx([96.895 / 4, 96.895], rel=1e-5)

@@ -21,6 +21,8 @@ from fbr_core.grids.upwind import minmod
 
 # So many lanes keep the processor busy, and stay in its cache.
 LANES = 16
+# While the sweep fails in every lane, as when one stops on both sides, it is tried only once in so many steps.
+RETRY = 8
 
 _compile = compiled(fastmath={"contract"}, error_model="numpy", nogil=True)
 
@@ -157,7 +159,9 @@ def _march(tau: Array, nodes: Array, terms: Lanes, first: Array, stride: int, ke
             upwinded = np.flatnonzero(added.ravel()) // lanes
             upwinded = upwinded[np.diff(np.append(-1, upwinded)) > 0]
         _correct(nodes, added, upwinded, last, load)
-        for attempt in range(2):
+        failed = np.arange(lanes)
+        is_hopeless = n > 2 and guessed_at.min() == n - 1 and n % RETRY > 0
+        for attempt in range(0 if is_hopeless else 2):
             behind, ahead = (lower, upper) if step > 0 else (upper, lower)
             failed = np.flatnonzero(_sweep(behind, ahead, rate, own, load, floor, step, ratio, new) > rounding)
             if 2 * len(failed) <= lanes or (n > 2 and guessed_at.max() == n - 1):

@@ -1,6 +1,6 @@
 description: At equal time, how does each method fare on the problems that the field reports, with 1 to 100 states?
 seeds: 3
-seconds: 15
+seconds: 10
 objective: regret
 set:
   loss.equal_terms: true  # a weight of 1 weighs against the operator as in the paper, under any recipe

@@ -89,8 +89,9 @@ class Follower:
         """
         paths, scheme = self._paths, self._solution.scheme
         margin = INSIDE * scheme.bounds.span
-        # The old pay may still hold at `now` itself. On a date that is weighed later, with the date's other choices.
-        earlier, later = now - margin, now if self._is_a_date(now) else now + margin
+        earlier = now - margin
+        # The old pay may still hold at `now` itself, so look just past it. On a date, `_choose` weighs that moment.
+        later = now if self._is_a_date(now) else now + margin
 
         def after(time: Array, states: Array) -> Array:
             return self._solution.values(np.full(len(time), later), states)
@@ -164,9 +165,8 @@ class Follower:
 
     def _choose(self, now: float) -> Iterator[Rows]:
         """The holder, and then the opponent. After an action at any time, it is the holder's turn again."""
-        paths, free = self._paths, self._timeline.free_actions(now)
-        free_codes = [FIRST_ACTION + self._system.transitions.actions.index(one) for one in free]
-        has_an_opponent = any(one.trigger.side < 0 for one in (*free, *self._timeline.actions.get(now, ())))
+        paths, free = self._paths, self._free_choices(now)
+        has_an_opponent = any(one.trigger.side < 0 for one in (*free.values(), *self._timeline.actions.get(now, ())))
         turn = np.where(paths.ended, 0, 1)
         for _ in range(MOST_ACTIONS_IN_A_ROW):
             for side in (1, -1):
@@ -177,7 +177,7 @@ class Follower:
                 choice[rows], amounts[:, rows] = found.choice, np.nan_to_num(found.amounts)
                 before = paths.states
                 yield from self._act(choice, amounts)
-                is_again = np.isin(choice, free_codes) & (paths.states != before).any(axis=0)
+                is_again = np.isin(choice, list(free)) & (paths.states != before).any(axis=0)
                 turn[rows] = np.where(is_again, 1, -1 if side > 0 and has_an_opponent else 0)[rows]
             if not (turn * ~paths.ended).any():
                 return
